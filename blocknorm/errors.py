@@ -1,0 +1,111 @@
+"""Every error and warning of the library."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import warnings
+from types import ModuleType
+
+from numpy.linalg import LinAlgError
+
+
+class BlocknormError(Exception):
+    """Base of every error that blocknorm raises. Each also derives from the expected built-in."""
+
+
+class InputError(BlocknormError, ValueError):
+    """An argument has the wrong shape or value."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument has the wrong type."""
+
+
+class OutOfRangeError(InputError, IndexError):
+    """An index points outside its group."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A name matches no group, label or observation set."""
+
+    __str__ = Exception.__str__  # KeyError would put quotes round the message
+
+
+class PlanError(InputError):
+    """A plan is malformed, or does not fit the equations."""
+
+
+class FormatError(BlocknormError, ValueError):
+    """The content of a file cannot be read, or equations cannot be written in a format."""
+
+
+class FileError(BlocknormError, OSError):
+    """A file cannot be opened or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file or its folder does not exist."""
+
+
+class MemoryLimitError(BlocknormError, MemoryError):
+    """The work is predicted to need more memory than is available or allowed."""
+
+
+class MissingExtraError(BlocknormError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class ConvergenceError(BlocknormError, RuntimeError):
+    """An iteration does not settle."""
+
+
+class PrecisionError(BlocknormError, LinAlgError):
+    """The equations have full rank, but this way of solving them loses every digit."""
+
+
+class SingularError(BlocknormError, LinAlgError):
+    """The equations leave some combinations of parameters undetermined.
+
+    Attributes
+    ----------
+    defect : int
+        The number of independent undetermined combinations.
+    combinations : tuple of dict
+        A basis of them. Each maps the names of the groups it involves to coefficients in the
+        group's shape: adding any multiple of them to a solution fits the data equally well.
+    groups : tuple of str
+        The names of the groups involved.
+    """
+
+    def __init__(self, message: str, *, combinations: tuple[dict, ...] = ()) -> None:
+        super().__init__(message)
+        self.combinations = combinations
+        self.defect = len(combinations)
+        self.groups = tuple(dict.fromkeys(name for each in combinations for name in each))
+
+
+class BlocknormWarning(UserWarning):
+    """The category of every warning that blocknorm gives."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    import inspect
+
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BlocknormWarning, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        first = "install SuiteSparse (libsuitesparse-dev) and " if extra == "cholmod" else ""
+        package = "scikit-sparse" if extra == "cholmod" else module.partition(".")[0]
+        raise MissingExtraError(
+            f"{package} is missing: {first}run pip install '.[{extra}]' in blocknorm's folder"
+        ) from error

@@ -1,0 +1,110 @@
+"""Reading files as people have them, and writing them without ever leaving half of one."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import gzip
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from blocknorm.errors import FileError, FormatError, MissingFileError
+
+__all__ = ["read_text", "replacing"]
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def file_errors(path: PathLike, verb: str) -> Iterator[None]:
+    """Turn the system's errors into ours."""
+    try:
+        yield
+    except FileError:
+        raise
+    except OSError as error:
+        kind = MissingFileError if isinstance(error, FileNotFoundError) else FileError
+        raise kind(f"cannot {verb} {path}: {error.strerror or error}") from error
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file, unpacked if it is gzip or `.Z`, whatever its name says."""
+    with file_errors(path, "read"):
+        data = Path(path).read_bytes()
+    try:
+        if data[:2] == b"\x1f\x8b":
+            return gzip.decompress(data)
+        if data[:2] == b"\x1f\x9d":
+            import ncompress
+
+            return ncompress.decompress(data)
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise FormatError(f"{path}: the compressed data are truncated or damaged") from error
+    return data
+
+
+def read_text(path: PathLike) -> str:
+    """Read a text file, however it was packed, encoded and ended.
+
+    Parameters
+    ----------
+    path : str or path
+        Plain, gzip or `.Z`; UTF-8, UTF-16 or Latin-1; with any line ending.
+
+    Returns
+    -------
+    str
+        The text, with a line feed at each line's end and no byte-order mark.
+    """
+    data = read_bytes(path)
+    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        encoding = "utf-16"
+    elif data[:4].count(0) == 2 and len(data) >= 4:  # UTF-16 without its mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig":
+            raise FormatError(f"{path}: the UTF-16 text is truncated or damaged") from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    del data
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Write a file atomically.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to make or replace.
+
+    Yields
+    ------
+    pathlib.Path
+        A temporary path with the same suffix. It takes the place of `path` when the block ends,
+        and is removed if the block fails.
+    """
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    with file_errors(path, "write"):
+        if target.exists() and not target.is_file():
+            raise FileError(f"cannot write {path}: it is not a regular file")
+        try:
+            yield temporary
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
