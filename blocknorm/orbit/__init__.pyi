@@ -1,0 +1,2 @@
+from .simulation import SimulatedArc as SimulatedArc
+from .simulation import simulate as simulate
