@@ -1,0 +1,1 @@
+"""What all kernels stand on: compilation options, vector instructions and BLAS."""

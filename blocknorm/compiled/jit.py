@@ -1,0 +1,41 @@
+"""How kernels are compiled.
+
+Kernels allocate nothing: their Python callers hand them every array. That lets us turn off
+Numba's reference counting, which would otherwise cost more than the arithmetic on small fronts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls: on first use, cached, and free of the GIL."""
+    # Numba's cache does not record whether bounds were checked, so such builds stay out of it.
+    cache = not numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+    try:
+        return numba.njit(function, cache=cache, nogil=True, **_OPTIONS)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+def routine(function: Function) -> Function:
+    """Mark a function that only kernels call."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """Mark a routine so short that a call would cost more than its body."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)

@@ -1,0 +1,168 @@
+"""Vectors of eight doubles for kernels.
+
+LLVM does not vectorise loops over rows of twenty numbers usefully, so kernels spell the vectors
+out, and LLVM lowers them to whatever the processor has. Loads and stores take a flat array and an
+offset, and obey NUMBA_BOUNDSCHECK like any other access.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from blocknorm.compiled.jit import Floats, inline
+
+LANES = 8
+_I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("vector8")
+
+
+vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    empty = ir.VectorType(value.type, LANES)(None)
+    first = builder.insert_element(empty, value, _I32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_I32, LANES)(None))
+
+
+def _mask(builder: Any, lanes: Any) -> Any:
+    numbers = ir.VectorType(_I32, LANES)([_I32(lane) for lane in range(LANES)])
+    return builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(lanes, _I32)))
+
+
+def element_pointer(
+    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, span: Any
+) -> Any:
+    """The address of array[offset], checking array[offset : offset + span] if bounds are on."""
+    array = context.make_array(array_type)(context, builder, array)
+    if context.enable_boundscheck:
+        with builder.if_then(builder.icmp_signed(">", span, _I64(0))):
+            for index in (offset, builder.add(offset, builder.sub(span, _I64(1)))):
+                cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.gep(array.data, [offset])
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> Any:
+    span = builder.select(builder.icmp_signed("<", lanes, _I64(LANES)), lanes, _I64(LANES))
+    pointer = element_pointer(context, builder, signature.args[0], args[0], args[1], span)
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """array[offset : offset + 8]"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, _I64(LANES)), align=8)
+
+    return vector(array, types.int64), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """array[offset : offset + 8] = value"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, signature, args, _I64(LANES)), align=8)
+
+    return types.void(array, types.int64, vector), emit
+
+
+@intrinsic
+def load_part(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Like `load`, of the first `lanes` numbers only; the others are zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, mask = (
+            _pointer(context, builder, signature, args, args[2]),
+            _mask(builder, args[2]),
+        )
+        name = "llvm.masked.load.v8f64.p0"
+        return _call(builder, name, _VECTOR, pointer, _I32(8), mask, _VECTOR(None))
+
+    return vector(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def store_part(typing: Any, array: Any, offset: Any, lanes: Any, value: Any) -> Any:
+    """Like `store`, of the first `lanes` numbers only."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer, mask = (
+            _pointer(context, builder, signature, args, args[2]),
+            _mask(builder, args[2]),
+        )
+        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[3], pointer, _I32(8), mask)
+
+    return types.void(array, types.int64, types.int64, vector), emit
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """The value in every lane."""
+    return vector(types.float64), lambda context, builder, _, args: _repeat(builder, args[0])
+
+
+@intrinsic
+def mul(typing: Any, a: Any, b: Any) -> Any:
+    """a b"""
+    return vector(vector, vector), lambda context, builder, _, args: builder.fmul(*args)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "llvm.fmuladd.v8f64", _VECTOR, *args)
+
+    return vector(vector, vector, vector), emit
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes, pairwise."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        for half in (4, 2, 1):
+            swap = ir.VectorType(_I32, LANES)([_I32(lane ^ half) for lane in range(LANES)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, swap))
+        return builder.extract_element(value, _I32(0))
+
+    return types.float64(vector), emit
+
+
+@inline
+def axpy(y: Floats, y0: int, alpha: float, x: Floats, x0: int, n: int) -> None:
+    """y[y0 : y0 + n] += alpha x[x0 : x0 + n], for any n."""
+    factor = splat(alpha)
+    j = 0
+    while j + LANES <= n:
+        store(y, y0 + j, fma(factor, load(x, x0 + j), load(y, y0 + j)))
+        j += LANES
+    if j < n:
+        rest = n - j
+        value = fma(factor, load_part(x, x0 + j, rest), load_part(y, y0 + j, rest))
+        store_part(y, y0 + j, rest, value)

@@ -1,0 +1,1 @@
+"""What a least-squares problem is: groups, chains, observations and normal equations."""

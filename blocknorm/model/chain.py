@@ -1,0 +1,141 @@
+"""Chains: blocks that follow from a start and from inputs, and add no unknowns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.compiled.vector import axpy
+from blocknorm.errors import InputError, InputTypeError
+from blocknorm.model import checks
+from blocknorm.model.groups import Group
+
+
+class Chain(Group):
+    """States with `state[i] = transition[i-1] @ state[i-1] + gain[i-1] @ inputs[i-1]`.
+
+    `state[0]` is the start. Observations touch the states as they touch any group.
+
+    Parameters
+    ----------
+    name : str
+    start : Group
+        One block of size n.
+    inputs : Group
+        m blocks of size p. The chain has m + 1 states.
+    gain : array_like
+        Shape `(m, n, p)` or `(n, p)`. A scalar is that multiple of the identity, and where n and
+        p are 1, `(m,)` will do.
+    transition : array_like, optional
+        Likewise `(m, n, n)`, `(n, n)` or a scalar; the identity by default. It may be singular.
+    """
+
+    kind = "chain"
+    local = True
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        start: Group,
+        inputs: Group,
+        gain: ArrayLike,
+        transition: ArrayLike | None = None,
+    ) -> None:
+        for what, group in (("start", start), ("inputs", inputs)):
+            if not isinstance(group, Group) or isinstance(group, Chain):
+                raise InputTypeError(f"{what} of {name!r} must be a group of unknowns: {group!r}")
+        if start.count != 1:
+            raise InputError(f"start of {name!r} must be one block, but has {start.count}")
+        if start.name == inputs.name:
+            raise InputError(f"start and inputs of {name!r} are both named {start.name!r}")
+        m, n, p = inputs.count, start.size, inputs.size
+        self.start, self.inputs = start, inputs
+        # Link i is [T B], which makes state i. Link 0 is [I 0], from the start.
+        self._links = np.empty((m + 1, n, n + p))
+        self._links[0] = np.eye(n, n + p)
+        transition = 1.0 if transition is None else transition
+        self._links[1:, :, :n] = _matrices(transition, m, n, n, f"transition of {name!r}")
+        self._links[1:, :, n:] = _matrices(gain, m, n, p, f"gain of {name!r}")
+        super().__init__(name, count=m + 1, size=n, components=start.components, units=start.units)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r}, start={self.start!r}, inputs={self.inputs!r})"
+
+    @property
+    def transition(self) -> Floats:
+        """The transition matrices, of shape `(m, n, n)`."""
+        return _read_only(self._links[1:, :, : self.size])
+
+    @property
+    def gain(self) -> Floats:
+        """The gain matrices, of shape `(m, n, p)`."""
+        return _read_only(self._links[1:, :, self.size :])
+
+    def replace(self, **changes: Any) -> Chain:
+        """A chain with some of the constructor's arguments changed."""
+        names = ("name", "start", "inputs", "gain", "transition")
+        chain = Chain(**{name: getattr(self, name) for name in names} | changes)
+        vars(chain).update(kind=self.kind, kinds=self.kinds)
+        return chain
+
+
+def push_forward(links: Floats, X: Floats) -> Floats:
+    """E X, the states (count, n, r) that follow from the start and inputs in the rows of X."""
+    count, n, _ = links.shape
+    states = np.zeros((count, n, X.shape[1]))
+    states[0] = X[:n]
+    _push(links, np.ascontiguousarray(X).reshape(-1), states.reshape(-1), X.shape[1])
+    return states
+
+
+def pull_back(links: Floats, Y: Floats) -> Floats:
+    """E'Y for Y of shape (count, n, r), which is overwritten; rows are the start, then inputs."""
+    count, n, width = links.shape
+    X = np.zeros((n + (count - 1) * (width - n), Y.shape[2]))
+    _pull(links, X.reshape(-1), Y.reshape(-1), Y.shape[2])
+    X[:n] = Y[0]
+    return X
+
+
+@kernel
+def _push(links: Floats, X: Floats, S: Floats, r: int) -> None:
+    """S[i] = T S[i-1] + B X[input i-1]"""
+    count, n, width = links.shape
+    for i in range(1, count):
+        for row in range(n):
+            for c in range(width):
+                source, at = (S, (i - 1) * n + c) if c < n else (X, (i - 1) * (width - n) + c)
+                axpy(S, (i * n + row) * r, links[i, row, c], source, at * r, r)
+
+
+@kernel
+def _pull(links: Floats, X: Floats, S: Floats, r: int) -> None:
+    """S[i-1] += T' S[i] and X[input i-1] = B' S[i], from the last link to the first."""
+    count, n, width = links.shape
+    for i in range(count - 1, 0, -1):
+        for row in range(n):
+            for c in range(width):
+                target, at = (S, (i - 1) * n + c) if c < n else (X, (i - 1) * (width - n) + c)
+                axpy(target, at * r, links[i, row, c], S, (i * n + row) * r, r)
+
+
+def _matrices(value: ArrayLike, m: int, rows: int, columns: int, what: str) -> Floats:
+    array = checks.floats(value, what, copy=False)
+    if array.ndim == 0 and rows == columns:
+        return array * np.eye(rows)
+    if array.shape == (m,) and rows == columns == 1:
+        return array[:, None, None]
+    if array.shape not in ((m, rows, columns), (rows, columns)):
+        raise InputError(
+            f"{what} has shape {array.shape}, but needs {(m, rows, columns)} or {(rows, columns)}"
+        )
+    return array
+
+
+def _read_only(view: Floats) -> Floats:
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,130 @@
+"""The groups of one system, and where each lies in its vectors.
+
+Vectors run over the *stored* variables: every group in declaration order, block by block, with a
+chain's states after its start and inputs. The unknowns are the stored variables less the states.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.compiled.jit import Ints
+from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.model.chain import Chain
+from blocknorm.model.groups import FIELDS, Group, Selector, word_for
+
+
+class ChainParts(NamedTuple):
+    """The numbers of a chain's groups."""
+
+    start: int
+    inputs: int
+
+
+class Layout:
+    """Groups by number, name and kind."""
+
+    def __init__(self, declared: Iterable[Group]) -> None:
+        by_name: dict[str, Group] = {}
+        for each in declared:
+            if not isinstance(each, Group):
+                raise InputTypeError(f"expected a group or a chain, not {each!r}")
+            for group in (each.start, each.inputs, each) if isinstance(each, Chain) else (each,):
+                if by_name.setdefault(group.name, group) is not group:
+                    raise InputError(f"two groups are named {group.name!r}: give each its own name")
+        self.groups = tuple(by_name.values())
+        self.numbers = {name: g for g, name in enumerate(by_name)}
+        self.chains = {
+            g: ChainParts(self.numbers[group.start.name], self.numbers[group.inputs.name])
+            for g, group in enumerate(self.groups)
+            if isinstance(group, Chain)
+        }
+        self.chained = {*self.chains, *(g for parts in self.chains.values() for g in parts)}
+        self.counts = [group.count for group in self.groups]
+        self.sizes = [group.size for group in self.groups]
+        self.offsets: list[int] = np.cumsum([0, *(g.count * g.size for g in self.groups)]).tolist()
+        self.length = self.offsets[-1]
+        self._kinds: dict[str, list[int]] = defaultdict(list)
+        for g, group in enumerate(self.groups):
+            for kind in dict.fromkeys(group.kinds):
+                self._kinds[kind].append(g)
+
+    def span(self, g: int) -> slice:
+        return slice(self.offsets[g], self.offsets[g + 1])
+
+    def positions(self, groups: Iterable[int]) -> Ints:
+        """Where the parameters of these groups lie."""
+        parts = [np.arange(self.offsets[g], self.offsets[g + 1]) for g in groups]
+        return np.concatenate([np.empty(0, np.int64), *parts])
+
+    def block_positions(self, g: int, blocks: Ints, extent: int) -> Ints:
+        """Positions, of shape (len(blocks), extent), that run on from the start of each block."""
+        return (self.offsets[g] + blocks * self.sizes[g])[:, None] + np.arange(extent)
+
+    def unknowns(self) -> Ints:
+        return self.positions(g for g in range(len(self.groups)) if g not in self.chains)
+
+    def links(self, g: int) -> np.ndarray:
+        """The matrices [T B] that make the states of chain g."""
+        chain = self.groups[g]
+        assert isinstance(chain, Chain)
+        return chain._links
+
+    def matches(self, word: str) -> list[int]:
+        """The group of that name and every group of that kind."""
+        named = [self.numbers[word]] if word in self.numbers else []
+        return sorted({*named, *self._kinds.get(word, ())})
+
+    def select(self, selector: Selector) -> list[int]:
+        """The groups that an object, a type or a word stands for; at least one."""
+        word = word_for(selector)
+        if isinstance(selector, Group):
+            g = self.numbers.get(word)
+            found = [g] if g is not None and self.groups[g].shape == selector.shape else []
+        else:
+            found = self.matches(word) if isinstance(selector, str) else self._kinds.get(word, [])
+        if not found:
+            raise UnknownNameError(f"unknown group {selector!r}; {self.listing()}")
+        return found
+
+    def find(self, selector: Selector) -> int:
+        """The one group meant: a name wins, and several matches are an error."""
+        if isinstance(selector, str) and selector in self.numbers:
+            return self.numbers[selector]
+        found = self.select(selector)
+        if len(found) > 1:
+            names = ", ".join(repr(self.groups[g].name) for g in found)
+            raise InputError(f"{word_for(selector)!r} matches several groups: {names}; name one")
+        return found[0]
+
+    def own(self, selector: Selector) -> int:
+        """Like `find`, but an object must be our group or its equal: data are about to go in."""
+        g = self.find(selector)
+        if isinstance(selector, Group) and not _equal(self.groups[g], selector):
+            raise UnknownNameError(
+                f"unknown group {selector!r}: these equations have another group of that name"
+            )
+        return g
+
+    def listing(self) -> str:
+        names = [repr(group.name) for group in self.groups]
+        return f"the groups are {', '.join(names[:12]) or 'none'}{', ...' * (len(names) > 12)}"
+
+    def describe(self, position: int) -> str:
+        """A stored variable in words, such as `station[WTZR].x` or `pulse[17].2`."""
+        g = int(np.searchsorted(self.offsets, position, side="right")) - 1
+        group = self.groups[g]
+        block, part = divmod(int(position) - self.offsets[g], group.size)
+        text = f"{group.name}[{group.labels[block] if group.labels else block}]"
+        if group.components:
+            return f"{text}.{group.components[part]}"
+        return f"{text}.{part}" if group.size > 1 else text
+
+
+def _equal(a: Group, b: Group) -> bool:
+    names = (*FIELDS, "kinds", "_links")
+    return a is b or all(np.array_equal(vars(a).get(n), vars(b).get(n)) for n in names)  # type: ignore[arg-type]

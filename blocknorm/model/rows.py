@@ -1,0 +1,184 @@
+"""Observation equations, checked and brought to unit weight.
+
+With the weight P = R'R, rows are kept as R A and R l, so that N = (R A)'(R A).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import InputError, InputTypeError
+from blocknorm.model import checks
+from blocknorm.model.groups import Term
+from blocknorm.model.layout import Layout
+from blocknorm.model.tiles import full_pattern
+
+
+class Columns(NamedTuple):
+    """One group's part of m weighted vector observations of length r.
+
+    Either `index` (m,) names a block for each and `values` is (m, r, size); or `index` is None and
+    `values` is a dense or sparse matrix of m r rows over the whole group.
+    """
+
+    group: int
+    index: Ints | None
+    values: checks.Matrix
+
+    def matrix(self, layout: Layout) -> checks.Matrix:
+        """As a matrix over the whole group."""
+        if self.index is None:
+            return self.values
+        m, r, size = self.values.shape
+        columns = np.repeat(self.index, r)[:, None] * size + np.arange(size)
+        starts = np.arange(m * r + 1) * size
+        shape = (m * r, layout.counts[self.group] * size)
+        return sp.csr_array((self.values.ravel(), columns.ravel(), starts), shape=shape)
+
+
+class Rows(NamedTuple):
+    """A batch of weighted observation equations."""
+
+    columns: tuple[Columns, ...]
+    misclosure: Floats  # R l, of shape (m, r)
+    root: Floats  # R: its diagonal (m, r), or upper triangles (m, r, r)
+    shape: tuple[int, ...]  # of the misclosure as it was given
+
+    def multiply(self, layout: Layout, X: Floats) -> Floats:
+        """R A X, of shape (m r, k), for X of shape (stored variables, k)."""
+        product = np.zeros((self.misclosure.size, X.shape[1]))
+        for each in self.columns:
+            product += each.matrix(layout) @ X[layout.span(each.group)]
+        return product
+
+    def add_transposed(self, layout: Layout, V: Floats, out: Floats) -> None:
+        """out += (R A)' V"""
+        for each in self.columns:
+            out[layout.span(each.group)] += each.matrix(layout).T @ V
+
+    def weighted_residuals(self, layout: Layout, x: Floats) -> Floats:
+        """R (A x - l), of shape (m, r)."""
+        return self.multiply(layout, x[:, None]).reshape(self.misclosure.shape) - self.misclosure
+
+    def unweighted(self, V: Floats) -> Floats:
+        """inv(R) V, for V of shape (m, r, k)."""
+        return V / self.root[:, :, None] if self.root.ndim == 2 else np.linalg.solve(self.root, V)
+
+
+def make_rows(
+    layout: Layout, misclosure: Any, terms: Sequence[Term], sigma: Any, weight: Any
+) -> Rows:
+    """Check the arguments of `observe`, and weight them."""
+    l = checks.floats(misclosure, "misclosure", copy=False)
+    if l.ndim > 2 or l.shape[1:] == (0,):
+        raise InputError(f"misclosure must have shape (m,) or (m, r), not {l.shape}")
+    if not terms:
+        raise InputError("observations need at least one term, such as group.at(index)")
+    shape = l.shape or (1,)
+    m, r = shape[0], shape[1] if l.ndim == 2 else 1
+    root = _root(sigma, weight, shape, m, r)
+    with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
+        columns = [_columns(layout, term, shape, root) for term in terms]
+        l = _weighted(root, l.reshape(m, r, 1)).reshape(m, r)
+    return Rows(_merged(layout, columns), l, root, shape)
+
+
+def _root(sigma: Any, weight: Any, shape: tuple[int, ...], m: int, r: int) -> Floats:
+    if weight is None:
+        sigma = checks.floats(1.0 if sigma is None else sigma, "sigma", copy=False)
+        checks.refuse_any(sigma <= 0, sigma, "sigma", "positive")
+        with np.errstate(over="ignore"):
+            return checks.broadcast(np.asarray(1 / sigma), shape, "sigma").reshape(m, r)
+    if sigma is not None:
+        raise InputError("give sigma or weight, not both")
+    P = checks.floats(weight, "weight")
+    if len(shape) != 2 or P.shape not in ((m, r, r), (r, r)):
+        raise InputError(
+            f"weight of shape {P.shape} does not fit a misclosure of shape {shape}: "
+            "it needs (m, r, r) or (r, r) for a misclosure of (m, r)"
+        )
+    checks.symmetric(P, "weight")
+    try:
+        return np.broadcast_to(np.swapaxes(np.linalg.cholesky(P), -1, -2), (m, r, r))
+    except np.linalg.LinAlgError:
+        lowest = np.linalg.eigvalsh(P.reshape(-1, r, r))[:, 0]
+        row = np.argmax(lowest <= max(lowest.min(), 0))
+        raise InputError(f"weight is not positive definite in row {row}") from None
+
+
+def _weighted(root: Floats, A: Floats) -> Floats:
+    """R A as a new contiguous array, for A that broadcasts to (m, r, columns)."""
+    out = np.empty((*root.shape[:2], A.shape[-1]))
+    if root.ndim == 3:
+        return np.matmul(root, A, out=out)
+    return np.multiply(root[:, :, None], A, out=out)
+
+
+def _columns(layout: Layout, term: Term, shape: tuple[int, ...], root: Floats) -> Columns:
+    if not isinstance(term, Term):
+        raise InputTypeError(f"a term must come from group.at or group.design, not {term!r}")
+    g, name, (m, r) = layout.own(term.group), term.group.name, root.shape[:2]
+    if term.index is not None:
+        if term.index.shape not in ((), (m,)):
+            raise InputError(
+                f"index of {name!r} has {len(term.index)} rows, but the misclosure has {m}"
+            )
+        index = term.index if term.index.ndim else np.full(m, term.index)
+        return Columns(g, index, _weighted(root, _partial(term, shape, m, r)))
+
+    A = term.partial
+    if A.shape[0] != m * r:
+        raise InputError(
+            f"design matrix of {name!r} has {A.shape[0]} rows, but the misclosure has {m * r}"
+        )
+    if not sp.issparse(A):
+        A = _weighted(root, A.reshape(m, r, A.shape[1])).reshape(A.shape)
+        return Columns(g, None, full_pattern(A).tocsr() if g in layout.chained else A)
+    # By hand, since a sparse product would drop stored zeros and so change the pattern.
+    observation, part = np.divmod(A.row, r)
+    if root.ndim == 2:
+        data, row, col = A.data * root[observation, part], A.row, A.col
+    else:
+        data = (A.data[:, None] * root[observation, :, part]).ravel()
+        row, col = (observation[:, None] * r + np.arange(r)).ravel(), np.repeat(A.col, r)
+    return Columns(g, None, sp.csr_array((data, (row, col)), shape=A.shape))
+
+
+def _partial(term: Term, shape: tuple[int, ...], m: int, r: int) -> Floats:
+    """The partial in a shape that broadcasts to (m, r, size)."""
+    partial, size, name = term.partial, term.group.size, term.group.name
+    if partial.ndim == 0:
+        if r != size:
+            raise InputError(
+                f"partial of {name!r} is needed: its blocks have {size} parameters, "
+                f"but each observation has {r} value{'s' * (r > 1)}"
+            )
+        return partial * np.eye(r)
+    allowed = [(*shape, size), (*shape[1:], size)] + [(m,)] * (len(shape) == size == 1)
+    if partial.shape not in allowed:
+        raise InputError(
+            f"partial of {name!r} has shape {partial.shape}, but a misclosure of shape {shape} "
+            f"needs {' or '.join(map(str, allowed))}"
+        )
+    return partial.reshape(-1, r, size)
+
+
+def _merged(layout: Layout, columns: list[Columns]) -> tuple[Columns, ...]:
+    """A dense design matrix takes in the other terms of its group."""
+    dense: dict[int, Columns] = {}
+    for each in columns:
+        if each.index is None and not sp.issparse(each.values):
+            dense.setdefault(each.group, each)
+    kept = []
+    for each in columns:
+        host = dense.get(each.group, each)
+        if host is each:
+            kept.append(each)
+        else:
+            host.values[...] = host.values + each.matrix(layout)
+    return tuple(kept)

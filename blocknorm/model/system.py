@@ -1,0 +1,106 @@
+"""Normal equations as an immutable value: a layout and a sum of contributions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import InputError, UnknownNameError
+from blocknorm.model.layout import Layout
+from blocknorm.model.rows import Rows
+from blocknorm.model.tiles import Tiles
+
+
+@dataclass(frozen=True, eq=False)
+class Contribution:
+    """What one call added: N, b, l'Pl and the counts, which always travel together.
+
+    Contributions stay apart, so that one can be weighted anew or removed without rounding.
+    """
+
+    name: str | None
+    tiles: tuple[Tiles, ...]
+    index: Ints  # the stored variables that `rhs` and `diagonal` add to; repeats add up
+    rhs: Floats
+    # N's diagonal before anything cancelled in it, as in a reduction. Rounding errors are
+    # relative to this, so rank is judged against it; where it is zero, nothing touches.
+    diagonal: Floats
+    lpl: float | None  # None if unknown
+    count: int | None  # of observations; None if unknown
+    eliminated: int = 0  # unknowns that were reduced out, and still count against the redundancy
+    constraint: bool = False
+    rows: Rows | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    layout: Layout
+    contributions: tuple[Contribution, ...]
+    rhs: Floats  # the sums over the contributions, for all stored variables
+    diagonal: Floats
+    order: Ints | None = None  # the positions of the unknowns, in the order of the file read
+
+    @staticmethod
+    def of(
+        layout: Layout, contributions: Iterable[Contribution] = (), order: Ints | None = None
+    ) -> System:
+        zeros = np.zeros(layout.length)
+        return System(layout, (), zeros, zeros, order).plus(*contributions)
+
+    def plus(self, *contributions: Contribution) -> System:
+        rhs, diagonal = self.rhs.copy(), self.diagonal.copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            for each in contributions:
+                np.add.at(rhs, each.index, each.rhs)
+                np.add.at(diagonal, each.index, each.diagonal)
+        finite = np.isfinite(rhs) & np.isfinite(diagonal)
+        if not finite.all() or not all(math.isfinite(each.lpl or 0) for each in contributions):
+            place = "l'Pl" if finite.all() else self.layout.describe(int(np.argmin(finite)))
+            raise InputError(f"the normal equations overflow at {place}: choose other units")
+        contributions = self.contributions + contributions
+        return replace(self, contributions=contributions, rhs=rhs, diagonal=diagonal)
+
+    @property
+    def tiles(self) -> list[Tiles]:
+        return [tiles for each in self.contributions for tiles in each.tiles]
+
+    @property
+    def lpl(self) -> float | None:
+        parts = [each.lpl for each in self.contributions if each.lpl is not None]
+        return math.fsum(parts) if len(parts) == len(self.contributions) else None
+
+    @property
+    def count(self) -> int | None:
+        parts = [each.count for each in self.contributions if each.count is not None]
+        return sum(parts) if len(parts) == len(self.contributions) else None
+
+    @property
+    def eliminated(self) -> int:
+        return sum(each.eliminated for each in self.contributions)
+
+    def named(self, name: str | None) -> list[Contribution]:
+        """The contributions of that name; at least one."""
+        found = [each for each in self.contributions if each.name == name]
+        if not found:
+            names = ", ".join(dict.fromkeys(repr(each.name) for each in self.contributions))
+            raise UnknownNameError(f"nothing is named {name!r}; the names are {names or 'none'}")
+        return found
+
+    def untouched(self) -> np.ndarray:
+        """Which stored variables nothing touches.
+
+        An input never counts, since later states depend on it. A start counts only if its chain
+        is never observed, and takes the states with it.
+        """
+        layout, untouched = self.layout, self.diagonal == 0
+        observed = {c: not untouched[layout.span(c)].all() for c in layout.chains}
+        for c, (start, inputs) in layout.chains.items():
+            untouched[layout.span(inputs)] = False
+            untouched[layout.span(start)] &= not observed[c]
+        for c, (start, _) in layout.chains.items():
+            untouched[layout.span(c)] = untouched[layout.span(start)].any()
+        return untouched

@@ -1,0 +1,117 @@
+"""The normal matrix as lists of small dense tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.model.checks import Matrix
+from blocknorm.model.layout import Layout
+
+
+class Tiles(NamedTuple):
+    """Tiles that tie blocks `rows` of group `a` to blocks `cols` of group `b`.
+
+    A symmetric matrix is the sum of any number of these. A tile off the diagonal stands for its
+    mirror image too; a tile on it is symmetric. No pair of blocks occurs twice in one list.
+
+    A side of a tile is one block, or else the whole group, with index 0. That is how dense
+    matrices are held without an index for each element. Within one group both sides are alike.
+    """
+
+    a: int
+    b: int
+    rows: Ints
+    cols: Ints
+    values: Floats  # (tiles, height, width); contiguous, unless only the pattern matters
+
+    @property
+    def height(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[2]
+
+    def mirrored(self) -> Tiles:
+        """The same tiles from b's side, as a view."""
+        return Tiles(self.b, self.a, self.cols, self.rows, self.values.transpose(0, 2, 1))
+
+    def pattern(self) -> Tiles:
+        return self._replace(values=no_values(self.values.shape))
+
+    def positions(self, layout: Layout) -> tuple[Ints, Ints]:
+        """The row and the column of each value in the matrix of stored variables."""
+        i = layout.block_positions(self.a, self.rows, self.height)[:, :, None]
+        j = layout.block_positions(self.b, self.cols, self.width)[:, None, :]
+        return np.broadcast_to(i, self.values.shape), np.broadcast_to(j, self.values.shape)
+
+    def off_diagonal(self) -> np.ndarray:
+        """Which tiles stand for their mirror image too."""
+        return (self.rows != self.cols) | (self.a != self.b)
+
+
+def no_values(shape: tuple[int, ...]) -> Floats:
+    """Zeros that take no memory."""
+    return np.ndarray(shape, buffer=bytes(8), strides=(0,) * len(shape))
+
+
+def diagonal_tiles(g: int, values: Floats) -> Tiles:
+    """One tile on the diagonal for each block of a group."""
+    blocks = np.arange(len(values))
+    return Tiles(g, g, blocks, blocks, values)
+
+
+def full_pattern(dense: Floats) -> sp.coo_array:
+    """A dense matrix in sparse form, zeros included: a pattern must not depend on values."""
+    i, j = np.indices(dense.shape).reshape(2, -1)
+    return sp.coo_array((dense.reshape(-1), (i, j)), shape=dense.shape)
+
+
+def tiles_of(layout: Layout, a: int, b: int, N: Matrix) -> Tiles:
+    """The tiles of a dense or sparse matrix between two groups; symmetric if they are the same."""
+    if not sp.issparse(N):
+        if N.size and not {a, b} & layout.chained:  # a sweep needs a chain block by block
+            first = np.zeros(1, np.int64)
+            return Tiles(a, b, first, first, np.ascontiguousarray(N)[None])
+        N = full_pattern(N)
+    N = N.tocoo()
+    height, width = layout.sizes[a], layout.sizes[b]
+    (i, r), (j, c) = np.divmod(N.row.astype(np.int64), height), np.divmod(N.col, width)
+    keep = i >= j if a == b else slice(None)
+    pairs, tile = np.unique(i[keep] * layout.counts[b] + j[keep], return_inverse=True)
+    element = (tile * height + r[keep]) * width + c[keep]
+    values = np.bincount(element, N.data[keep], len(pairs) * height * width).astype(float)
+    rows, cols = np.divmod(pairs, max(layout.counts[b], 1))
+    return Tiles(a, b, rows, cols, values.reshape(-1, height, width))
+
+
+def to_sparse(layout: Layout, tiles: Iterable[Tiles]) -> sp.coo_array:
+    """The full symmetric matrix over the stored variables, with its zeros and duplicates."""
+    none = np.empty(0, np.int64)
+    rows, cols, values = [none], [none], [np.empty(0)]
+    for each in tiles:
+        i, j = each.positions(layout)
+        off = each.off_diagonal()
+        rows += [i.ravel(), j[off].ravel()]
+        cols += [j.ravel(), i[off].ravel()]
+        values += [each.values.ravel(), each.values[off].ravel()]
+    data, index = np.concatenate(values), (np.concatenate(rows), np.concatenate(cols))
+    return sp.coo_array((data, index), shape=(layout.length, layout.length))
+
+
+def multiply(layout: Layout, tiles: Iterable[Tiles], X: Floats) -> Floats:
+    """N X, for X of shape (stored variables, r)."""
+    product = np.zeros(X.shape)
+    for each in tiles:
+        i = layout.block_positions(each.a, each.rows, each.height)
+        j = layout.block_positions(each.b, each.cols, each.width)
+        np.add.at(product, i, each.values @ X[j])
+        off = each.off_diagonal()
+        if off.any():
+            np.add.at(product, j, (each.values.transpose(0, 2, 1) @ X[i]) * off[:, None, None])
+    return product
