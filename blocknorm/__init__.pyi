@@ -11,6 +11,13 @@ from .errors import MissingExtraError as MissingExtraError
 from .errors import PlanError as PlanError
 from .errors import PrecisionError as PrecisionError
 from .errors import SingularError as SingularError
+from .formats.dispatch import load as load
+from .formats.dispatch import save as save
+from .formats.geodetic import EarthOrientation as EarthOrientation
+from .formats.geodetic import GravityCoefficients as GravityCoefficients
+from .formats.geodetic import Sources as Sources
+from .formats.geodetic import Stations as Stations
+from .formats.geodetic import Velocities as Velocities
 from .model.chain import Chain as Chain
 from .model.equations import NormalEquations as NormalEquations
 from .model.groups import Ambiguity as Ambiguity

@@ -11,6 +11,7 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO, cast
 
 from blocknorm.errors import FileError, FormatError, MissingFileError
 
@@ -47,6 +48,32 @@ def read_bytes(path: PathLike) -> bytes:
     return data
 
 
+def plain(data: bytes, path: PathLike) -> bytes:
+    """Text in which ASCII is itself, with line feeds only and no byte-order mark.
+
+    Large files are parsed in this form: one accented letter would double the size of a string.
+    """
+    encoding = None
+    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        encoding = "utf-16"
+    elif data[:4].count(0) == 2 and len(data) >= 4:  # UTF-16 without its mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        data = data.decode(encoding).encode() if encoding else data
+    except UnicodeDecodeError as error:
+        raise FormatError(f"{path}: the UTF-16 text is truncated or damaged") from error
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def decode(data: bytes) -> str:
+    """UTF-8 if it can be, else Latin-1."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
 def read_text(path: PathLike) -> str:
     """Read a text file, however it was packed, encoded and ended.
 
@@ -60,23 +87,7 @@ def read_text(path: PathLike) -> str:
     str
         The text, with a line feed at each line's end and no byte-order mark.
     """
-    data = read_bytes(path)
-    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        encoding = "utf-16"
-    elif data[:4].count(0) == 2 and len(data) >= 4:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8-sig":
-            raise FormatError(f"{path}: the UTF-16 text is truncated or damaged") from error
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    del data
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text
+    return decode(plain(read_bytes(path), path))
 
 
 @contextlib.contextmanager
@@ -108,3 +119,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.replace(temporary, target)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that is written atomically, and packed if its name ends in `.gz`."""
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        if Path(path).suffix.lower() != ".gz":
+            yield file
+            return
+        # With no name and no time in it, the same content gives the same bytes.
+        with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
+            yield cast(BinaryIO, packed)

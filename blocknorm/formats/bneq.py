@@ -1,0 +1,256 @@
+"""The native `.bneq` file: a JSON header and raw arrays. docs/formats.md defines it."""
+
+from __future__ import annotations
+
+import json
+import math
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.errors import FormatError
+from blocknorm.files import PathLike, writing
+from blocknorm.formats.invariants import check_contribution, check_order
+from blocknorm.formats.limits import check_parameters
+from blocknorm.formats.records import from_record, kinds_of, malformed, require, to_record
+from blocknorm.model import checks
+from blocknorm.model.chain import Chain
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.groups import Group
+from blocknorm.model.layout import Layout
+from blocknorm.model.rows import Columns, Rows
+from blocknorm.model.system import Contribution, System
+from blocknorm.model.tiles import Tiles
+
+MAGIC = b"\x89BNEQ\r\n\x1a"  # as in PNG, a transfer in text mode spoils it
+VERSION = 1
+_PREFIX = struct.Struct("<8sIIQQ")  # magic, version, CRC-32, bytes of the header and of the arrays
+
+Record = dict[str, Any]
+
+
+def write(neq: NormalEquations, path: PathLike) -> None:
+    system, out = system_of(neq), _Encoder()
+    content = {
+        "groups": [out.group(each) for each in system.layout.groups],
+        "contributions": [out.contribution(each) for each in system.contributions],
+        "order": out.array(system.order),
+        "metadata": _json_value(neq.metadata, f"cannot write {path}: metadata"),
+        "arrays": [{"type": each.dtype.str, "shape": each.shape} for each in out.arrays],
+    }
+    header = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
+    header += b" " * (-len(header) % 8)
+    parts = [header, *(each.reshape(-1).data for each in out.arrays)]
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    with writing(path) as file:
+        size = sum(each.nbytes for each in out.arrays)
+        file.write(_PREFIX.pack(MAGIC, VERSION, checksum, len(header), size))
+        for part in parts:
+            file.write(part)
+
+
+def read(data: bytes, path: PathLike) -> NormalEquations:
+    header, body = _parts(data, path)
+    with malformed(path):
+        content = json.loads(bytes(header))
+        source = _Decoder(content["arrays"], body)
+        layout = source.layout(content["groups"], path)
+        contributions = [source.contribution(each) for each in content["contributions"]]
+        for each in contributions:
+            check_contribution(layout, each)
+        order = None if content["order"] is None else source.ints(content["order"], 1)
+        check_order(layout, order)
+        require(isinstance(content["metadata"], dict), "the metadata are no object")
+        return equations_of(System.of(layout, contributions, order), content["metadata"])
+
+
+def _parts(data: bytes, path: PathLike) -> tuple[memoryview, memoryview]:
+    if not MAGIC.startswith(data[: len(MAGIC)]):
+        raise FormatError(f"{path}: this is no .bneq file, or its first bytes are damaged")
+    if len(data) < _PREFIX.size:
+        raise FormatError(f"{path}: the file is truncated: it has {len(data)} bytes")
+    _, version, checksum, header, arrays = _PREFIX.unpack_from(data)
+    if version != VERSION:
+        raise FormatError(
+            f"{path}: the file is of version {version}, and this blocknorm reads version {VERSION}"
+        )
+    rest, size = memoryview(data)[_PREFIX.size :], _PREFIX.size + header + arrays
+    if len(data) != size:
+        state = "truncated" if len(data) < size else "damaged"
+        raise FormatError(f"{path}: the file is {state}: it has {len(data)} bytes, not {size}")
+    if zlib.crc32(rest) != checksum:
+        raise FormatError(f"{path}: the file is damaged: its checksum is wrong")
+    return rest[:header], rest[header:]
+
+
+def _json_value(value: Any, what: str) -> Any:
+    """Refuse what JSON would silently change, such as a key that is a number."""
+    if isinstance(value, np.bool_ | np.integer | np.floating):
+        value = value.item()
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {key: _json_value(each, f"{what}[{key!r}]") for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_value(each, f"{what}[{k}]") for k, each in enumerate(value)]
+    if isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    raise FormatError(f"{what} is no JSON value: {value!r:.60}")
+
+
+class _Encoder:
+    """Makes records, in which arrays stand by their number."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+
+    def array(self, array: np.ndarray | None) -> int | None:
+        if array is None:
+            return None
+        self.arrays.append(np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else "<i8"))
+        return len(self.arrays) - 1
+
+    def group(self, group: Group) -> Record:
+        if not isinstance(group, Chain):
+            return to_record(group) | {"apriori": self.array(group.apriori)}
+        return {
+            "name": group.name,
+            "kinds": group.kinds,
+            "start": group.start.name,
+            "inputs": group.inputs.name,
+            "transition": self.array(group.transition),
+            "gain": self.array(group.gain),
+        }
+
+    def contribution(self, each: Contribution) -> Record:
+        return {
+            "name": each.name,
+            "tiles": [self.tiles(tiles) for tiles in each.tiles],
+            "index": self.array(each.index),
+            "rhs": self.array(each.rhs),
+            "diagonal": self.array(each.diagonal),
+            "lpl": None if each.lpl is None else float(each.lpl),
+            "count": None if each.count is None else int(each.count),
+            "eliminated": int(each.eliminated),
+            "constraint": bool(each.constraint),
+            "rows": None if each.rows is None else self.rows(each.rows),
+        }
+
+    def tiles(self, tiles: Tiles) -> Record:
+        arrays = {name: self.array(getattr(tiles, name)) for name in ("rows", "cols", "values")}
+        return {"a": int(tiles.a), "b": int(tiles.b), **arrays}
+
+    def rows(self, rows: Rows) -> Record:
+        return {
+            "columns": [self.columns(each) for each in rows.columns],
+            "misclosure": self.array(rows.misclosure),
+            "root": self.array(rows.root),
+            "shape": [int(extent) for extent in rows.shape],
+        }
+
+    def columns(self, columns: Columns) -> Record:
+        record = {"group": int(columns.group), "index": self.array(columns.index)}
+        if not sp.issparse(columns.values):
+            return record | {"values": self.array(columns.values), "csr": None}
+        A = columns.values.tocsr()
+        csr = {"indptr": self.array(A.indptr), "indices": self.array(A.indices)}
+        return record | {"values": self.array(A.data), "csr": csr | {"width": int(A.shape[1])}}
+
+
+class _Decoder:
+    """The reverse. It checks types; how the parts fit together is checked afterwards."""
+
+    def __init__(self, records: list[Record], body: memoryview) -> None:
+        self.arrays, offset = [], 0
+        for record in records:
+            require(record["type"] in ("<f8", "<i8"), "an array is neither <f8 nor <i8")
+            shape = [checks.natural(extent, "an array's extent") for extent in record["shape"]]
+            size = math.prod(shape)
+            require(offset + 8 * size <= len(body), "an array runs past the end of the file")
+            stored = np.frombuffer(body, record["type"], size, offset).reshape(shape)
+            # A copy, since kernels are compiled for native, writable arrays.
+            self.arrays.append(stored.astype(record["type"][1:]))
+            offset += 8 * size
+
+    def array(self, number: int, kind: str, *ranks: int) -> np.ndarray:
+        array = self.arrays[checks.natural(number, "an array's number")]
+        fits = array.dtype.kind == kind and array.ndim in ranks
+        require(fits, f"array {number} has the wrong type or number of axes")
+        return array
+
+    def ints(self, number: int, *ranks: int) -> np.ndarray:
+        return self.array(number, "i", *ranks)
+
+    def floats(self, number: int, *ranks: int) -> np.ndarray:
+        return checks.floats(self.array(number, "f", *ranks), f"array {number}", copy=False)
+
+    def layout(self, records: list[Record], path: PathLike) -> Layout:
+        groups: dict[str, Group] = {}
+        for record in records:
+            require(record["name"] not in groups, f"two groups are named {record['name']!r}")
+            if "start" in record:
+                groups[record["name"]] = self.chain(record, groups)
+            else:
+                apriori = record["apriori"]
+                apriori = None if apriori is None else self.floats(apriori, 1, 2)
+                groups[record["name"]] = from_record(record, path, apriori)
+        check_parameters(sum(each.count * each.size for each in groups.values()), path)
+        return Layout(groups.values())
+
+    def chain(self, record: Record, groups: dict[str, Group]) -> Chain:
+        start, inputs, kinds = groups[record["start"]], groups[record["inputs"]], kinds_of(record)
+        gain, transition = self.floats(record["gain"], 3), self.floats(record["transition"], 3)
+        # Before the chain allocates its links by these sizes.
+        m, n, p = inputs.count, start.size, inputs.size
+        fits = (gain.shape, transition.shape) == ((m, n, p), (m, n, n))
+        require(fits, "a chain's matrices do not fit its start and inputs")
+        check_parameters(n * (n + p), "a chain's link")
+        chain = Chain(record["name"], start=start, inputs=inputs, gain=gain, transition=transition)
+        vars(chain).update(kind=kinds[0], kinds=kinds)
+        return chain
+
+    def contribution(self, record: Record) -> Contribution:
+        name, lpl, count, rows = (record[key] for key in ("name", "lpl", "count", "rows"))
+        require(isinstance(name, str | None), "a contribution's name is no string")
+        require(isinstance(lpl, float | int | None), "l'Pl is no number")
+        return Contribution(
+            name=name,
+            tiles=tuple(self.tiles(each) for each in record["tiles"]),
+            index=self.ints(record["index"], 1),
+            rhs=self.floats(record["rhs"], 1),
+            diagonal=self.floats(record["diagonal"], 1),
+            lpl=None if lpl is None else float(lpl),
+            count=None if count is None else checks.natural(count, "count"),
+            eliminated=checks.natural(record["eliminated"], "eliminated"),
+            constraint=bool(record["constraint"]),
+            rows=None if rows is None else self.rows(rows),
+        )
+
+    def tiles(self, record: Record) -> Tiles:
+        a, b = (checks.natural(record[side], "a group's number") for side in "ab")
+        rows, cols = self.ints(record["rows"], 1), self.ints(record["cols"], 1)
+        return Tiles(a, b, rows, cols, self.floats(record["values"], 3))
+
+    def rows(self, record: Record) -> Rows:
+        return Rows(
+            columns=tuple(self.columns(each) for each in record["columns"]),
+            misclosure=self.floats(record["misclosure"], 2),
+            root=self.floats(record["root"], 2, 3),
+            shape=tuple(checks.natural(extent, "shape") for extent in record["shape"]),
+        )
+
+    def columns(self, record: Record) -> Columns:
+        g, csr = checks.natural(record["group"], "a group's number"), record["csr"]
+        if record["index"] is not None:
+            return Columns(g, self.ints(record["index"], 1), self.floats(record["values"], 3))
+        if csr is None:
+            return Columns(g, None, self.floats(record["values"], 2))
+        data, width = self.floats(record["values"], 1), checks.natural(csr["width"], "width")
+        indptr, indices = self.ints(csr["indptr"], 1), self.ints(csr["indices"], 1)
+        checks.indices(indices, width, "a column of a sparse design matrix")
+        rising = indptr[0] == 0 and indptr[-1] == len(data) and (indptr[1:] >= indptr[:-1]).all()
+        require(rising, "the rows of a sparse design matrix are out of order")
+        return Columns(g, None, sp.csr_array((data, indices, indptr), (len(indptr) - 1, width)))
