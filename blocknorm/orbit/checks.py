@@ -1,7 +1,9 @@
-"""Checks of the options that simulated and real arcs share."""
+"""Checks of options and of optional dependencies."""
 
+import importlib
 import math
 import numbers
+from types import ModuleType
 
 import blocknorm as bn
 
@@ -12,6 +14,21 @@ def require_positive(**options: object) -> None:
             raise bn.InputError(f"{name} must be a positive number, not {value!r}")
 
 
+def require_integer(name: str, value: object, *, least: int) -> None:
+    if not (isinstance(value, numbers.Integral) and int(value) >= least):
+        raise bn.InputError(f"{name} must be an integer of {least} or more, not {value!r}")
+
+
 def require_mask(mask: object) -> None:
     if not (isinstance(mask, numbers.Real) and -90 <= float(mask) < 90):
         raise bn.InputError(f"mask must be an elevation from -90 to 90 degrees, not {mask!r}")
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise bn.MissingExtraError(
+            f"{module.partition('.')[0]} is missing: "
+            f"run pip install '.[{extra}]' in blocknorm's folder"
+        ) from error

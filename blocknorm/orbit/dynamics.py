@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+import blocknorm as bn
 from blocknorm.orbit.jit import kernel
 
+LIGHT = 299_792_458.0
 GM = 3.986004415e14
 EARTH_RADIUS = 6378136.3
 EARTH_RATE = 7.292115146706979e-5
@@ -67,6 +69,10 @@ class Trajectory:
         return self.nodes.shape[3] - 1
 
     @property
+    def start(self) -> np.ndarray:
+        return self.nodes[0, 0, :, 0]
+
+    @property
     def transition(self) -> np.ndarray:
         transition = np.tile(np.eye(self.size), (self.grid.intervals - 1, 1, 1))
         transition[:, :6] = self.nodes[:-1, -1, :, 1:]
@@ -87,6 +93,13 @@ class Trajectory:
     @property
     def pulses(self) -> np.ndarray:
         return np.einsum("nij,ni->nj", self.gain[:, 3:6], self.kicks)
+
+    def chain(self) -> bn.Chain:
+        """The corrections to this orbit, as unknowns."""
+        start, pulses = bn.InitialState(size=self.size), bn.Pulses(times=self.grid.pulse_times)
+        return bn.Chain(
+            "orbit", start=start, inputs=pulses, gain=self.gain, transition=self.transition
+        )
 
     def states(self, times: np.ndarray) -> np.ndarray:
         """Position and velocity, (n, 6)."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -12,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.orbit.checks import require_mask, require_positive
+from blocknorm.orbit.checks import require_integer, require_mask, require_positive
 from blocknorm.orbit.dynamics import EARTH_RADIUS, GM, Grid, Trajectory, dot, integrate, unit
 
 _RADIUS, _INCLINATION = EARTH_RADIUS + 460e3, math.radians(89)
@@ -130,8 +129,7 @@ def simulate(
     require_positive(hours=hours, pulse_minutes=pulse_minutes, sampling=sampling)
     require_positive(phase_sigma=phase_sigma, code_sigma=code_sigma, pulse_sigma=pulse_sigma)
     require_mask(mask)
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise bn.InputError(f"seed must be an integer of 0 or more, not {seed!r}")
+    require_integer("seed", seed, least=0)
     if coordinates not in ("local", "initial"):
         raise bn.InputError(f"coordinates must be 'local' or 'initial', not {coordinates!r}")
     times = float(sampling) * np.arange(math.ceil(hours * 3600 / sampling - 1e-9))

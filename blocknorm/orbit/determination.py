@@ -1,0 +1,281 @@
+"""From standard files to a precise orbit: the chain of work."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import blocknorm as bn
+from blocknorm.orbit.adjustment import Adjustment, Settings
+from blocknorm.orbit.checks import require_extra, require_integer, require_mask, require_positive
+from blocknorm.orbit.comparison import Reference
+from blocknorm.orbit.constellation import Constellation, merge
+from blocknorm.orbit.dynamics import LIGHT, Grid
+from blocknorm.orbit.earth import SECOND, Earth
+from blocknorm.orbit.first_orbit import first_orbit, point_positions
+from blocknorm.orbit.formats.antex import read_antex
+from blocknorm.orbit.formats.clock import read_clocks
+from blocknorm.orbit.formats.icgem import read_gravity
+from blocknorm.orbit.formats.lines import PathLike
+from blocknorm.orbit.formats.rinex import read_observations
+from blocknorm.orbit.formats.sp3 import read_sp3
+from blocknorm.orbit.progress import Progress
+from blocknorm.orbit.result import DeterminedOrbit
+from blocknorm.orbit.summary import doubts, summarise, summarise_differences
+from blocknorm.orbit.tracking import (
+    choose_epochs,
+    covered_epochs,
+    require_two_frequencies,
+    tabulate,
+)
+
+_STEP = 5.0  # seconds, for the integrator
+
+
+def determine(
+    observations: PathLike,
+    *,
+    sp3: PathLike | Sequence[PathLike],
+    clk: PathLike | Sequence[PathLike] | None = None,
+    antex: PathLike,
+    gravity: PathLike,
+    antenna_offset: ArrayLike = (0.0, 0.0, 0.0),
+    reference: PathLike | None = None,
+    start: str | datetime.datetime | np.datetime64 | None = None,
+    hours: float | None = None,
+    sampling: float = 30,
+    mask: float = 5,
+    pulse_minutes: float = 6,
+    pulse_sigma: float | None = None,
+    phase_sigma: float = 0.005,
+    code_sigma: float = 0.5,
+    degree: int = 120,
+    empirical: bool = True,
+    plan: str | bn.Plan = "rapid",
+    max_iterations: int = 16,
+    progress: Callable[[str], None] | None = None,
+) -> DeterminedOrbit:
+    """Determine the reduced-dynamic orbit of a low satellite from its own GPS receiver.
+
+    Needs the `orbit` extra. Any file may be gzip or `.Z`. Nothing is downloaded or written.
+
+    Parameters
+    ----------
+    observations : str or path
+        RINEX 2 or 3, plain or Hatanaka, with GPS code and phase on L1 and L2.
+    sp3 : str, path or sequence of them
+        Precise GPS orbits.
+    clk : str, path or sequence of them, optional
+        RINEX clocks that belong to those orbits. Without them the SP3's coarse clocks are used.
+    antex : str or path
+        The GPS antennas, in the model that the orbits and clocks were made with.
+    gravity : str or path
+        A gravity field in the ICGEM format.
+    antenna_offset : array_like
+        From the centre of mass to the antenna's ionosphere-free phase centre: radial, along-track
+        and cross-track, in metres.
+    reference : str or path, optional
+        An SP3 orbit to compare with. It has no part in the solution.
+    start : str, datetime or numpy.datetime64, optional
+        The beginning of the arc in GPS time, as ``2007-03-21T06:00``. By default the first epoch.
+    hours : float, optional
+        The length of the arc. By default as far as observations and products go.
+    sampling : float
+        Seconds between the epochs used, and between those of the result.
+    mask : float
+        The lowest elevation used, in degrees.
+    pulse_minutes : float
+        The time between velocity pulses.
+    pulse_sigma : float, optional
+        Their a priori size in m/s. By default ``1e-5 * sqrt(pulse_minutes)``, loosened where the
+        pulses turn out to be larger.
+    phase_sigma, code_sigma : float
+        The noise of the ionosphere-free combinations at the zenith, in metres.
+    degree : int
+        The gravity field is used to this degree, or to its file's limit.
+    empirical : bool
+        Also estimate five accelerations that stand for drag and radiation pressure. They make the
+        chain's state 11 long instead of 6.
+    plan : str or Plan
+        How each iteration's normal equations are solved.
+    max_iterations : int
+        How many iterations may pass before the orbit moves by less than a millimetre.
+    progress : callable, optional
+        Called with a line of text at each stage and iteration, as ``print`` could be.
+
+    Returns
+    -------
+    DeterminedOrbit
+
+    Raises
+    ------
+    InputError
+        For products of the wrong day, single-frequency data or a ground receiver's file.
+    FormatError
+        For a file that cannot be read. The message names the line.
+    ConvergenceError
+        If the iteration does not settle, or most phases fit no orbit.
+
+    Warns
+    -----
+    BlocknormWarning
+        If the arc is shortened, clocks are coarse, or the fit gives cause for doubt.
+    """
+    optional = {"hours": hours, "pulse_sigma": pulse_sigma}
+    require_positive(**{name: value for name, value in optional.items() if value is not None})
+    require_positive(sampling=sampling, pulse_minutes=pulse_minutes)
+    require_positive(phase_sigma=phase_sigma, code_sigma=code_sigma)
+    require_integer("degree", degree, least=2)
+    require_integer("max_iterations", max_iterations, least=1)
+    require_mask(mask)
+    if 60 * pulse_minutes < 1 or not 0.01 <= sampling <= 3600:
+        raise bn.InputError("pulses must be 1 s or more apart, and sampling from 0.01 to 3600 s")
+    settings = Settings(
+        plan=plan,
+        antenna_offset=_offset(antenna_offset),
+        sampling=sampling,
+        mask=mask,
+        phase_sigma=phase_sigma,
+        code_sigma=code_sigma,
+        pulse_sigma=pulse_sigma,
+        empirical=bool(empirical),
+        max_iterations=max_iterations,
+    )
+    begin, run = _date(start), Progress(progress)
+    for module in "erfa", "astropy_iers_data":
+        require_extra(module, "orbit")
+
+    with run.stage("read", "reading the files"):
+        records = read_observations(_path("observations", observations))
+        require_two_frequencies(records)
+        ephemerides = [read_sp3(path) for path in _paths("sp3", sp3)]
+        positions = merge(each.positions for each in ephemerides)
+        clocks = [read_clocks(path) for path in _paths("clk", clk)]
+        offsets = merge(clocks or [each.clocks for each in ephemerides])
+        if not clocks:
+            run.warn("with no clock file the SP3's coarse clocks are used: expect decimetres")
+        epochs = choose_epochs(records.time, begin, hours, sampling)
+        epochs, notes = covered_epochs(epochs, {"GPS orbits": positions, "GPS clocks": offsets})
+        run.warn(*notes)
+        earth = Earth(_round_down(epochs[0], sampling), (epochs[-1] - epochs[0]) / SECOND)
+        end = float(earth.seconds(epochs[-1]))
+        antennas = read_antex(_path("antex", antex))
+        gps = Constellation.around(earth, end, positions, offsets, antennas)
+        field = read_gravity(_path("gravity", gravity), degree=degree, time=epochs[0])
+        other = None if reference is None else Reference.read(_path("reference", reference), epochs)
+        tracking, dropped = tabulate(records, epochs, gps)
+        if dropped["no_antenna"]:
+            run.warn(f"{antex} lacks the antennas for {dropped['no_antenna']:,} observations")
+
+    with run.stage("first_orbit", "fitting a first orbit to the code"):
+        grid = Grid.covering(end, spacing=60.0 * pulse_minutes, step=_STEP)
+        trajectory = first_orbit(grid, *point_positions(tracking, gps), earth, field)
+
+    with run.stage("adjustment", "adjusting code and phase"):
+        adjustment = Adjustment(tracking, trajectory, gps, field, settings)
+        iterations = adjustment.converge(run.report)
+        run.warn(*doubts(adjustment))
+
+    summary = {
+        "start": str(epochs[0].astype("datetime64[s]")),
+        "end": str(epochs[-1].astype("datetime64[s]")),
+        "frame": ephemerides[0].frame,
+        "plan": str(plan),
+        "gravity_degree": field.degree,
+        "iterations": iterations,
+        **summarise(adjustment),
+        "skipped": {
+            "other_constellations": records.skipped,
+            **dropped,
+            "below_mask": len(tracking.time) - len(adjustment.tracking.time),
+        },
+        "seconds": run.seconds,
+        "warnings": run.warnings,
+    }
+    return _result(adjustment, other, summary)
+
+
+def _result(
+    adjustment: Adjustment, reference: Reference | None, summary: dict[str, Any]
+) -> DeterminedOrbit:
+    earth, trajectory, step = (
+        adjustment.gps.earth,
+        adjustment.trajectory,
+        adjustment.settings.sampling,
+    )
+    slots = adjustment.tags / step
+    slack = min(0.5, 1 / step)  # tags may miss the round times by a little
+    times = step * np.arange(math.ceil(slots[0] - slack), math.floor(slots[-1] + slack) + 1.0)
+    states = earth.to_fixed(times, trajectory.states(times))
+
+    solved = adjustment.solved_epochs
+    tags = adjustment.tags[solved]
+    nearest = np.searchsorted((tags[1:] + tags[:-1]) / 2, times)
+    on_time = np.abs(tags[nearest] - times) <= slack * step
+    differences = None if reference is None else reference.differences(trajectory, earth)
+    summary["reference"] = None if differences is None else summarise_differences(differences)
+    adjustment.equations.metadata["origin"] = str(earth.origin)
+    return DeterminedOrbit(
+        times=earth.dates(times),
+        positions=states[:, :3],
+        velocities=states[:, 3:],
+        clocks=np.where(on_time, adjustment.clock[solved][nearest] / LIGHT, np.nan),
+        pulse_times=earth.dates(trajectory.grid.pulse_times),
+        pulses=trajectory.pulses,
+        phase_times=earth.dates(adjustment.tracking.time[adjustment.screening.phase]),
+        phase_residuals=adjustment.solution.residuals("phase"),
+        reference_times=None if reference is None else reference.dates,
+        differences=differences,
+        summary=summary,
+        equations=adjustment.equations,
+        solution=adjustment.solution,
+    )
+
+
+def _round_down(date: np.datetime64, step: float) -> np.datetime64:
+    return date - (date - date.astype("datetime64[D]")) % np.timedelta64(round(1e9 * step), "ns")
+
+
+def _path(name: str, path: object) -> PathLike:
+    if not isinstance(path, str | os.PathLike):
+        raise bn.InputError(f"{name} must be the path of a file, not {path!r}")
+    return path
+
+
+def _paths(name: str, paths: object) -> list[PathLike]:
+    if paths is None:
+        return []
+    if isinstance(paths, Iterable) and not isinstance(paths, str):
+        return [_path(name, path) for path in paths]
+    return [_path(name, paths)]
+
+
+def _offset(values: ArrayLike) -> np.ndarray:
+    with contextlib.suppress(TypeError, ValueError):
+        offset = np.array(values, dtype=float)
+        if offset.shape == (3,) and np.all(np.abs(offset) < 100):
+            return offset
+    raise bn.InputError(
+        "antenna_offset must be three lengths in metres, each under 100 "
+        f"(radial, along-track, cross-track), not {values!r}"
+    )
+
+
+def _date(start: str | datetime.datetime | np.datetime64 | None) -> np.datetime64 | None:
+    """A time zone is refused: it would suggest UTC, which is some seconds off."""
+    if start is None:
+        return None
+    with contextlib.suppress(ValueError):
+        date = datetime.datetime.fromisoformat(str(start))
+        if date.tzinfo is None and 1980 <= date.year < 2200:
+            return np.datetime64(date, "ns")
+    raise bn.InputError(
+        f"start must be a GPS time with no zone, as 2007-03-21T06:00, not {start!r}"
+    )

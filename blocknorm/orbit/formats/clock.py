@@ -1,0 +1,36 @@
+"""Satellite clocks from RINEX clock files."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+import blocknorm as bn
+from blocknorm.files import read_text
+from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, satellite
+
+
+def read_clocks(path: PathLike) -> dict[str, dict[np.datetime64, float]]:
+    """Clock offsets in seconds, by satellite and time."""
+    lines = Lines(path, read_text(path))
+    first = lines.first()
+    if "RINEX VERSION / TYPE" not in first or not first[9:].lstrip().startswith("C"):
+        raise bn.FormatError(f"{path} is not a RINEX clock file")
+    clocks: dict[str, dict[np.datetime64, float]] = defaultdict(dict)
+    with lines.parsing("a clock record"):
+        for line in lines.header():
+            if "TIME SYSTEM ID" in line[60:]:
+                lines.require_gps_time(line[:60])
+        for line in lines:
+            if line.startswith("AS "):
+                fields = line[6:].split()  # version 3.04 widened the name, so columns vary
+                offset = number(fields[7])
+                if abs(offset) >= 0.9:  # nines mark a missing value
+                    continue
+                if offset and fields[7][-3:-2] not in ("+", "-"):
+                    raise lines.error(f"the clock offset {fields[7]} has lost its exponent")
+                clocks[satellite(line[3:6])][epoch(fields)] = offset
+    if not clocks:
+        raise bn.FormatError(f"{path} holds no satellite clocks")
+    return clocks

@@ -1,0 +1,88 @@
+"""What the line-based formats share: a cursor that knows where an error is, and calendar dates."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import math
+import os
+from collections.abc import Iterator
+
+import numpy as np
+
+import blocknorm as bn
+
+PathLike = str | os.PathLike[str]
+
+
+class Lines:
+    """The lines of a file. Iteration skips blank ones; `take` does not."""
+
+    def __init__(self, path: PathLike, text: str) -> None:
+        self.path, self.number = path, 0
+        self._lines = text.split("\n")
+
+    def __iter__(self) -> Iterator[str]:
+        while self.number < len(self._lines):
+            if (line := self.take()).strip():
+                yield line
+
+    def take(self) -> str:
+        if self.number == len(self._lines):
+            raise bn.FormatError(f"{self.path}: the file is truncated at line {self.number}")
+        self.number += 1
+        return self._lines[self.number - 1]
+
+    def first(self) -> str:
+        return next(iter(self), "")
+
+    def header(self) -> Iterator[str]:
+        """The lines up to the end of a RINEX header."""
+        for line in self:
+            if "END OF HEADER" in line:
+                return
+            yield line
+        raise bn.FormatError(f"{self.path}: the file is truncated: there is no END OF HEADER")
+
+    def error(self, cause: str) -> bn.FormatError:
+        return bn.FormatError(f"{self.path}, line {self.number}: {cause}")
+
+    def require_gps_time(self, system: str) -> None:
+        if system.strip() not in ("GPS", "GAL", "QZS", "ccc", ""):  # these agree to nanoseconds
+            raise self.error(f"the time system is {system.strip()}, and only GPS time is read")
+
+    @contextlib.contextmanager
+    def parsing(self, what: str) -> Iterator[None]:
+        """Blame the current line for any field that cannot be read."""
+        try:
+            yield
+        except bn.BlocknormError:
+            raise
+        except (ValueError, IndexError, OverflowError) as error:
+            line = self._lines[self.number - 1].strip()[:80]
+            raise self.error(f"cannot read {line!r} as {what}") from error
+
+
+def number(field: str) -> float:
+    """A finite number, perhaps with Fortran's exponent."""
+    value = float(field.replace("D", "E").replace("d", "e"))
+    if not math.isfinite(value):
+        raise ValueError(field)
+    return value
+
+
+def epoch(fields: list[str]) -> np.datetime64:
+    """The time given by year, month, day, hour, minute and second."""
+    year, month, day, hour, minute = map(int, fields[:5])
+    if year < 100:
+        year += 2000 if year < 80 else 1900
+    second = float(fields[5])
+    if not (1970 <= year < 2200 and 0 <= second <= 60):
+        raise ValueError(fields)
+    whole = np.datetime64(datetime.datetime(year, month, day, hour, minute), "ns")
+    return whole + np.timedelta64(round(second * 1e9), "ns")
+
+
+def satellite(field: str) -> str:
+    """A name like G05. With no system letter, GPS is meant."""
+    return f"{field[0].strip() or 'G'}{int(field[1:3]):02d}"

@@ -1,0 +1,125 @@
+"""What an orbit determination gives back."""
+
+from __future__ import annotations
+
+import gzip
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import blocknorm as bn
+from blocknorm.files import replacing
+from blocknorm.orbit.checks import require_extra
+from blocknorm.orbit.formats.lines import PathLike
+from blocknorm.orbit.formats.sp3 import format_sp3
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DeterminedOrbit:
+    """The orbit of a satellite's centre of mass, and how it was found.
+
+    Made by `determine`. Times are GPS time, as ``datetime64``; other units are metres and seconds.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+        Evenly spaced epochs, shape (n,).
+    positions, velocities : numpy.ndarray
+        Earth-fixed, in the frame of the GPS orbits, shape (n, 3).
+    clocks : numpy.ndarray
+        The receiver's clock offset in seconds, shape (n,). NaN at an epoch with no data.
+    pulse_times, pulses : numpy.ndarray
+        The velocity pulses: radial, along-track, cross-track.
+    phase_times, phase_residuals : numpy.ndarray
+        The time tag and the residual of each phase used.
+    reference_times, differences : numpy.ndarray or None
+        The orbit minus the reference, if one was given: radial, along-track, cross-track.
+    summary : dict
+        Counts, rejections, statistics, warnings and the time of each stage, ready for JSON.
+    equations : NormalEquations
+        Those of the last iteration. Their times are seconds since ``metadata["origin"]``.
+    solution : Solution
+        Their solution. Its corrections are tiny; its covariances are those of the orbit.
+    """
+
+    times: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+    clocks: np.ndarray
+    pulse_times: np.ndarray
+    pulses: np.ndarray
+    phase_times: np.ndarray
+    phase_residuals: np.ndarray
+    reference_times: np.ndarray | None
+    differences: np.ndarray | None
+    summary: dict[str, Any]
+    equations: bn.NormalEquations
+    solution: bn.Solution
+
+    def write_sp3(self, path: PathLike, *, satellite: str = "L01") -> None:
+        """Write positions, velocities and the receiver's clock as SP3-c.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced atomically, and compressed if it ends in ``.gz``.
+        satellite : str
+            The identifier in the file: a capital letter and two digits.
+        """
+        require_identifier(satellite)
+        states, frame = np.hstack([self.positions, self.velocities]), self.summary["frame"]
+        text = format_sp3(self.times, states, self.clocks, name=satellite, frame=frame)
+        data = text.encode("ascii", "replace")
+        with replacing(path) as temporary:
+            temporary.write_bytes(gzip.compress(data) if str(path).endswith(".gz") else data)
+
+    def plot(self) -> Figure:
+        """Draw the differences from the reference, the phase residuals and the pulses.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Keep it with ``savefig``. Matplotlib comes with the `plot` extra.
+        """
+        panels = [
+            ("Orbit minus reference (cm)", self.reference_times, self.differences, 1e2),
+            ("Phase residuals (mm)", self.phase_times, self.phase_residuals, 1e3),
+            ("Pulses (mm/s)", self.pulse_times, self.pulses, 1e3),
+        ]
+        drawn = [(label, t, k * y) for label, t, y, k in panels if t is not None and y is not None]
+        figure = require_extra("matplotlib.figure", "plot").Figure(
+            figsize=(10, 2.6 * len(drawn)), layout="constrained"
+        )
+        midnight = self.times[0].astype("datetime64[D]")
+        for axes, (label, times, values) in zip(
+            figure.subplots(len(drawn), sharex=True), drawn, strict=True
+        ):
+            hours = (times - midnight) / np.timedelta64(1, "h")
+            if values.ndim == 1:
+                axes.plot(hours, values, ".", color="0.3", markersize=1, rasterized=True)
+            else:
+                lines = axes.plot(hours, values, linewidth=0.9)
+            axes.set(ylabel=label, xmargin=0.01)
+            axes.grid(alpha=0.3)
+        axes.set_xlabel(f"Hours of {midnight}, GPS time")
+        names = ["radial", "along-track", "cross-track"]
+        figure.legend(lines, names, loc="outside upper center", ncols=3, frameon=False)
+        return figure
+
+    def __repr__(self) -> str:
+        summary, reference = self.summary, self.summary["reference"]
+        distance = f", {1e2 * reference['rms_3d']:.2f} cm from the reference" if reference else ""
+        return (
+            f"<DeterminedOrbit: {summary['start']} to {summary['end']}, "
+            f"phase RMS {1e3 * summary['phase_rms']:.1f} mm{distance}>"
+        )
+
+
+def require_identifier(satellite: object) -> None:
+    if not (isinstance(satellite, str) and re.fullmatch(r"[A-Z][0-9]{2}", satellite)):
+        raise bn.InputError(f"satellite must be a letter and two digits, as L01, not {satellite!r}")
