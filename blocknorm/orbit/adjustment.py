@@ -63,7 +63,7 @@ class Adjustment:
         self.noise = observation_noise(
             prediction.elevation[visible],
             clock_variance=variance,
-            clock_step_variance=walk * settings.sampling,
+            clock_walk=walk * settings.sampling,
             phase_sigma=settings.phase_sigma,
             code_sigma=settings.code_sigma,
         )

@@ -25,16 +25,18 @@ def observation_noise(
     elevation: np.ndarray,
     *,
     clock_variance: np.ndarray,
-    clock_step_variance: np.ndarray,
+    clock_walk: np.ndarray,
     phase_sigma: float,
     code_sigma: float,
 ) -> Noise:
     """The variance at the zenith times (1 + 1/sin² elevation)/2, plus that of the GPS clock."""
     growth = (1 + np.sin(np.radians(np.maximum(elevation, _LOWEST_WEIGHT))) ** -2) / 2
+    # A clock walks between two epochs, but that shows only as far as its records miss it.
+    clock_step = np.minimum(clock_walk, clock_variance + np.roll(clock_variance, 1))
     return Noise(
         code=np.sqrt(code_sigma**2 * growth + clock_variance),
         phase=np.sqrt(phase_sigma**2 * growth + clock_variance),
-        step=np.sqrt(phase_sigma**2 * growth + clock_step_variance),
+        step=np.sqrt(phase_sigma**2 * growth + clock_step),
         elevation=elevation,
     )
 
