@@ -18,7 +18,9 @@ from blocknorm.orbit.tracking import Tracking
 from blocknorm.orbit.weights import EMPIRICAL_SIGMA, observation_noise, pulse_sigmas
 
 _TOLERANCE = 1e-3  # metres
-_SETTLED = 0.01  # then screening and weights freeze, or a phase could go in and out for ever
+# Screening and weights freeze once the orbit moves by less than this, or after so many rounds.
+# Otherwise a borderline phase could go in and out for ever.
+_SETTLED, _SCREENINGS = 0.01, 8
 _LONGEST_BREAK = 120.0  # seconds without data over which a slip can still be seen
 
 
@@ -80,7 +82,7 @@ class Adjustment:
             report(f"iteration {iteration}: the orbit moved by up to {change:.4f} m")
             if change < _TOLERANCE:
                 return iteration
-            if change > _SETTLED and iteration < 0.75 * self.settings.max_iterations:
+            if change > _SETTLED and iteration < _SCREENINGS:
                 self.screening = self._screen()
                 self.pulse_sigma = self._weigh(self.trajectory.pulses)
         raise bn.ConvergenceError(

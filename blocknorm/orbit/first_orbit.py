@@ -78,13 +78,20 @@ def first_orbit(
 
 
 def _start_state(times: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The state at time zero, from the first pairs of positions and their circular motion."""
-    first = np.arange(min(9, len(times) - 1))
-    second = np.minimum(np.searchsorted(times, times[first] + 30), len(times) - 1)
-    rate = np.sqrt(GM / np.linalg.norm(positions[first], axis=1, keepdims=True) ** 3)
-    a, b = rate * times[first, None], rate * times[second, None]
-    p, q = positions[first] / np.sin(b - a), positions[second] / np.sin(b - a)
-    states = np.hstack([p * np.sin(b) - q * np.sin(a), rate * (q * np.cos(a) - p * np.cos(b))])
+    """The state at time zero: the median of what the first close pairs of positions say."""
+    later = np.searchsorted(times, times + 29)
+    later = later[later < len(times)]
+    if not len(later):
+        raise bn.InputError("the arc is too short: the code gives positions for under 30 s")
+    spans = times[later] - times[: len(later)]
+    states = []
+    for k in np.flatnonzero(spans <= 2 * np.median(spans))[:9]:
+        rate = np.sqrt(GM / np.linalg.norm(positions[k]) ** 3)  # as if the orbit were a circle
+        angle = rate * spans[k]
+        velocity = rate * (positions[later[k]] - np.cos(angle) * positions[k]) / np.sin(angle)
+        past = Grid.covering(abs(times[k]), spacing=np.inf, step=10)
+        backwards = integrate(past, np.r_[positions[k], -velocity])
+        states.append(backwards.states(times[k : k + 1])[0] * [1, 1, 1, -1, -1, -1])
     return np.median(states, axis=0)
 
 

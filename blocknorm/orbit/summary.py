@@ -9,9 +9,11 @@ import numpy as np
 
 from blocknorm.orbit.adjustment import Adjustment
 from blocknorm.orbit.comparison import AXES
+from blocknorm.orbit.dynamics import GM
 from blocknorm.orbit.tracking import span
 
 _LONG_GAP = 600.0  # seconds
+_WRONG_OFFSET = 0.1  # metres
 _MANOEUVRE = 30  # times the typical sigma of a pulse
 
 
@@ -61,18 +63,33 @@ def doubts(adjustment: Adjustment) -> Iterator[str]:
         )
     if used.mean() < 0.8:
         yield f"screening kept only {used.mean():.0%} of the phases above the mask"
-    times = np.unique(np.r_[adjustment.tags[[0, -1]], adjustment.tracking.time[used]])
+    tags, counts = np.unique(adjustment.tracking.time[used], return_counts=True)
+    times = np.r_[adjustment.tags[0], tags[counts > 1], adjustment.tags[-1]]  # one tells nothing
     k = np.argmax(np.diff(times))
     if times[k + 1] - times[k] > max(_LONG_GAP, 2 * adjustment.settings.sampling):
-        yield f"no phase is used {span(dates(times[k : k + 2]))}: the orbit there is less accurate"
-    if len(sizes := np.linalg.norm(adjustment.trajectory.pulses, axis=1)):
-        k = np.argmax(sizes)
-        if sizes[k] > _MANOEUVRE * np.median(adjustment.pulse_sigma):
-            when = dates(adjustment.trajectory.grid.pulse_times[k]).astype("datetime64[s]")
-            yield (
-                f"a pulse of {1e3 * sizes[k]:.1f} mm/s at {when} looks like a manoeuvre: "
-                "the orbit near it is less accurate"
-            )
+        yield f"there is a gap {span(dates(times[k : k + 2]))}: the orbit there is less accurate"
+    if adjustment.trajectory.grid.intervals > 1:
+        yield from _doubts_from_pulses(adjustment)
+
+
+def _doubts_from_pulses(adjustment: Adjustment) -> Iterator[str]:
+    trajectory = adjustment.trajectory
+    pulses, grid = trajectory.pulses, trajectory.grid
+    excess = np.abs(pulses / np.median(adjustment.pulse_sigma, axis=0)).max(axis=1)
+    if excess[k := np.argmax(excess)] > _MANOEUVRE:
+        when = adjustment.gps.earth.dates(grid.pulse_times[k]).astype("datetime64[s]")
+        yield (
+            f"a pulse of {1e3 * np.linalg.norm(pulses[k]):.1f} mm/s at {when} looks like a "
+            "manoeuvre: the orbit near it is less accurate"
+        )
+    # To fly h too high at the right rate n, an orbit needs a radial acceleration of -3 n² h.
+    rate_squared = GM / np.linalg.norm(trajectory.start[:3]) ** 3
+    heights = -pulses[:, 0] / grid.spacing / (3 * rate_squared)
+    if abs(height := np.median(heights)) > max(_WRONG_OFFSET, np.std(heights)):
+        yield (
+            "the pulses push steadily up or down: the antenna's radial offset may be nearer "
+            f"{adjustment.settings.antenna_offset[0] + height:.2f} m"
+        )
 
 
 def _rms(values: np.ndarray) -> np.ndarray:
