@@ -102,11 +102,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
     Yields
     ------
     pathlib.Path
-        A temporary path with the same suffix. It takes the place of `path` when the block ends,
+        A temporary path with the same suffixes. It takes the place of `path` when the block ends,
         and is removed if the block fails.
     """
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
     with file_errors(path, "write"):
         if target.exists() and not target.is_file():
             raise FileError(f"cannot write {path}: it is not a regular file")
@@ -131,3 +131,15 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
         # With no name and no time in it, the same content gives the same bytes.
         with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
             yield cast(BinaryIO, packed)
+
+
+def companion(path: Path, name: str) -> Path | None:
+    """The file of that name beside another, packed or not, in any case of letters."""
+    wanted = [name + packing for packing in ("", ".gz", ".Z")]
+    if path.name in wanted:
+        return path
+    with file_errors(path, "look beside"):
+        present = sorted(os.listdir(path.parent))
+    by_case = {each.lower(): each for each in present}
+    found = (each if each in present else by_case.get(each.lower()) for each in wanted)
+    return next((path.with_name(each) for each in found if each), None)

@@ -1,17 +1,167 @@
-"""`load` and `save`, which choose the format and import its module."""
+"""`load` and `save`, which choose the format and import no module but its own."""
 
 from __future__ import annotations
 
-from blocknorm.files import PathLike, read_bytes
-from blocknorm.formats import bneq
+import importlib
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from blocknorm.errors import FormatError, InputError, InputTypeError
+from blocknorm.files import PathLike, plain, read_bytes
+from blocknorm.formats.text import Text
 from blocknorm.model.equations import NormalEquations
 
-
-def load(path: PathLike) -> NormalEquations:
-    """Read normal equations from a `.bneq` file."""
-    return bneq.read(read_bytes(path), path)
+if TYPE_CHECKING:
+    from blocknorm.solution.solution import Solution
 
 
-def save(neq: NormalEquations, path: PathLike) -> None:
-    """Write normal equations to a `.bneq` file."""
-    bneq.write(neq, path)
+class _Job(NamedTuple):
+    """A function in this package, and the options that it takes."""
+
+    function: str
+    options: tuple[str, ...] = ()
+
+    def bound(self, what: str, **options: Any) -> Callable[..., Any]:
+        given = {name: value for name, value in options.items() if value is not None}
+        if extra := [name for name in given if name not in self.options]:
+            raise InputError(f"the option {extra[0]} does not apply to {what}")
+        module, _, name = self.function.rpartition(".")
+        function = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        return lambda *arguments: function(*arguments, **given)
+
+
+_READERS = {
+    "bneq": _Job("bneq.read"),
+    "sinex": _Job("sinex.reading.read", ("matrix", "constraints")),
+    "groops": _Job("groops.read"),
+    "mtx": _Job("matrix_market.read", ("rhs",)),
+}
+_EQUATION_WRITERS = {
+    "bneq": _Job("bneq.write"),
+    "sinex": _Job("sinex.writing.write_equations", ("triangle",)),
+    "mtx": _Job("matrix_market.write", ("rhs",)),
+}
+_SOLUTION_WRITERS = {
+    "csv": _Job("tables.write_csv"),
+    "json": _Job("tables.write_json"),
+    "sinex": _Job("sinex.writing.write_solution", ("matrix", "triangle")),
+}
+_SUFFIXES = {"snx": "sinex", "mm": "mtx"}  # any other suffix is the format's own name
+_OPENINGS = {
+    "sinex": rb"\s*%=SNX",
+    "mtx": rb"(?i)\s*%%MatrixMarket",
+    "groops": rb"\s*(groops |(<\?xml[^>]*>\s*)?<groops )",
+}
+
+
+def load(
+    path: PathLike,
+    *,
+    matrix: str | None = None,
+    constraints: bool = True,
+    rhs: PathLike | None = None,
+) -> NormalEquations:
+    """Read normal equations from a file, whose format is known by its content.
+
+    Parameters
+    ----------
+    path : str or path
+        A `.bneq`, SINEX or Matrix Market file, or any file of a set of GROOPS normal equations in
+        text form. It may be packed by gzip or `compress`.
+    matrix : {"normal", "covariance", "diagonal"}, optional
+        SINEX only: read the normal equations, the covariance solution, or just the estimates and
+        their standard deviations. By default the standard's normal equations, else the covariance.
+    constraints : bool
+        SINEX only: with False, take out the a priori constraints that the file states.
+    rhs : str or path, optional
+        Matrix Market only: the right-hand side. For `a.mtx` the default is `a_rhs1.mtx`,
+        `a_rhs.mtx` or `a_b.mtx`.
+
+    Returns
+    -------
+    NormalEquations
+
+    Raises
+    ------
+    FormatError
+        If the content is damaged. The message names the file and the line.
+    FileError
+        If a file cannot be opened.
+    """
+    _check_paths(path, rhs)
+    data = read_bytes(path)
+    if data.startswith(b"\x89BNEQ"):
+        format = "bneq"
+    else:
+        data = plain(data, path)
+        found = (name for name, opening in _OPENINGS.items() if re.match(opening, data))
+        format = next(found, _named_format(path))  # whose reader will say what is wrong
+    if format not in _READERS:
+        raise FormatError(
+            f"{path}, line 1: this is not how a .bneq, SINEX, Matrix Market or GROOPS text file "
+            f"starts: {data[:20]!r}"
+        )
+    options = {"matrix": matrix, "constraints": None if constraints else False, "rhs": rhs}
+    read = _READERS[format].bound(f"{path}, which is {format}", **options)
+    return read(data, path) if format == "bneq" else read(Text(path, data))
+
+
+def save(
+    content: NormalEquations | Solution,
+    path: PathLike,
+    *,
+    format: str | None = None,
+    matrix: str | None = None,
+    triangle: str | None = None,
+    rhs: PathLike | None = None,
+) -> None:
+    """Write normal equations or a solution. If that fails, an existing file stays as it was.
+
+    Parameters
+    ----------
+    content : NormalEquations or Solution
+    path : str or path
+        For equations `.bneq`, `.snx` or `.mtx`; for a solution `.csv`, `.json` or `.snx`.
+        A further `.gz` packs the file.
+    format : {"bneq", "sinex", "mtx", "csv", "json"}, optional
+        The format, whatever the name says.
+    matrix : {"COVA", "CORR", "INFO"}, optional
+        A solution in SINEX only: the form of its matrix; COVA by default.
+    triangle : {"L", "U"}, optional
+        SINEX only: the triangle to write; L by default.
+    rhs : str or path, optional
+        Matrix Market only: the file for the right-hand side; `a_rhs1.mtx` beside `a.mtx`.
+    """
+    _check_paths(path, rhs)
+    writers, what = _EQUATION_WRITERS, "normal equations"
+    if not isinstance(content, NormalEquations):
+        from blocknorm.solution.solution import Solution
+
+        if not isinstance(content, Solution):
+            raise InputTypeError(
+                f"save takes NormalEquations or a Solution first, not {type(content).__name__}"
+            )
+        writers, what = _SOLUTION_WRITERS, "a solution"
+    format = _named_format(path) if format is None else format
+    if format not in writers or (Path(path).suffix.lower() == ".z"):
+        suffixes = ", ".join(".snx" if name == "sinex" else f".{name}" for name in writers)
+        raise FormatError(
+            f"cannot write {what} to {path}: the name must end in {suffixes}, with or without "
+            f".gz, or format must be one of {', '.join(writers)}"
+        )
+    options = {"matrix": matrix, "triangle": triangle, "rhs": rhs}
+    writers[format].bound(f"{what} as {format}", **options)(content, path)
+
+
+def _named_format(path: PathLike) -> str:
+    suffix = Path(re.sub(r"\.(gz|z)$", "", Path(path).name.lower())).suffix[1:]
+    return _SUFFIXES.get(suffix, suffix)
+
+
+def _check_paths(path: object, rhs: object) -> None:
+    for each in (path,) if rhs is None else (path, rhs):
+        if not isinstance(each, str | os.PathLike):
+            raise InputTypeError(f"expected the path of a file, not {type(each).__name__}")

@@ -1,0 +1,160 @@
+"""Matrix Market: a normal matrix or a design matrix, with its right-hand side in a second file."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import FormatError, MissingFileError, warn
+from blocknorm.files import PathLike, companion, writing
+from blocknorm.formats.flat import (
+    Listing,
+    Statistics,
+    possible_lpl,
+    statistics_of,
+    unknown_sigma0,
+)
+from blocknorm.formats.limits import check_parameters
+from blocknorm.formats.remarks import read_groups, write_groups
+from blocknorm.formats.text import Text
+from blocknorm.model.checks import Matrix
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.groups import Group
+from blocknorm.model.layout import Layout
+from blocknorm.model.system import System
+
+_BANNER = re.compile(
+    r"%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(?:real|double|integer)\s+(general|symmetric)",
+    re.IGNORECASE,
+)
+_NAME = re.compile(r"(.*?)((?:\.mtx|\.mm)?)(\.gz|\.Z|)", re.IGNORECASE | re.DOTALL)
+_RHS = ("_rhs1", "_rhs", "_b")  # the first is the Matrix Market collection's, and what we write
+
+
+def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
+    M, symmetric, body = _matrix(text)
+    m, n = M.shape
+    normal = symmetric or (m == n and not (M != M.T).sum())
+    b = _right_hand_side(Path(text.path), rhs, m, normal)
+    if not normal:
+        x = Group("x", count=n)
+        neq = NormalEquations(x)
+        neq.observe(b, x.design(M), name="observations")
+        return neq
+    listing = read_groups(text, body, str(n), "%", np.zeros(n))
+    listing = listing or Listing(Layout([Group("x", count=n)]), np.arange(n))
+    listing.check(M, b, text.path)
+    contribution = listing.contribution(M, b, _statistics(text, body, M.diagonal(), b))
+    return equations_of(System.of(listing.layout, [contribution], listing.order))
+
+
+def write(neq: NormalEquations, path: PathLike, *, rhs: PathLike | None = None) -> None:
+    listing = Listing.of(system_of(neq))
+    N, b = listing.normals(neq)
+    lower, n = sp.tril(N, format="coo"), len(b)
+    statistics = statistics_of(neq)[0]._asdict().items()
+    header = [
+        "%%MatrixMarket matrix coordinate real symmetric",
+        *(f"% {name} = {value}" for name, value in statistics if value is not None),
+        *write_groups(listing, str(n), "%", apriori=True),
+        f"{n} {n} {lower.nnz}\n",
+    ]
+    stem, suffix, packing = _parts(Path(path))
+    rhs = Path(path).with_name(stem + _RHS[0] + suffix + packing) if rhs is None else rhs
+    if Path(rhs).resolve() == Path(path).resolve():
+        raise FormatError(f"cannot write {path}: the right-hand side needs a file of its own")
+    with writing(path) as matrix, writing(rhs) as vector:
+        matrix.write("\n".join(header).encode())
+        for k in range(0, lower.nnz, step := 1 << 16):
+            i, j, values = (each[k : k + step] for each in (lower.row, lower.col, lower.data))
+            entries = zip((i + 1).tolist(), (j + 1).tolist(), values.tolist(), strict=True)
+            matrix.write(b"".join(b"%d %d %r\n" % entry for entry in entries))
+        matrix.flush()  # a full disk must show before the other file is replaced
+        vector.write(b"%%%%MatrixMarket matrix array real general\n%d 1\n" % n)
+        vector.write(b"".join(b"%r\n" % value for value in b.tolist()))
+
+
+def _parts(path: Path) -> tuple[str, ...]:
+    match = _NAME.fullmatch(path.name)
+    assert match
+    return match.groups()
+
+
+def _matrix(text: Text) -> tuple[Matrix, bool, int]:
+    """The full matrix, whether it is declared symmetric, and where its comments end."""
+    lines = text.lines()
+    at, line = next(lines, (0, ""))
+    banner = _BANNER.fullmatch(line.strip())
+    if not banner:
+        raise text.error(at, "expected a Matrix Market matrix that is real, general or symmetric")
+    sparse, symmetric = banner[1].lower() == "coordinate", banner[2].lower() == "symmetric"
+    at, line = next((each for each in lines if each[1].lstrip()[0] != "%"), (len(text.data), ""))
+    sizes = [text.natural(word, at, "a size") for word in line.split()]
+    if len(sizes) != 2 + sparse or (symmetric and sizes[0] != sizes[1]):
+        raise text.error(at, f"{line[:40]!r} is not the size of such a matrix")
+    (m, n), start = sizes[:2], text.line_end(at)
+    check_parameters(max(m, n), text.where(at))
+    if sparse:
+        return _coordinates(text, start, (m, n), sizes[2], symmetric), symmetric, at
+    values = text.numbers(start, n * (n + 1) // 2 if symmetric else m * n, b"%")
+    if not symmetric:
+        return values.reshape(n, m).T, symmetric, at
+    M, upper = np.empty((n, n)), np.tri(n, dtype=bool).T
+    M[upper] = M.T[upper] = values
+    return M, symmetric, at
+
+
+def _coordinates(
+    text: Text, start: int, shape: tuple[int, int], count: int, symmetric: bool
+) -> sp.csr_array:
+    entries = text.numbers(start, 3 * count, b"%").reshape(-1, 3)
+    index, values = entries[:, :2], entries[:, 2]
+
+    def refuse(bad: np.ndarray, fault: str) -> None:
+        if bad.any():
+            k = int(np.argmax(bad))
+            place = text.place_of(start, 3 * k, b"%")
+            raise text.error(place, f"element ({index[k, 0]:.10g}, {index[k, 1]:.10g}) {fault}")
+
+    outside = (index < 1) | (index > shape) | (index != np.floor(index))
+    refuse(outside.any(axis=1), f"is not in a matrix of {shape[0]} x {shape[1]}")
+    i, j = (index.astype(np.int64) - 1).T
+    if symmetric:
+        if (i > j).any():  # mirroring would count elements twice
+            refuse(i < j, "lies above the diagonal, and others lie below it")
+        off = i != j
+        i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, values[off]]
+    return sp.csr_array((values, (i, j)), shape=shape)
+
+
+def _right_hand_side(path: Path, rhs: PathLike | None, m: int, normal: bool) -> Floats:
+    stem, suffix, _ = _parts(path)
+    if rhs is None:
+        rhs = next(filter(None, (companion(path, stem + end + suffix) for end in _RHS)), None)
+    if rhs is None:
+        problem = f"{path}: no {stem}{_RHS[0]}{suffix} lies beside it, and no rhs was given"
+        if not normal:
+            raise MissingFileError(f"{problem}; a design matrix needs its observations")
+        warn(f"{problem}, so the right-hand side is zero")
+        return np.zeros(m)
+    B = _matrix(Text.read(rhs))[0]
+    if B.shape != (m, 1):
+        raise FormatError(f"{rhs}: the right-hand side has shape {B.shape}, but needs {(m, 1)}")
+    return (B.toarray() if sp.issparse(B) else B).ravel().copy()
+
+
+def _statistics(text: Text, stop: int, diagonal: Floats, b: Floats) -> Statistics:
+    lpl, counts = None, {}
+    for at, line in text.lines(0, stop):
+        if stated := re.fullmatch(r"%\s*(lpl|count|eliminated) = (\S+)", line):
+            if stated[1] == "lpl":
+                lpl = text.number(stated[2], at)
+            else:
+                counts[stated[1]] = text.natural(stated[2], at, stated[1])
+    if lpl is None or "count" not in counts:
+        unknown_sigma0(text.path, "no comments '% lpl = ...' and '% count = ...' give statistics")
+    return Statistics(possible_lpl(lpl, diagonal, b, text.path), **counts)

@@ -1,0 +1,1 @@
+"""SINEX, the exchange format of the IERS services."""

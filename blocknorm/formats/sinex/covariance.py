@@ -1,0 +1,87 @@
+"""Covariance matrices turned into normal matrices, and a priori constraints taken out of them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import eigvalsh, lapack
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import FormatError, warn
+from blocknorm.formats.sinex.blocks import Block
+from blocknorm.formats.sinex.matrix import read_symmetric
+from blocknorm.formats.sinex.parameters import Table
+
+KINDS = ("COVA", "CORR", "INFO")
+# A free network has eigenvalues that are zero but for the rounding of the file's matrices.
+_ROUNDING = 1e-6
+
+
+def read_information(block: Block, table: Table) -> tuple[Floats, Floats | None]:
+    """The inverse of a covariance matrix of any kind, and its standard deviations if it has them.
+
+    A parameter with no variance keeps an empty row.
+    """
+    kind = next((flag for flag in block.flags if flag in KINDS), None)
+    if kind is None:
+        raise FormatError(f"{block.where}: the title must say COVA, CORR or INFO")
+    M = read_symmetric(block, table.rows())
+    diagonal = M.diagonal().copy()
+    empty = np.flatnonzero(diagonal == 0)
+    for rows, fault in (
+        (np.flatnonzero(diagonal < 0), "is negative"),
+        (empty[M[empty].any(axis=1)], "is missing: is the matrix truncated?"),
+    ):
+        if len(rows):
+            index = table.indices[rows[0]]
+            raise FormatError(f"{block.where}: the diagonal element of index {index} {fault}")
+    if kind == "INFO":
+        return M, None
+
+    np.fill_diagonal(M, np.where(diagonal == 0, 1, 1 if kind == "CORR" else diagonal))
+    if failed := invert(M):
+        raise FormatError(
+            f"{block.where}: the covariance matrix is not positive definite from index "
+            f"{table.indices[failed - 1]} on, so it stands for no normal equations"
+        )
+    M[empty, empty] = 0
+    if kind == "COVA":
+        return M, np.sqrt(diagonal)
+    scale = np.where(diagonal == 0, 1, diagonal)
+    M /= scale[:, None]
+    M /= scale
+    return _mirrored(M), diagonal
+
+
+def invert(M: Floats) -> int:
+    """Invert in place. Returns 0, or the row from 1 at which M is not positive definite."""
+    _, failed = lapack.dpotrf(M.T, overwrite_a=True, clean=False)
+    if not failed:
+        _, failed = lapack.dpotri(M.T, overwrite_c=True)
+        _mirrored(M)
+    return failed
+
+
+def _mirrored(M: Floats) -> Floats:
+    """Copy the lower triangle to the upper, with no second matrix."""
+    for i in range(1, len(M)):
+        M[:i, i] = M[i, :i]
+    return M
+
+
+def without_constraints(N: Floats, constraints: Floats, where: object) -> Floats:
+    """The difference, with a warning if it is indefinite."""
+    free, kept = N - constraints, np.ix_(*[np.flatnonzero(N.diagonal())] * 2)
+    if not np.isfinite(free).all():
+        raise FormatError(f"{where}: the inverse of the matrix overflows")
+    try:
+        # Against N, an eigenvalue is the share of the information that is left, in any units.
+        shares = eigvalsh(free[kept], N[kept])
+    except np.linalg.LinAlgError:
+        raise FormatError(f"{where}: the solution's matrix is not positive definite") from None
+    if negative := np.count_nonzero(shares < -_ROUNDING):
+        warn(
+            f"{where}: removing the constraints leaves {negative} negative "
+            f"eigenvalue{'s' * bool(negative > 1)}, so the file states more constraint than its "
+            "solution holds; the equations cannot be solved as they are"
+        )
+    return free

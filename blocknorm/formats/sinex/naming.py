@@ -1,0 +1,74 @@
+"""From groups to SINEX parameters: the reverse of `grouping`, as far as the columns allow."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from blocknorm.formats.flat import Listing
+from blocknorm.formats.sinex.grouping import UNITS, VECTORS
+from blocknorm.formats.sinex.parameters import Parameter, read_epoch, write_epoch
+from blocknorm.model.groups import Group
+
+_WORD = r"(?!-)[!-9;-~]"  # printable ASCII without blanks or colons; dashes would read as empty
+_SITE = re.compile(rf"((?:{_WORD}){{1,4}})(?::((?:{_WORD}){{1,2}})(?::([0-9]{{1,4}}))?)?")
+_COEFFICIENT = re.compile(r"([CS])_([0-9]{1,4})_([0-9]{1,4})")
+_SOURCE = re.compile(r"[!-9;-~]{1,8}")
+_SHORT = {"mas/d": "ma/d"}
+
+
+def name_parameters(
+    listing: Listing, unnumbered: Collection[str]
+) -> tuple[list[Parameter], dict[str, str]]:
+    """The parameters in the file's order, and the name for each source code that they use.
+
+    Types in `unnumbered` get dashes in place of solution number 1.
+    """
+    codes: dict[str, str] = {}
+    parameters = [
+        each._replace(solution="") if each.type in unnumbered and each.solution == "1" else each
+        for group in listing.layout.groups
+        for each in _parameters(group, codes)
+    ]
+    return [parameters[k] for k in listing.order], {code: name for name, code in codes.items()}
+
+
+def _parameters(group: Group, sources: dict[str, str]) -> Iterator[Parameter]:
+    types, units = _types(group)
+    dated = group.times is not None and group.times.dtype.kind == "M"
+    for k, label in enumerate(group.labels or [""] * group.count):
+        epoch = read_epoch(write_epoch(group.times[k])) if dated else None  # type: ignore[index]
+        coefficient = _COEFFICIENT.fullmatch(label)
+        if coefficient and "gravity" in group.kinds and group.size == 1:
+            letter, degree, order = coefficient.groups()
+            yield Parameter(f"{letter}N", degree, "", str(int(order)), epoch, units[0])
+            continue
+        name, colon, rest = label.partition(":")
+        if types[0].startswith("RS_") and _SOURCE.fullmatch(name) and len(sources) < 9999:
+            label = sources.setdefault(name, f"{len(sources) + 1:04}") + colon + rest
+        if label == types[0] or ("earth_orientation" in group.kinds and not label):
+            site = "", "", str(k % 9999 + 1)
+        elif fits := _SITE.fullmatch(label):
+            site = fits[1], fits[2] or "A", str(int(fits[3] or 1))
+        else:
+            site = np.base_repr(k + 1, 36).zfill(4), "A", "1"
+        for kind, unit in zip(types, units, strict=True):
+            yield Parameter(kind, *site, epoch, unit)
+
+
+def _types(group: Group) -> tuple[list[str], list[str]]:
+    """The type and the unit of each component."""
+    units = [UNITS.get(unit, unit) for unit in group.units or [""] * group.size]
+    for kind, vector in VECTORS.items():
+        fits = group.size == len(vector.types) and {*units} <= {"", vector.unit}
+        if kind in group.kinds and fits and group.components in (None, vector.components):
+            return list(vector.types), [vector.unit] * group.size
+    units = [_SHORT.get(unit, unit) for unit in units]
+    units = [unit if re.fullmatch(r"(?!-)[!-~]{1,4}", unit) else "" for unit in units]
+    stem = re.sub(r"[^A-Z0-9_]", "_", group.name.upper())
+    if group.size == 1:
+        return [stem[:6]], units
+    digits = len(str(group.size))
+    return [f"{stem[: 6 - digits]}{k + 1:0{digits}}" for k in range(group.size)], units

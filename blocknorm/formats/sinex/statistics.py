@@ -1,0 +1,64 @@
+"""SOLUTION/STATISTICS: the counts and l'Pl."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+from blocknorm.errors import warn
+from blocknorm.formats.sinex.blocks import Block, framed
+from blocknorm.formats.sinex.parameters import write_number
+from blocknorm.formats.text import to_float
+
+OBSERVATIONS = "NUMBER OF OBSERVATIONS"
+UNKNOWNS = "NUMBER OF UNKNOWNS"  # with those that were eliminated
+DOF = "NUMBER OF DEGREES OF FREEDOM"
+LPL = "WEIGHTED SQUARE SUM OF O-C"
+VPV = "SQUARE SUM OF RESIDUALS (VTPV)"
+VARIANCE_FACTOR = "VARIANCE FACTOR"
+
+_LINE = re.compile(r"(.*[A-Z)])\s+(\S+)")
+
+
+def read_statistics(block: Block | None) -> dict[str, float]:
+    """The values that are there. Fortran writes stars or NaN for those it has not."""
+    stated = {}
+    for at, line in block.lines() if block else ():
+        assert block
+        parts = _LINE.fullmatch(" ".join(line.upper().split()))
+        if not parts or not re.search(r"\d", parts[2]):
+            continue
+        if parts[1] in (OBSERVATIONS, UNKNOWNS, DOF, LPL):
+            stated[parts[1]] = block.text.number(parts[2], at)
+        elif (value := to_float(parts[2])) is not None:
+            stated[parts[1]] = value
+    return stated
+
+
+def read_counts(stated: Mapping[str, float], touched: int, where: object) -> tuple[int | None, int]:
+    """The observations and the eliminated unknowns that give the file's redundancy."""
+    count, unknowns, dof = (stated.get(name) for name in (OBSERVATIONS, UNKNOWNS, DOF))
+    if dof is not None and dof > 0:
+        if unknowns is not None:
+            count = unknowns + dof  # it counts constraints, which the observations may leave out
+        elif count is not None:
+            unknowns = count - dof
+    if count is None or unknowns is None:
+        return None, 0
+    if count <= 0 or unknowns < touched or count % 1 or unknowns % 1 or max(count, unknowns) > 1e18:
+        warn(
+            f"{where}: {count:g} observations and {unknowns:g} unknowns are impossible with "
+            f"{touched} parameters; the redundancy and sigma0 are unknown"
+        )
+        return None, 0
+    return int(count), int(unknowns) - touched
+
+
+def write_statistics(values: Mapping[str, float | None]) -> list[str]:
+    lines = (
+        f" {name:<30} {value if isinstance(value, int) else write_number(value, 22, 15):>22}"
+        for name, value in values.items()
+        if value is not None
+    )
+    heading = "*_STATISTICAL PARAMETER________ __VALUE(S)____________"
+    return framed("SOLUTION/STATISTICS", heading, lines)

@@ -1,0 +1,165 @@
+"""Normal equations and covariance solutions as SINEX 2.02."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from blocknorm import __version__
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import FormatError, InputError, warn
+from blocknorm.files import PathLike, writing
+from blocknorm.formats.flat import Listing, statistics_of
+from blocknorm.formats.limits import check_dense
+from blocknorm.formats.records import to_record
+from blocknorm.formats.remarks import write_groups
+from blocknorm.formats.sinex import statistics
+from blocknorm.formats.sinex.blocks import framed
+from blocknorm.formats.sinex.covariance import KINDS
+from blocknorm.formats.sinex.grouping import group_parameters
+from blocknorm.formats.sinex.matrix import write_matrix
+from blocknorm.formats.sinex.naming import name_parameters
+from blocknorm.formats.sinex.parameters import (
+    MAX_INDEX,
+    NO_EPOCH,
+    seal,
+    write_epoch,
+    write_table,
+)
+from blocknorm.formats.sinex.sites import data_span, write_descriptions
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.system import System
+
+if TYPE_CHECKING:
+    from blocknorm.solution.solution import Solution
+
+# The header's letter for each sort of content.
+_CONTENTS = {"S": "station", "E": "earth_orientation", "C": "source"}
+
+
+def write_equations(neq: NormalEquations, path: PathLike, *, triangle: str = "L") -> None:
+    out = _Writer(neq, path, triangle)
+    N, b = out.listing.normals(neq)
+    with writing(path) as file:
+        out.begin(file, {statistics.LPL: neq.lpl})
+        out.table(file, "APRIORI", out.listing.apriori(), np.zeros(len(b)))
+        out.table(file, "NORMAL_EQUATION_VECTOR", b, None)
+        write_matrix(file, "NORMAL_EQUATION_MATRIX", triangle, N)
+        file.write(b"%ENDSNX\n")
+
+
+def write_solution(
+    solution: Solution, path: PathLike, *, matrix: str = "COVA", triangle: str = "L"
+) -> None:
+    if matrix not in KINDS:
+        raise InputError(f"matrix must be 'COVA', 'CORR' or 'INFO', not {matrix!r}")
+    neq = solution.equations
+    out = _Writer(neq, path, triangle)
+    listing, known = out.listing, math.isfinite(solution.sigma0)
+    factor = float(solution.sigma0) ** 2 if known else 1.0
+    if factor == 0:
+        raise FormatError(f"cannot write {path}: sigma0 is zero, and so is every covariance")
+    names = [group.name for group in listing.layout.groups]
+    x = np.concatenate([solution[name].ravel() for name in names])[listing.order]
+    sigmas = np.concatenate([solution.std(name).ravel() for name in names])[listing.order]
+    if untouched := np.count_nonzero(np.isnan(x)):
+        warn(
+            f"{path}: {untouched} untouched parameters keep their a priori value, with no variance"
+        )
+    x, sigmas = np.nan_to_num(x), np.nan_to_num(sigmas)
+
+    if matrix == "INFO":
+        M = listing.normals(neq)[0] / factor
+    else:
+        check_dense(len(x), f"cannot write {path}")
+        M = solution.covariance(*names)[np.ix_(listing.order, listing.order)]
+        np.nan_to_num(M, copy=False)
+    if matrix == "CORR":
+        scale = np.where(sigmas > 0, sigmas, 1)
+        M /= scale[:, None]
+        M /= scale
+        np.fill_diagonal(M, sigmas)
+
+    stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
+    if known and solution.dof is not None:
+        stated[statistics.VPV] = factor * solution.dof
+    with writing(path) as file:
+        out.begin(file, stated)
+        out.table(file, "ESTIMATE", listing.apriori() + x, sigmas)
+        out.table(file, "APRIORI", listing.apriori(), np.zeros(len(x)))
+        write_matrix(file, "MATRIX_ESTIMATE", triangle, M, matrix)
+        if out.constraints:
+            system = System.of(system_of(neq).layout, out.constraints)
+            P, pull = listing.normals(equations_of(system))
+            if not pull.any():  # SINEX knows only constraints towards the a priori values
+                write_matrix(file, "MATRIX_APRIORI", triangle, P / factor, "INFO")
+        file.write(b"%ENDSNX\n")
+
+
+class _Writer:
+    """What the two kinds of file share."""
+
+    def __init__(self, neq: NormalEquations, path: PathLike, triangle: str) -> None:
+        if triangle not in ("L", "U"):
+            raise InputError(f"triangle must be 'L' or 'U', not {triangle!r}")
+        if not 1 <= neq.unknowns <= MAX_INDEX:
+            raise FormatError(
+                f"cannot write {path}: SINEX holds 1 to {MAX_INDEX:,} unknowns, not {neq.unknowns}"
+            )
+        system = system_of(neq)
+        self.neq, self.listing, self.kept = neq, Listing.of(system), neq.metadata.get("sinex", {})
+        self.parameters, self.sources = name_parameters(
+            self.listing, self.kept.get("unnumbered", ())
+        )
+        self.constraints = [each for each in system.contributions if each.constraint]
+        # 2 is unconstrained and 1 significantly so. A solution that was read keeps its own.
+        self.code = 1 if self.constraints else int(self.kept.get("constraint_code", 2))
+
+    def begin(self, file: BinaryIO, stated: dict[str, float | None]) -> None:
+        (_, count, _), unknowns = statistics_of(self.neq)
+        counts = {
+            statistics.OBSERVATIONS: count,
+            statistics.UNKNOWNS: unknowns,
+            statistics.DOF: None if count is None or count < unknowns else count - unknowns,
+        }
+        _write(file, [self._header()])
+        _write(file, framed("FILE/REFERENCE", None, [f" {'SOFTWARE':<18} blocknorm {__version__}"]))
+        if not self._speaks_for_itself():
+            _write(file, write_groups(self.listing, seal(self.parameters), "*", apriori=False))
+        _write(file, write_descriptions(self.kept, self.sources))
+        _write(file, statistics.write_statistics(counts | stated))
+
+    def table(self, file: BinaryIO, name: str, values: Floats, sigmas: Floats | None) -> None:
+        _write(file, write_table(name, self.parameters, self.code, values, sigmas))
+
+    def _header(self) -> str:
+        old = self.kept.get("header", {})
+        agency, owner = (f"{old.get(name, '---'):3.3}" for name in ("agency", "data_agency"))
+        if epochs := data_span(self.kept):
+            span = f"{write_epoch(min(epochs))} {write_epoch(max(epochs))}"
+        else:
+            span = " ".join(f"{old.get(name, NO_EPOCH):12.12}" for name in ("start", "end"))
+        kinds = {kind for group in self.listing.layout.groups for kind in group.kinds}
+        contents = " ".join(letter for letter, kind in _CONTENTS.items() if kind in kinds)
+        return (
+            f"%=SNX 2.02 {agency} {write_epoch(np.datetime64('now'))} {owner} {span} "
+            f"{old.get('technique', 'C'):1.1} {len(self.parameters):05} {self.code} {contents}"
+        ).rstrip()
+
+    def _speaks_for_itself(self) -> bool:
+        """Whether the parameter lines alone give these groups back."""
+        ours = self.listing
+        read = group_parameters(self.parameters, None, self.sources)
+        return (
+            all(group.apriori is not None for group in ours.layout.groups)
+            and np.array_equal(read.order, ours.order)
+            and [*map(to_record, read.layout.groups)] == [*map(to_record, ours.layout.groups)]
+        )
+
+
+def _write(file: BinaryIO, lines: Iterable[str]) -> None:
+    # One byte for each letter, or the columns would shift.
+    file.write("".join(f"{line}\n" for line in lines).encode("latin-1", errors="replace"))
