@@ -26,5 +26,17 @@ from .model.groups import Group as Group
 from .model.groups import InitialState as InitialState
 from .model.groups import Pulses as Pulses
 from .model.groups import Term as Term
+from .plan.cost import StepCost as StepCost
+from .plan.plan import Plan as Plan
+from .plan.steps import Backend as Backend
+from .plan.steps import Eliminate as Eliminate
+from .plan.steps import Solve as Solve
+from .plan.steps import Step as Step
+from .plan.steps import Sweep as Sweep
+from .plan.structure import Structure as Structure
+from .solution.schedule import Schedule as Schedule
+from .solution.schedule import analyze as analyze
+from .solution.schedule import solve as solve
+from .solution.solution import Solution as Solution
 
 __version__: str

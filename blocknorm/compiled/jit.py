@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba import types
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -31,11 +31,20 @@ def kernel(function: Function) -> Function:
         return numba.njit(function, nogil=True, **_OPTIONS)
 
 
-def routine(function: Function) -> Function:
+def routine(function: Function, **options: bool) -> Function:
     """Mark a function that only kernels call."""
-    return register_jitable(**_OPTIONS)(function)
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS, **options)
+    template = dispatcher.get_call_template
+
+    # Numba would compile it again for each constant argument and each width of integer.
+    def widened(args: Any, keywords: Any) -> Any:
+        args = [types.int64 if isinstance(a, types.Integer) else types.unliteral(a) for a in args]
+        return template(tuple(args), keywords)
+
+    dispatcher.get_call_template = widened
+    return dispatcher
 
 
 def inline(function: Function) -> Function:
     """Mark a routine so short that a call would cost more than its body."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return routine(function, forceinline=True)

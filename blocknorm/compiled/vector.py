@@ -19,6 +19,7 @@ from blocknorm.compiled.jit import Floats, inline
 LANES = 8
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
+_NUMBERS = ir.VectorType(_I32, LANES)([_I32(lane) for lane in range(LANES)])
 
 
 class _VectorType(types.Type):
@@ -47,8 +48,7 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 
 def _mask(builder: Any, lanes: Any) -> Any:
-    numbers = ir.VectorType(_I32, LANES)([_I32(lane) for lane in range(LANES)])
-    return builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(lanes, _I32)))
+    return builder.icmp_signed("<", _NUMBERS, _repeat(builder, builder.trunc(lanes, _I32)))
 
 
 def element_pointer(
@@ -131,6 +131,12 @@ def mul(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def add(typing: Any, a: Any, b: Any) -> Any:
+    """a + b"""
+    return vector(vector, vector), lambda context, builder, _, args: builder.fadd(*args)
+
+
+@intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c"""
 
@@ -138,6 +144,18 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return _call(builder, "llvm.fmuladd.v8f64", _VECTOR, *args)
 
     return vector(vector, vector, vector), emit
+
+
+@intrinsic
+def without(typing: Any, value: Any, first: Any, count: Any) -> Any:
+    """The vector with `count` lanes from `first` set to zero; they may lie outside it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, count = (_repeat(builder, builder.trunc(arg, _I32)) for arg in args[1:])
+        inside = builder.icmp_unsigned("<", builder.sub(_NUMBERS, first), count)
+        return builder.select(inside, _VECTOR(None), args[0])
+
+    return vector(vector, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -166,3 +184,19 @@ def axpy(y: Floats, y0: int, alpha: float, x: Floats, x0: int, n: int) -> None:
         rest = n - j
         value = fma(factor, load_part(x, x0 + j, rest), load_part(y, y0 + j, rest))
         store_part(y, y0 + j, rest, value)
+
+
+@inline
+def clear(a: Floats, start: int, n: int) -> None:
+    """Zero n numbers, and on to the end of the vector."""
+    for j in range(0, n, LANES):
+        store(a, start + j, splat(0.0))
+
+
+@inline
+def dot(a: Floats, a0: int, b: Floats, b0: int, n: int) -> float:
+    """The product of two rows that are padded to whole vectors."""
+    products = splat(0.0)
+    for j in range(0, n, LANES):
+        products = fma(load(a, a0 + j), load(b, b0 + j), products)
+    return total(products)

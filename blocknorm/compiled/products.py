@@ -1,0 +1,123 @@
+"""Matrix products inside kernels: our own for small matrices, SciPy's BLAS for large ones.
+
+A matrix is a flat array, the offset of its first element, and the stride between its rows.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from blocknorm.compiled.jit import Floats, routine
+from blocknorm.compiled.vector import LANES, element_pointer, fma, load, splat, store
+
+# By name and not by address, so that compiled kernels can be cached.
+for _name in ("dgemm", "dsyrk"):
+    binding.add_symbol(
+        f"blocknorm_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name)
+    )
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+@routine
+def multiply_add(
+    C: Floats,
+    c: int,
+    c_stride: int,
+    sign: float,
+    A: Floats,
+    a: int,
+    a_row: int,
+    a_step: int,
+    B: Floats,
+    b: int,
+    b_stride: int,
+    rows: int,
+    width: int,
+    depth: int,
+) -> None:
+    """C[i, :] += sign * sum over k of A[a + i a_row + k a_step] B[k, :], in whole vectors.
+
+    Three rows at a time share each load of B, and suit blocks of 3, 6 and 9.
+    """
+    factor, i = splat(sign), 0
+    while i + 3 <= rows:
+        for j in range(0, width, LANES):
+            first = second = third = splat(0.0)
+            for k in range(depth):
+                row, at = load(B, b + k * b_stride + j), a + i * a_row + k * a_step
+                first = fma(splat(A[at]), row, first)
+                second = fma(splat(A[at + a_row]), row, second)
+                third = fma(splat(A[at + 2 * a_row]), row, third)
+            at = c + i * c_stride + j
+            store(C, at, fma(factor, first, load(C, at)))
+            store(C, at + c_stride, fma(factor, second, load(C, at + c_stride)))
+            store(C, at + 2 * c_stride, fma(factor, third, load(C, at + 2 * c_stride)))
+        i += 3
+    while i < rows:
+        for j in range(0, width, LANES):
+            first = splat(0.0)
+            for k in range(depth):
+                row = load(B, b + k * b_stride + j)
+                first = fma(splat(A[a + i * a_row + k * a_step]), row, first)
+            at = c + i * c_stride + j
+            store(C, at, fma(factor, first, load(C, at)))
+        i += 1
+
+
+def _call_blas(builder: Any, name: str, *args: Any) -> None:
+    """Call a Fortran routine, which takes everything by reference."""
+    pointers = []
+    for arg in args:
+        if isinstance(arg, str):
+            arg = ir.IntType(8)(ord(arg))
+        elif isinstance(arg, float):
+            arg = ir.DoubleType()(arg)
+        elif arg.type == _I64:
+            arg = builder.trunc(arg, _I32)
+        is_pointer = isinstance(arg.type, ir.PointerType)
+        pointers.append(arg if is_pointer else cgutils.alloca_once_value(builder, arg))
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"blocknorm_{name}")
+    builder.call(function, pointers)
+
+
+def _matrix(context: Any, builder: Any, array_type: Any, array: Any, *place: Any) -> Any:
+    offset, stride, rows, width = place
+    span = builder.add(builder.mul(builder.sub(rows, _I64(1)), stride), width)
+    return element_pointer(context, builder, array_type, array, offset, span)
+
+
+@intrinsic
+def subtract_gram(typing: Any, M: Any, c: Any, w: Any, stride: Any, width: Any, depth: Any) -> Any:
+    """C -= W'W on the lower triangle, where C is width x width and W is depth x width."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array, c, w, stride, width, depth = args
+        C = _matrix(context, builder, M, array, c, stride, width, width)
+        W = _matrix(context, builder, M, array, w, stride, depth, width)
+        _call_blas(builder, "dsyrk", "U", "N", width, depth, -1.0, W, stride, 1.0, C, stride)
+
+    return types.void(M, *[types.int64] * 5), emit
+
+
+@intrinsic
+def negative_product(
+    typing: Any, M: Any, y: Any, A: Any, q: Any, stride: Any, rows: Any, width: Any
+) -> Any:
+    """Y = -A Q, where Y and Q lie in M, A is rows x width, and all share one stride."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array, y, left, q, stride, rows, width = args
+        Y = _matrix(context, builder, M, array, y, stride, rows, width)
+        Q = _matrix(context, builder, M, array, q, stride, width, width)
+        L = _matrix(context, builder, A, left, _I64(0), stride, rows, width)
+        sizes = width, rows, width
+        _call_blas(builder, "dgemm", "N", "N", *sizes, -1.0, Q, stride, L, stride, 0.0, Y, stride)
+
+    return types.void(M, types.int64, A, *[types.int64] * 4), emit

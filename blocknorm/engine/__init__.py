@@ -1,0 +1,1 @@
+"""Running a tape: factor, substitute, selected inverse. Nothing here knows a type of group."""

@@ -1,0 +1,34 @@
+"""LAPACK's Cholesky factorisation."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends.base import Breakdown, Factor
+
+
+class DenseFactor(Factor):
+    def __init__(self, lower: Floats) -> None:
+        """Factor in place, from the lower triangle: to Fortran that is the upper one."""
+        self.size, self._U = len(lower), lower.T
+        if self.size:
+            self._U, info = lapack.dpotrf(lower.T, overwrite_a=True, clean=False)
+            if info or not np.isfinite(self._U.diagonal()).all():
+                raise Breakdown(info - 1 if info > 0 else None)
+
+    def solve(self, B: Floats) -> Floats:
+        if not B.size:
+            return B
+        if B.shape[1] > 2:
+            return lapack.dpotrs(self._U, B)[0]
+        # For so few columns this is faster, and wakes no threads.
+        return np.array([blas.dtrsv(self._U, blas.dtrsv(self._U, b, trans=1)) for b in B.T]).T
+
+    def inverse(self) -> Floats:
+        if not self.size:
+            return self._U
+        lower = np.tril(lapack.dpotri(self._U)[0].T)
+        lower += np.tril(lower, -1).T
+        return lower

@@ -1,0 +1,25 @@
+"""SciPy's SuperLU, which is always there."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends.base import Breakdown, Factor
+
+
+class SparseFactor(Factor):
+    def __init__(self, N: sp.csc_array) -> None:
+        self.size = N.shape[0]
+        try:  # pivots on the diagonal make this a Cholesky factorisation, with the same pivots
+            self._lu = splu(N, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise Breakdown from error
+        on_diagonal = np.array_equal(self._lu.perm_r, self._lu.perm_c)
+        if not (on_diagonal and (self._lu.U.diagonal() > 0).all()):
+            raise Breakdown
+
+    def solve(self, B: Floats) -> Floats:
+        return self._lu.solve(B)

@@ -1,0 +1,164 @@
+"""Row operations on a front.
+
+The front's true matrix is F - W'W. Only the lower triangle of F counts; what lands above the
+diagonal is never read. W holds the pending rows, and the rows being worked on come right after it.
+A free slot is zero in both.
+"""
+
+from __future__ import annotations
+
+import math
+
+from blocknorm.compiled.jit import Floats, inline, routine
+from blocknorm.compiled.products import multiply_add, subtract_gram
+from blocknorm.compiled.vector import (
+    LANES,
+    add,
+    axpy,
+    fma,
+    load,
+    load_part,
+    mul,
+    splat,
+    store,
+    without,
+)
+from blocknorm.engine.sources import array_at
+from blocknorm.plan.records import Record, Records, padded
+
+
+@inline
+def add_tile(
+    arena: Floats,
+    target: int,
+    stride: int,
+    values: Floats,
+    start: int,
+    step: int,
+    height: int,
+    width: int,
+    transposed: bool,
+) -> None:
+    """Add a tile whose rows are `step` apart, or its transpose."""
+    if transposed:
+        for i in range(height):
+            for j in range(width):
+                arena[target + j * stride + i] += values[start + i * step + j]
+    elif width == 1:
+        for i in range(height):
+            arena[target + i * stride] += values[start + i * step]
+    else:
+        for i in range(height):
+            axpy(arena, target + i * stride, 1.0, values, start + i * step, width)
+
+
+@routine
+def assemble(
+    arena: Floats, base: int, stride: int, op: Record, entries: Records, sources: Records
+) -> None:
+    """Add the operation's tiles."""
+    for k in range(op.first, op.last):
+        entry = entries[k]
+        source = sources[entry.source >> 1]
+        height, width, values = source.height, source.width, array_at(source.address, source.length)
+        if height * width == 1:
+            arena[base + entry.target] += values[entry.tile]
+        else:
+            start, transposed = entry.tile * height * width, entry.source & 1 != 0
+            add_tile(
+                arena, base + entry.target, stride, values, start, width, height, width, transposed
+            )
+
+
+@routine
+def take_rows(arena: Floats, front: Record, op: Record, slot: int, size: int, rows: int) -> None:
+    """Add the true rows of a slot to `rows`, and free the slot."""
+    F, W, stride = front.matrix, front.pending, front.stride
+    for j in range(slot + 1, op.width):  # right of the diagonal, a row is held as a column
+        for i in range(min(size, j - slot)):
+            arena[rows + i * stride + j] += arena[F + j * stride + slot + i]
+            if j >= slot + size:
+                arena[F + j * stride + slot + i] = 0.0
+    for i in range(size):
+        row, length = F + (slot + i) * stride, slot + i + 1
+        for j in range(0, length, LANES):
+            at = rows + i * stride + j
+            store(arena, at, add(load(arena, at), load_part(arena, row + j, length - j)))
+            store(arena, row + j, splat(0.0))
+    multiply_add(
+        arena, rows, stride, -1.0, arena, W + slot, 1, stride, arena, W, stride,
+        size, op.width, op.pending,
+    )  # fmt: skip
+    for j in range(slot & -LANES, slot + size, LANES):
+        for k in range(op.pending):
+            at = W + k * stride + j
+            store(arena, at, without(load(arena, at), slot - j, size))
+
+
+@routine
+def pivot_rows(
+    arena: Floats,
+    rows: int,
+    stride: int,
+    op: Record,
+    slot: int,
+    size: int,
+    position: int,
+    factor: Floats,
+    reciprocals: Floats,
+) -> int:
+    """Pivot on each row in turn, and return how many pivots were positive.
+
+    With d the pivot, row / d goes into the factor and row / sqrt(d) stays as a pending row.
+    """
+    for i in range(size):
+        row, stored = rows + i * stride, op.rows + i * padded(op.width)
+        d = arena[row + slot + i]
+        if not 0.0 < d < math.inf:
+            return i
+        reciprocals[position + i] = reciprocal = 1.0 / d
+        for k in range(i + 1, size):
+            multiplier = splat(-arena[row + slot + k] * reciprocal)
+            for j in range(0, op.width, LANES):
+                at = rows + k * stride + j
+                store(arena, at, fma(multiplier, load(arena, row + j), load(arena, at)))
+        root = splat(math.sqrt(reciprocal))
+        for j in range(0, op.width, LANES):
+            values = load(arena, row + j)
+            store(factor, stored + j, mul(without(values, slot - j, i + 1), splat(reciprocal)))
+            store(arena, row + j, mul(without(values, slot - j, size), root))
+    return size
+
+
+@routine
+def flush(arena: Floats, front: Record, width: int, pending: int) -> None:
+    """F -= W'W"""
+    F, W, stride = front.matrix, front.pending, front.stride
+    if width * width * pending > 400_000:
+        subtract_gram(arena, F, W, stride, width, pending)
+        return
+    for i in range(0, width, 3):
+        rows = min(3, width - i)
+        multiply_add(
+            arena, F + i * stride, stride, -1.0, arena, W + i, 1, stride, arena, W, stride,
+            rows, i + rows, pending,
+        )  # fmt: skip
+
+
+@routine
+def merge(arena: Floats, child: Record, parent: Record, op: Record, runs: Records) -> None:
+    """Add what is left of a front to its parent."""
+    for r in range(op.first, op.last):
+        down = runs[r]
+        row = child.matrix + down.slot * child.stride
+        for c in range(op.first, r):
+            across = runs[c]
+            high, low = max(down.target, across.target), min(down.target, across.target)
+            add_tile(
+                arena, parent.matrix + high * parent.stride + low, parent.stride,
+                arena, row + across.slot, child.stride,
+                down.size, across.size, down.target < across.target,
+            )  # fmt: skip
+        for i in range(down.size):
+            target = parent.matrix + (down.target + i) * parent.stride + down.target
+            axpy(arena, target, 1.0, arena, row + i * child.stride + down.slot, i + 1)

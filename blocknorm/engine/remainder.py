@@ -1,0 +1,130 @@
+"""What a tape leaves: the Schur complement on the variables that it does not eliminate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.plan.tape import Tape, ranges
+
+if TYPE_CHECKING:
+    from blocknorm.engine.backends.base import Factor
+
+
+class Outlets:
+    """Where the remaining variables lie in the fronts that outlive a tape."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape, self.size = tape, len(tape.remaining)
+        if tape.dense:
+            self.front, self.slot = np.zeros(self.size, np.int64), np.arange(self.size)
+            self.index = self.slot
+        else:
+            front, first, last = tape.outlets.T
+            runs = tape.runs[ranges(first, last - first)]
+            self.front = np.repeat(np.repeat(front, last - first), runs["size"])
+            self.slot = ranges(runs["slot"], runs["size"])
+            self.index = ranges(runs["target"], runs["size"])  # among the remaining variables
+        self.vector = tape.fronts["vector"][self.front] + self.slot
+
+    def root(self, arena: Floats) -> Floats:
+        """The dense remainder, as a view."""
+        start, stride = self.tape.fronts[["matrix", "stride"]][0].item()
+        return arena[start : start + self.size * stride].reshape(self.size, stride)[:, : self.size]
+
+    @cached_property
+    def elements(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """For the lower triangles of all outlets: row, column, place, and the mirror's place."""
+        i = np.repeat(np.arange(len(self.slot)), self.slot + 1)
+        j = ranges(np.arange(len(self.slot)) - self.slot, self.slot + 1)
+        start, stride = (self.tape.fronts[name][self.front[i]] for name in ("matrix", "stride"))
+        down, across = self.slot[i], self.slot[j]
+        places = start + down * stride + across, start + across * stride + down
+        return self.index[i], self.index[j], *places
+
+    def tiles(self) -> Iterator[tuple[int, Ints, Ints, Ints]]:
+        """The tiles that no front took: list, tiles in it, and rows and columns of their values."""
+        tape, layout = self.tape, self.tape.stages.layout
+        number = np.zeros(layout.length, np.int64)
+        number[tape.remaining] = np.arange(self.size)
+        starts = np.cumsum([0, *(len(each.rows) for each in tape.tiles)])
+        bounds = np.searchsorted(tape.unassembled, starts)
+        for k, each in enumerate(tape.tiles):
+            picked = tape.unassembled[bounds[k] : bounds[k + 1]] - starts[k]
+            i = number[layout.block_positions(each.a, each.rows[picked], each.height)]
+            j = number[layout.block_positions(each.b, each.cols[picked], each.width)]
+            yield k, picked, *np.broadcast_arrays(i[:, :, None], j[:, None, :])
+
+    def fill_inverse(self, rest: Factor, arena: Floats, cofactors: Sequence[Floats]) -> Floats:
+        """Put the remainder's cofactors into the outlets and the tiles. Return their diagonal."""
+        if self.tape.dense:
+            self.root(arena)[...] = rest.inverse()
+            return self.root(arena).diagonal().copy()
+        rows, cols, places, mirrors = self.elements
+        tiles = list(self.tiles()) if cofactors else []
+        every = np.arange(self.size)
+        rows_wanted = [every, rows, *(i.ravel() for _, _, i, _ in tiles)]
+        cols_wanted = [every, cols, *(j.ravel() for _, _, _, j in tiles)]
+        values = rest.inverse_at(np.concatenate(rows_wanted), np.concatenate(cols_wanted))
+        diagonal, own, *parts = np.split(values, np.cumsum([*map(len, rows_wanted)])[:-1])
+        arena[places] = arena[mirrors] = own
+        for (k, picked, i, _), part in zip(tiles, parts, strict=True):
+            cofactors[k][picked] = part.reshape(i.shape)
+        return diagonal
+
+
+class Remainder:
+    """The remaining matrix, plus diag(shift)."""
+
+    def __init__(
+        self, outlets: Outlets, arena: Floats, values: Sequence[Floats], shift: Floats
+    ) -> None:
+        self.size, self.dense = outlets.size, outlets.tape.dense
+        if self.dense:
+            self._lower = np.ascontiguousarray(outlets.root(arena))
+            self._lower.reshape(-1)[:: self.size + 1] += shift
+            self.diagonal = self._lower.diagonal().copy()
+            return
+        rows, cols, places, _ = outlets.elements
+        every, off = np.arange(self.size), rows != cols
+        parts = [(every, every, shift), (rows, cols, arena[places])]
+        parts.append((cols[off], rows[off], arena[places[off]]))
+        for k, picked, i, j in outlets.tiles():
+            off, tiles = outlets.tape.tiles[k].off_diagonal()[picked], values[k][picked]
+            parts += [(i, j, tiles), (j[off], i[off], tiles[off])]
+        index = [
+            np.concatenate([part[k].ravel() for part in parts], dtype=np.int32) for k in (0, 1)
+        ]
+        data = np.concatenate([part[2].ravel() for part in parts])
+        self._sparse = sp.csc_array((data, tuple(index)), shape=(self.size, self.size))
+        self.diagonal = self._sparse.diagonal()
+
+    def lower(self) -> Floats:
+        """As a dense matrix, of which only the lower triangle counts. It is not a copy."""
+        return self._lower if self.dense else self._sparse.toarray(order="C")
+
+    def sparse(self) -> sp.csc_array:
+        """As a full symmetric sparse matrix. Zeros that were held densely are dropped."""
+        if not self.dense:
+            return self._sparse
+        parts, lower = [], self._lower
+        for first in range(0, self.size, 256):
+            last = min(first + 256, self.size)
+            square = np.tril(lower[first:last, first:last])
+            square += np.tril(square, -1).T
+            rows = np.hstack([lower[first:last, :first], square, lower[last:, first:last].T])
+            kept = rows != 0
+            columns = np.broadcast_to(np.arange(self.size, dtype=np.int32), rows.shape)
+            parts.append((rows[kept], columns[kept], kept.sum(axis=1)))
+        if not parts:
+            return sp.csc_array((0, 0))
+        data, index, lengths = map(np.concatenate, zip(*parts, strict=True))
+        starts = np.append(0, np.cumsum(lengths)).astype(
+            np.int32 if len(data) < 2**31 else np.int64
+        )
+        return sp.csc_array((data, index, starts), shape=lower.shape)

@@ -1,0 +1,103 @@
+"""Plans as values, their text form, and the presets."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass
+
+from blocknorm.errors import InputTypeError, PlanError
+from blocknorm.plan.steps import Eliminate, Solve, Step, Sweep, describe
+
+PRESETS = {
+    "rapid": "eliminate clock; sweep pulse carry ambiguity; solve",
+    "literal": "eliminate clock ambiguity; sweep pulse; solve",
+    "conventional": "eliminate clock; solve dense",
+    "cholmod": "solve cholmod",
+    "superlu": "solve superlu",
+}
+
+AnyStep = Eliminate | Sweep | Solve | Step
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Plan:
+    """An order of elimination. It holds words, not data, so one plan serves every arc.
+
+    Plans are immutable and comparable, and `Plan.parse(str(plan))` is the plan again.
+
+    Parameters
+    ----------
+    *steps : Eliminate, Sweep, Solve or Step
+        A `Solve` can only come last.
+    """
+
+    steps: tuple[AnyStep, ...]
+
+    def __init__(self, *steps: AnyStep) -> None:
+        for number, step in enumerate(steps, 1):
+            if isinstance(step, type) or not isinstance(step, Eliminate | Sweep | Solve | Step):
+                hint = (
+                    "Plan.parse reads text" if isinstance(step, str) else "it has no order method"
+                )
+                raise PlanError(f"step {number}, {step!r}, is not a step: {hint}")
+            if isinstance(step, Solve) and number < len(steps):
+                raise PlanError(f"step {number}, '{step}', leaves nothing for the steps after it")
+        object.__setattr__(self, "steps", steps)
+
+    def __str__(self) -> str:
+        return "; ".join(map(describe, self.steps))
+
+    def __repr__(self) -> str:
+        return f"Plan({', '.join(map(repr, self.steps))})"
+
+    @classmethod
+    def parse(cls, text: str) -> Plan:
+        """The plan that a preset's name or a text stands for.
+
+        Parameters
+        ----------
+        text : str
+            `rapid`, `literal`, `conventional`, `cholmod` or `superlu`; or steps parted by
+            semicolons or line breaks, such as `eliminate clock; solve dense`. A word with spaces
+            or punctuation goes in double quotes.
+        """
+        if not isinstance(text, str):
+            raise InputTypeError(f"expected a Plan, a preset's name or a plan's text, not {text!r}")
+        if text.strip() == "auto":
+            raise PlanError("'auto' depends on the equations: analyze(neq).plan is its choice")
+        statements: list[list[str]] = [[]]
+        for token in re.findall(
+            r'"(?:[^"\\]|\\.)*"|[;\n"]|[^\s;,"]+', PRESETS.get(text.strip(), text)
+        ):
+            if token in ";\n":
+                statements.append([])
+            else:
+                statements[-1].append(token)
+        return cls(*(_step(tokens) for tokens in statements if tokens))
+
+
+def as_plan(plan: Plan | str) -> Plan | None:
+    """The plan meant by an argument; None for `auto`."""
+    if isinstance(plan, Plan):
+        return plan
+    return None if isinstance(plan, str) and plan.strip() == "auto" else Plan.parse(plan)
+
+
+def _step(tokens: list[str]) -> AnyStep:
+    verb, *rest = tokens
+    try:
+        words = [json.loads(token) if token.startswith('"') else token for token in rest]
+    except ValueError:
+        raise PlanError(f"a quoted word is malformed in '{' '.join(tokens)}'") from None
+    if verb == "eliminate" and "carry" not in rest:
+        return Eliminate(*words)
+    if verb == "sweep" and rest.count("carry") <= 1 and rest[-1:] != ["carry"]:
+        split = rest.index("carry") if "carry" in rest else len(rest)
+        return Sweep(*words[:split], carry=words[split + 1 :])
+    if verb == "solve" and len(words) <= 1:
+        return Solve(*words)
+    raise PlanError(
+        f"cannot read '{' '.join(tokens)}': a plan is a preset (auto, {', '.join(PRESETS)}) or steps "
+        "like 'eliminate GROUPS; sweep GROUPS carry GROUPS; solve BACKEND'"
+    )

@@ -1,0 +1,213 @@
+"""From a plan and a structure to a tape: flat arrays that the engine runs without looking back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocknorm.compiled.jit import Ints, kernel
+from blocknorm.model.expansion import Expansion
+from blocknorm.model.tiles import Tiles
+from blocknorm.plan import emit, slots, tree
+from blocknorm.plan.graph import Graph, Index
+from blocknorm.plan.ordering import Order, make_order
+from blocknorm.plan.records import ENTRY, FRONT, OP, RUN, Records, padded
+from blocknorm.plan.stages import Stages
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    stages: Stages
+    tiles: Sequence[Tiles]  # the pattern that it assembles, with chains expanded
+    ops: Records
+    fronts: Records  # the first is the root
+    entries: Records
+    runs: Records
+    # Numbers of doubles: in all fronts; in their vectors; in the factor; for a link's work.
+    arena: int
+    vectors: int
+    factor: int
+    scratch: int
+    # What is not eliminated. It gathers in the root if that is `dense`; else it stays in the
+    # `outlets`, rows of (front, first run, last run), and in the tiles that are `unassembled`.
+    remaining: Ints  # its positions among the stored variables
+    dense: bool
+    outlets: Ints
+    unassembled: Ints  # numbered through all the lists
+    pivots: Records  # for costs and pictures
+    nodes: Records
+    order: Order
+
+
+def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) -> Tape:
+    """The tape for a pattern; in the order of `like`, if that has the same graph but for loops."""
+    for c in stages.expanded:
+        tiles = Expansion(stages.layout, c, tiles).pattern()
+    graph = Graph(stages.layout, tiles, stages.expanded)
+    order = make_order(graph, tiles, stages) if like is None else like.order
+    nodes, pivots, columns = _tables(graph, order, stages, len(tiles))
+    root, edges = len(pivots) - 1, graph.ends.shape[1]
+
+    pivot_starts, column_starts = np.zeros(root + 3, Index), np.zeros(len(nodes) + 2, Index)
+    by_pivot, by_column = np.empty(edges, Index), np.empty((edges + root, 2), Index)
+    tree.sort_edges(graph.ends, nodes, pivots, pivot_starts, by_pivot, column_starts, by_column)
+    tree.grow_tree(nodes, pivots, columns, column_starts, by_column)
+    unassembled = by_pivot[pivot_starts[root] :]
+    dense = stages.backend in ("auto", "dense") or _is_dense(pivots, tiles, graph, unassembled)
+    sequence = np.empty(root + 1, Index)
+    tree.cut_fronts(pivots, dense, sequence)
+
+    count = np.count_nonzero(pivots["top"] == np.arange(root + 1))
+    drafts, fronts = np.empty(count, slots.DRAFT), np.zeros(count, FRONT)
+    front_of = np.empty(root + 1, Index)
+    borders = _number_fronts(pivots, dense, front_of, drafts)
+    members, edge_member = np.empty(len(nodes) + borders, slots.MEMBER), np.empty(edges, Index)
+    known = nodes, pivots, front_of
+    slots.find_members(*known, drafts, columns, column_starts, by_column, members, edge_member)
+    slots.assign_slots(*known, drafts, sequence, members, np.full(root + 1, -1, Index))
+    scratch = _size_fronts(pivots, drafts, fronts)
+
+    entries = np.empty(edges if dense else pivot_starts[root], ENTRY)
+    edge_list = np.repeat(np.arange(len(tiles), dtype=Index), np.diff(graph.starts))
+    sources = graph.ends, graph.inner, edge_member, edge_list, graph.starts
+    emit.write_entries(*known, fronts, members, *sources, pivot_starts, by_pivot, entries)
+    pieces = int(pivots["own"].sum()) // emit.PIECE
+    ops, runs = np.empty(3 * (root + count) + 2 * pieces, OP), np.empty(borders, RUN)
+    heights = np.zeros((4, 3), np.int64)
+    used, run_count, factor = emit.write_ops(
+        *known, drafts, fronts, sequence, members, pivot_starts, dense, ops, runs, heights
+    )
+    bases = np.cumsum(heights[2:], axis=1) - heights[2:]
+    fronts["matrix"] += bases[0][drafts["side"]]
+    fronts["vector"] += bases[1][drafts["side"]]
+    fronts["pending"] = fronts["matrix"] + fronts["stride"].astype(np.int64) ** 2
+
+    outlets = np.flatnonzero(drafts["side"] == 2)[1:]
+    left = np.flatnonzero(~order.gone)
+    return Tape(
+        stages=stages,
+        tiles=tiles,
+        ops=ops[:used],
+        fronts=fronts,
+        entries=entries,
+        runs=runs[:run_count],
+        arena=int(heights[2].sum()),
+        vectors=int(heights[3].sum()),
+        factor=factor,
+        scratch=scratch,
+        remaining=ranges(graph.position[left], graph.size[left]),
+        dense=dense,
+        outlets=np.column_stack([outlets, drafts["mark"][outlets], drafts["member"][outlets]]),
+        unassembled=unassembled[: 0 if dense else None].copy(),
+        pivots=pivots,
+        nodes=nodes,
+        order=order,
+    )
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The ranges start, start + 1, ..., of the given lengths, end to end."""
+    ends = np.cumsum(lengths, dtype=np.int64)
+    return np.repeat(starts + lengths - ends, lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def _tables(
+    graph: Graph, order: Order, stages: Stages, lists: int
+) -> tuple[Records, Records, Ints]:
+    """The nodes, the pivots and the root, and the nodes in the order of their elimination."""
+    nodes, pivots = (
+        np.empty(len(graph.size), tree.NODE),
+        np.zeros(len(order.pivots) + 1, tree.PIVOT),
+    )
+    nodes["size"], nodes["position"], nodes["rank"] = graph.size, graph.position, len(order.pivots)
+    nodes["bundled"] = np.array(graph.bundled, bool)[graph.group]
+    source = np.zeros(len(graph.bundled), np.int64)
+    source[stages.swept] = lists + np.arange(len(stages.swept))
+    columns, links = np.empty(len(nodes), Index), (order.input, order.makes)
+    _fill(nodes, pivots, order.pivots, *links, graph.group, np.array(graph.first), source, columns)
+    return nodes, pivots, columns
+
+
+@kernel
+def _fill(
+    nodes: Records,
+    pivots: Records,
+    order: Ints,
+    inputs: Ints,
+    makes: Ints,
+    group: Ints,
+    first: Ints,
+    source: Ints,
+    columns: Ints,
+) -> None:
+    count, root = 0, pivots[len(order)]
+    for p in range(len(order)):
+        pivot, node = pivots[p], order[p]
+        pivot.node, pivot.input, pivot.makes = node, inputs[node], makes[node]
+        pivot.own = pivot.rows = nodes[node].size
+        nodes[node].rank, columns[count] = p, node
+        count += 1
+        if pivot.makes >= 0:
+            chain = group[pivot.makes]
+            pivot.source, pivot.link, pivot.rows = source[chain], pivot.makes - first[chain], 0
+        if pivot.input >= 0:
+            pivot.rows = nodes[pivot.input].size
+            pivot.own += pivot.rows
+            nodes[pivot.input].rank, columns[count] = p, pivot.input
+            count += 1
+    root.node = root.input = root.makes = -1
+    for node in range(len(nodes) - 1, -1, -1):  # backwards, so that their slots run forwards
+        if nodes[node].rank == len(order):
+            root.border += nodes[node].size
+            columns[count] = node
+            count += 1
+
+
+def _is_dense(pivots: Records, tiles: Sequence[Tiles], graph: Graph, unassembled: Ints) -> bool:
+    """Whether what remains takes less room as one matrix than as a list of elements."""
+    root = len(pivots) - 1
+    borders = pivots["border"][:root][pivots["parent"][:root] == root].astype(float)
+    per_list = np.diff(np.searchsorted(unassembled, graph.starts))
+    elements = (borders**2).sum() / 2 + per_list @ [float(t.height * t.width) for t in tiles]
+    return bool(float(pivots["border"][root]) ** 2 <= 4 * elements)
+
+
+@kernel
+def _number_fronts(pivots: Records, dense: bool, front_of: Ints, drafts: Records) -> int:
+    """Start a draft for each front, parents first. Return the number of their border nodes."""
+    count, borders = 0, 0
+    for p in range(len(pivots) - 1, -1, -1):
+        pivot = pivots[p]
+        if pivot.top != p:
+            front_of[p] = front_of[pivot.top]
+            continue
+        front_of[p], draft = count, drafts[count]
+        draft.top, draft.parent = p, front_of[pivot.parent]
+        draft.width = draft.unplaced = pivot.border
+        draft.mark = draft.border_head = draft.free = draft.previous = -1
+        draft.rows = draft.extra = draft.opened = draft.pending = 0
+        outlives = count == 0 or (draft.parent == 0 and not dense)
+        draft.side = 2 if outlives else (1 if drafts[draft.parent].side == 0 else 0)
+        count, borders = count + 1, borders + pivot.members
+    return borders
+
+
+@kernel
+def _size_fronts(pivots: Records, drafts: Records, fronts: Records) -> int:
+    """Set strides and pending rows. Return the scratch space that the widest link needs."""
+    scratch = 0
+    for f in range(len(fronts)):
+        draft, front = drafts[f], fronts[f]
+        front.border, front.stride = pivots[draft.top].border, padded(draft.width)
+        if front.stride % 128 == 0:  # else a column would crowd into a few sets of the cache
+            front.stride += 8
+        if f == 0 and draft.width == front.border:  # no pivots: LAPACK can factor it in place
+            front.stride = draft.width
+        front.rows = min(draft.rows, emit.batch(draft.width)) + draft.extra
+        if draft.rows or draft.extra:
+            front.rows += 1  # the inverse marks slots in it
+            work = (front.rows + draft.extra + 2) * front.stride
+            scratch = max(scratch, work + (3 * draft.extra + 4) * padded(draft.extra))
+    return scratch

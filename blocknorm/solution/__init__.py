@@ -1,0 +1,1 @@
+"""Solving: schedules, results by name, statistics, and the diagnosis of defects."""

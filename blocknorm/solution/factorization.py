@@ -1,0 +1,181 @@
+"""A system factored by a tape: the operator inv(N) on the stored variables."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends import Breakdown, Factor, factor_remainder
+from blocknorm.engine.elimination import eliminate
+from blocknorm.engine.remainder import Remainder
+from blocknorm.model.expansion import Expansion
+from blocknorm.model.system import System
+from blocknorm.model.tiles import Tiles, diagonal_tiles
+from blocknorm.plan.tape import Tape, make_tape
+from blocknorm.solution.rebasing import Rebasing
+from blocknorm.solution.scale import information_scale
+
+
+class Held(Factor):
+    """Stands in for the factor of a remainder that is held at zero."""
+
+    def solve(self, B: Floats) -> Floats:
+        return np.zeros(B.shape)
+
+
+class Factorization:
+    """N + diag(shift), factored; the shift is 1 on untouched variables, which so come out as 0.
+
+    Parameters
+    ----------
+    rebased : bool
+        Sweep the chains in an orthogonal basis.
+    blocks : sequence of int
+        Groups whose diagonal blocks `inverse` must give, whether or not N has tiles there.
+    damping : float or array
+        Also shift by this share of each variable's scale.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        tape: Tape,
+        *,
+        rebased: bool = False,
+        blocks: Sequence[int] = (),
+        damping: float | Floats = 0.0,
+    ) -> None:
+        layout, stages = system.layout, tape.stages
+        self.system, self.tape, self.rebased = system, tape, rebased
+        self.untouched, scale = system.untouched(), information_scale(system)
+        # The engine gives the variances of the variables it sees; others need their tiles.
+        retaped = [*blocks, *(stages.swept if rebased else ())]
+        self.blocked = list(dict.fromkeys([*retaped, *stages.expanded]))
+        shapes = {g: (layout.counts[g], layout.sizes[g], layout.sizes[g]) for g in self.blocked}
+        tiles = system.tiles + [diagonal_tiles(g, np.zeros(shape)) for g, shape in shapes.items()]
+        if retaped:
+            tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
+
+        self._changes: list[Expansion | Rebasing] = []
+        links = [layout.links(c) for c in stages.swept]
+        with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
+            for k, c in enumerate(stages.swept if rebased else ()):
+                self._changes.append(rebasing := Rebasing(layout, c, tiles, scale))
+                tiles, links[k] = rebasing.apply(), rebasing.links
+                rebasing.rescale(scale)
+            for c in stages.expanded:
+                self._changes.append(expansion := Expansion(layout, c, tiles))
+                tiles, diagonal = expansion.expanded()
+                scale += diagonal
+                scale[layout.span(c)] = 0
+        shift = self.untouched.astype(float)
+        for c in layout.chains:
+            shift[layout.span(c)] = 0
+        if stages.partial:
+            shift[tape.remaining] = 0
+        if np.any(damping):
+            shift += damping * np.where(scale > 0, scale, 1.0)
+
+        values = [each.values for each in tiles]
+        self._elimination, remainder = eliminate(tape, values, links, scale, shift)
+        scale[tape.remaining] = np.maximum(scale[tape.remaining], remainder.diagonal)
+        self.scale, self.losses = scale, self._elimination.losses
+        self.remainder: Remainder | None = remainder if stages.partial else None
+        self._rest = Held() if stages.partial else factor_remainder(remainder, stages.backend)
+
+    def completed(self, rest: Factor) -> Factorization:
+        """A partial factorisation, with `rest` to solve for what remains."""
+        whole = copy.copy(self)
+        whole._rest, whole.remainder = rest, None
+        return whole
+
+    def solve(self, B: Floats) -> Floats:
+        """inv(N) B, for B of shape (stored variables, r). The result obeys the chains."""
+        X = self._pulled(B)
+        self._elimination.solve(X, self._rest)
+        return self._pushed(X)
+
+    def solve_and_probe(self) -> tuple[Floats, float]:
+        """The solution, and an estimate of the factor by which rounding errors grow in it.
+
+        A factorisation that succeeds does not prove full rank. So a random right-hand side goes
+        along, and the smallest eigenvalue of the scaled matrix shows in how much it is amplified.
+        """
+        root, noise = np.sqrt(self.scale), _noise(len(self.scale))
+        X = self._pulled(self.system.rhs[:, None], spare=1)
+        np.multiply(root, noise, out=X[1])
+        self._elimination.solve(X, self._rest)
+        with np.errstate(all="ignore"):
+            y = X[1] * root
+            energy, length = np.einsum("i,i", noise, y), np.einsum("i,i", y, y)
+            growth = length / energy if length else 1.0
+        x = self._pushed(X[:1])[:, 0]
+        if not (0 < growth < np.inf and np.isfinite(x).all()):
+            raise Breakdown
+        return x, float(max(growth, self.losses.max(initial=1.0)))
+
+    def reduce(self, b: Floats) -> tuple[Floats, Floats]:
+        """The right-hand side of what remains, and the state from which `recover` goes on."""
+        X = self._pulled(b[:, None])
+        return self._elimination.forward(X)[0], X
+
+    def recover(self, state: Floats, remaining: Floats) -> Floats:
+        """The whole solution, from that of what remains."""
+        X = state.copy()
+        self._elimination.backward(X, remaining[None])
+        return self._pushed(X)[:, 0]
+
+    def variances(self) -> Floats:
+        """The diagonal of inv(N), by selected inversion."""
+        layout = self.system.layout
+        variances, cofactors = self._inverse(on_tiles=bool(self.blocked))
+        for g, Q in zip(self.blocked[::-1], cofactors[::-1], strict=False):
+            variances[layout.span(g)] = np.diagonal(Q, axis1=1, axis2=2).ravel()
+        return variances
+
+    def cofactor_tiles(self) -> list[Tiles]:
+        """inv(N) on the tiles of N."""
+        cofactors = self._inverse(on_tiles=True)[1]
+        return [t._replace(values=Q) for t, Q in zip(self.system.tiles, cofactors, strict=False)]
+
+    def cofactor_blocks(self, g: int) -> Floats:
+        """The diagonal blocks of inv(N) for one group."""
+        twin = Factorization(self.system, self.tape, rebased=self.rebased, blocks=[g])
+        twin = twin.completed(self._rest)
+        return twin._inverse(on_tiles=True)[1][len(self.system.tiles)]
+
+    def _inverse(self, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
+        variances, cofactors = self._elimination.inverse(self._rest, on_tiles=on_tiles)
+        for change in reversed(self._changes):
+            cofactors = change.lift(cofactors)
+        return variances, cofactors
+
+    def _pulled(self, B: Floats, spare: int = 0) -> Floats:
+        X = np.empty((B.shape[1] + spare, len(B)))
+        given = X[: B.shape[1]].T
+        given[...] = B
+        for change in self._changes:
+            change.pull(given)
+        return X
+
+    def _pushed(self, X: Floats) -> Floats:
+        for change in reversed(self._changes):
+            change.push(X.T)
+        return X.T
+
+
+def _noise(length: int) -> Floats:
+    return _first_noise()[:length] if length <= 2**15 else _draw(length)
+
+
+def _draw(length: int) -> Floats:
+    return np.random.default_rng(0).random(length) - 0.5
+
+
+@lru_cache(1)
+def _first_noise() -> Floats:
+    return _draw(2**15)

@@ -1,0 +1,56 @@
+"""The size of the information on each stored variable, so that nothing depends on units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.model.system import System
+
+
+def information_scale(system: System) -> Floats:
+    """N's diagonal. It stays zero only for a variable that moves no observation.
+
+    Where it is zero in a chain, the information on the states that follow stands in.
+    """
+    layout, scale = system.layout, system.diagonal.copy()
+    for c, (start, inputs) in layout.chains.items():
+        states, first, driving = (scale[layout.span(g)] for g in (c, start, inputs))
+        first += states[: len(first)]
+        if not (first.all() and driving.all()):
+            links = layout.links(c)
+            n, width = links.shape[1:]
+            _look_ahead(links, states, driving, np.zeros((n, n)), np.empty((n, width)))
+            first[first == 0] = states[:n][first == 0]
+    scale[~np.isfinite(scale)] = 1.0
+    return scale
+
+
+@kernel
+def _look_ahead(links: Floats, states: Floats, inputs: Floats, G: Floats, product: Floats) -> None:
+    """Fill zeros from G[i] = diag(states[i]) + T' G[i+1] T, which fades where there are data."""
+    count, n, width = links.shape
+    for i in range(count - 1, -1, -1):
+        observed = False
+        for r in range(n):
+            observed |= states[i * n + r] > 0
+        for r in range(n):
+            for c in range(n):
+                G[r, c] *= 0.25 if observed else 1.0
+            G[r, r] += states[i * n + r]
+            if states[i * n + r] == 0:
+                states[i * n + r] = G[r, r]
+        for r in range(n):
+            for c in range(width):
+                product[r, c] = 0.0
+                for k in range(n):
+                    product[r, c] += G[r, k] * links[i, k, c]
+        for r in range(width if i else 0):
+            for c in range(n) if r < n else range(r, r + 1):
+                value = 0.0
+                for k in range(n):
+                    value += links[i, k, r] * product[k, c]
+                if r < n:
+                    G[r, c] = value
+                elif inputs[(i - 1) * (width - n) + r - n] == 0:
+                    inputs[(i - 1) * (width - n) + r - n] = value

@@ -1,0 +1,96 @@
+"""Factoring, and deciding whether to believe the result."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends import Breakdown
+from blocknorm.errors import InputError, PrecisionError, warn
+from blocknorm.model.system import System
+from blocknorm.plan.tape import Tape
+from blocknorm.solution.diagnosis import refuse_defect
+from blocknorm.solution.factorization import Factorization
+
+EPS = float(np.finfo(float).eps)
+
+# Thresholds on the growth of rounding errors.
+_OTHER_BASIS = 1e6  # a sweep may do better in another basis
+_DOUBT = 1e10  # it may be a defect that rounding has hidden
+_FEW_DIGITS = 1e-3 / EPS
+_NO_DIGITS = 1 / EPS
+
+
+class Attempt(NamedTuple):
+    factorization: Factorization
+    x: Floats
+    growth: float
+
+
+def factor_checked(system: System, tape: Tape) -> Attempt:
+    """Factor and solve; or raise an error that says why not. Warn if few digits are left."""
+    best: Attempt | None = None
+    failure = Breakdown()
+    for rebased in (False, True):
+        try:
+            factorization = Factorization(system, tape, rebased=rebased)
+            attempt = Attempt(factorization, *factorization.solve_and_probe())
+            if best is None or attempt.growth < best.growth / 10:
+                best = attempt
+        except Breakdown as error:
+            failure = failure if rebased else error.with_traceback(None)
+        if not _may_rebase(tape) or (best is not None and best.growth < _OTHER_BASIS):
+            break
+
+    if best is None or best.growth > _DOUBT:
+        refuse_defect(system, tape.remaining[: None if tape.stages.partial else 0])
+    if best is None and failure.__cause__ and not isinstance(tape.stages.backend, str):
+        raise failure.__cause__  # the user's backend failed for a reason of its own
+    if best is None or best.growth > _NO_DIGITS:
+        raise PrecisionError(_no_digits(system, tape, failure.position))
+    _check_untouched(best)
+    if best.growth > _FEW_DIGITS:
+        digits = -math.log10(best.growth * EPS)
+        warn(
+            f"the equations are ill-conditioned under this plan (about {best.growth:.0e}): "
+            f"only some {digits:.0f} digits are left. refine=True may improve the estimates"
+        )
+    return best
+
+
+def _may_rebase(tape: Tape) -> bool:
+    """A last state that is handed on must be in the chain's own basis."""
+    return bool(tape.stages.swept) and not (
+        tape.stages.partial and any(tape.stages.left[c].any() for c in tape.stages.swept)
+    )
+
+
+def _no_digits(system: System, tape: Tape, position: int | None) -> str:
+    layout = system.layout
+    place = "" if position is None else f" at {layout.describe(position)}"
+    text = f"the equations have full rank, but this plan loses every digit{place}"
+    if tape.stages.expanded:
+        return f"{text}: sweep the chains instead of expanding them, as 'auto' does"
+    if tape.stages.swept and not _may_rebase(tape):
+        return (
+            f"{text}: the link to that state, or one before it, leaves a direction that no input "
+            "reaches, so the last state cannot be handed on. Eliminate it too, by the chain's name"
+        )
+    return f"{text}: try another plan or backend, or constrain the weakest parameters"
+
+
+def _check_untouched(attempt: Attempt) -> None:
+    """With a zero diagonal, the rest of the row and the right-hand side must be zero too."""
+    factorization, layout = attempt.factorization, attempt.factorization.system.layout
+    if factorization.untouched.any():
+        stray = factorization.untouched & (attempt.x != 0)
+        for c in layout.chains:
+            stray[layout.span(c)] = False
+        if stray.any():
+            raise InputError(
+                f"{layout.describe(int(np.argmax(stray)))} has a zero diagonal but is not free of "
+                "the equations: N is not positive semi-definite, or the units make it underflow"
+            )

@@ -1,0 +1,216 @@
+"""Random problems with their answers from dense NumPy, which share no code with the library."""
+
+import importlib.util
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+import blocknorm as bn
+
+HAS_CHOLMOD = importlib.util.find_spec("sksparse") is not None
+
+
+class Problem:
+    """Normal equations, and beside them the same rows as one dense weighted design matrix."""
+
+    def __init__(self, *groups):
+        self.neq = bn.NormalEquations(*groups)
+        self.unknowns = [g for g in self.neq.groups if not isinstance(g, bn.Chain)]
+        self.chains = [g for g in self.neq.groups if isinstance(g, bn.Chain)]
+        sizes = [g.count * g.size for g in self.unknowns]
+        self.n = sum(sizes)
+        # For each group, its blocks as linear functions of all unknowns.
+        rows = np.split(np.eye(self.n), np.cumsum(sizes)[:-1])
+        self.basis = {
+            g.name: part.reshape(g.count, g.size, self.n)
+            for g, part in zip(self.unknowns, rows, strict=True)
+        }
+        for chain in self.chains:
+            states = [self.basis[chain.start.name][0]]
+            for T, B, v in zip(
+                chain.transition, chain.gain, self.basis[chain.inputs.name], strict=True
+            ):
+                states.append(T @ states[-1] + B @ v)
+            self.basis[chain.name] = np.array(states)
+        self.sets = {}  # name: design, misclosure, weight
+
+    def observe(self, l, *terms, sigma=1.0, weight=None):
+        """A term is (group, index, partial) with full shapes, or (group, design matrix)."""
+        m, r = l.shape
+        A, made = np.zeros((m * r, self.n)), []
+        for group, *rest in terms:
+            basis = self.basis[group.name]
+            if len(rest) == 2:
+                A += (rest[1] @ basis[rest[0]]).reshape(A.shape)
+                made.append(group.at(*rest))
+            else:
+                A += rest[0] @ basis.reshape(-1, self.n)
+                made.append(group.design(rest[0]))
+        name = f"set{len(self.sets)}"
+        if weight is None:
+            self.neq.observe(l, *made, sigma=sigma, name=name)
+            P = np.diag(np.broadcast_to(sigma, l.shape).ravel() ** -2.0)
+        else:
+            self.neq.observe(l, *made, weight=weight, name=name)
+            P = scipy.linalg.block_diag(*weight)
+        self.sets[name] = A, l.ravel(), P
+
+    def constrain(self, group, sigma, mean):
+        name = f"set{len(self.sets)}"
+        self.neq.constrain(group, sigma=sigma, mean=mean, name=name)
+        A = self.basis[group.name].reshape(-1, self.n)
+        self.sets[name] = A, np.broadcast_to(mean, group.shape).ravel(), np.eye(len(A)) / sigma**2
+
+    def normals(self):
+        N = sum(A.T @ P @ A for A, _, P in self.sets.values())
+        return N, sum(A.T @ P @ l for A, l, P in self.sets.values())
+
+    def check(self, solution, tolerance=1e-8):
+        """Assert that everything in a solution is right."""
+        N, b = self.normals()
+        Q = np.linalg.inv(N)
+        x = Q @ b
+        v = {name: A @ x - l for name, (A, l, _) in self.sets.items()}
+        dof = sum(map(len, v.values())) - self.n
+        sigma0 = np.sqrt(sum(v[name] @ P @ v[name] for name, (*_, P) in self.sets.items()) / dof)
+
+        def close(ours, right):
+            assert np.abs(ours.ravel() - right.ravel()).max(initial=0) <= tolerance * max(
+                1, np.abs(right).max(initial=0)
+            )
+
+        assert solution.dof == dof
+        close(np.array(solution.sigma0), sigma0)
+        for group in self.neq.groups:
+            E = self.basis[group.name]
+            blocks = sigma0**2 * E @ Q @ E.transpose(0, 2, 1)
+            assert solution[group].shape == solution.std(group).shape == group.shape
+            close(solution[group], E @ x)
+            close(solution.std(group) ** 2, np.diagonal(blocks, axis1=1, axis2=2))
+            close(solution.covariance_blocks(group), blocks)
+        E = np.vstack([self.basis[g.name].reshape(-1, self.n) for g in self.neq.groups[::-1]])
+        close(solution.covariance(*self.neq.groups[::-1]), sigma0**2 * E @ Q @ E.T)
+        for name, (A, _, P) in self.sets.items():
+            Qvv = np.linalg.inv(P) - A @ Q @ A.T
+            close(solution.residuals(name), v[name])
+            close(solution.redundancy(name), np.diag(Qvv @ P))
+            checked = np.diag(Qvv @ P) > 1e-2
+            right = v[name][checked] / (sigma0 * np.sqrt(np.diag(Qvv)[checked]))
+            close(solution.standardized_residuals(name).ravel()[checked] / 100, right / 100)
+
+
+TRANSITIONS = ("paper", "rotation", "zero", "tiny", "mixed")
+
+
+def random_chain(rng, name, transition=None, start=None):
+    links, n, p = (
+        rng.integers(0, 9),
+        start.size if start else rng.integers(1, 5),
+        rng.integers(1, 4),
+    )
+    rotation = np.linalg.qr(rng.normal(size=(links, n, n)))[0]
+    T = {
+        "paper": None,
+        "rotation": rotation,
+        "zero": 0 * rotation,
+        "tiny": 1e-8 * rotation,
+        "mixed": rotation * rng.choice([1, 1, 0.5, 1e-8, 0], size=(links, 1, n)),
+    }[transition or rng.choice(TRANSITIONS)]
+    inputs = bn.Pulses(f"{name}_in", size=p, times=np.sort(rng.uniform(0, 100, links)))
+    start = start or bn.InitialState(f"{name}_start", size=n)
+    return bn.Chain(
+        name, start=start, inputs=inputs, gain=rng.normal(size=(links, n, p)), transition=T
+    )
+
+
+def random_problem(rng, *, transition=None, scale=1):
+    """Chains and plain groups, tied at random by every kind of observation. It has full rank."""
+    chains = [
+        random_chain(rng, f"chain{k}", transition) for k in range(rng.integers(bool(transition), 3))
+    ]
+    if chains and rng.random() < 0.1:
+        chains.append(random_chain(rng, "twin", transition, chains[0].start))
+    plain = [
+        bn.Clock(times=rng.uniform(0, 100, rng.integers(1, 12 * scale))),
+        bn.Ambiguity(count=rng.integers(1, 8 * scale)),
+        bn.Group(
+            "site",
+            size=rng.choice([2, 3, 9, 14]),
+            times=rng.uniform(0, 100, rng.integers(1, 4 * scale)),
+        ),
+        bn.Group("global", count=rng.integers(1, 4 * scale), size=rng.integers(1, 3)),
+    ]
+    declared = [*chains, *plain]
+    problem = Problem(*(declared[k] for k in rng.permutation(len(declared))))
+    groups = [g for g in problem.neq.groups if g.count]
+    for _ in range(rng.integers(1, 6)):
+        m, r, terms = rng.integers(1, 15 * scale), rng.choice([1, 1, 2, 3]), []
+        for k in rng.integers(len(groups), size=rng.integers(1, 5)):
+            group, form = groups[k], rng.random()
+            if form < 0.85:
+                index = rng.integers(group.count, size=m)
+                terms.append((group, index, rng.normal(size=(m, r, group.size))))
+            else:
+                A = rng.normal(size=(m * r, group.count * group.size))
+                terms.append((group, A if form < 0.93 else sp.csr_array(A * (A > 1))))
+        l = rng.normal(size=(m, r))
+        if rng.random() < 0.3:
+            root = rng.normal(size=(m, r, r))
+            problem.observe(l, *terms, weight=root @ root.transpose(0, 2, 1) + np.eye(r))
+        else:
+            problem.observe(l, *terms, sigma=rng.uniform(0.5, 2, size=(m, r)))
+    for group in problem.unknowns:
+        problem.constrain(group, rng.uniform(0.5, 3), rng.normal(size=group.shape))
+    return problem
+
+
+class SomeBlocks:
+    """A user's step: some of a group's remaining blocks, in a random order."""
+
+    def __init__(self, name, seed):
+        self.name, self.seed = name, seed
+
+    def order(self, structure):
+        rng = np.random.default_rng(self.seed)
+        blocks = rng.permutation(structure.remaining(self.name))
+        return [(self.name, blocks[: len(blocks) // 2])]
+
+
+class NumPyBackend:
+    """A user's backend."""
+
+    def factor(self, N):
+        assert N.format == "csc"
+        self.inverse = np.linalg.inv(N.toarray())
+        return self
+
+    def solve(self, B):
+        return self.inverse @ B
+
+
+def backends():
+    return ["auto", "dense", "superlu", NumPyBackend(), *["cholmod"] * HAS_CHOLMOD]
+
+
+def random_plan(rng, problem):
+    starts = {chain.start.name for chain in problem.chains}
+    left = [problem.unknowns[k] for k in rng.permutation(len(problem.unknowns))]
+    # Some plans name a start; a twin's would be named twice.
+    left = [g for g in left if g.name not in starts or rng.random() < 0.2]
+    steps = []
+    while left and rng.random() < 0.85:
+        form, count = rng.random(), rng.integers(1, 3)
+        if form < 0.15:
+            steps.append(SomeBlocks(left[0].name, rng.integers(100)))
+        elif form < 0.45:
+            steps.append(bn.Eliminate(*left[:count]))
+            left = left[count:]
+        else:
+            swept = [g for g in left if g.times is not None][:count] or left[:1]
+            left = [g for g in left if g not in swept]
+            count = rng.integers(0, 3)
+            steps.append(bn.Sweep(*swept, carry=left[:count]))
+            left = left[count:]
+    choices = backends()
+    return bn.Plan(*steps, bn.Solve(choices[rng.integers(len(choices))]))
