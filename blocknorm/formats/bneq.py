@@ -34,6 +34,10 @@ Record = dict[str, Any]
 
 def write(neq: NormalEquations, path: PathLike) -> None:
     system, out = system_of(neq), _Encoder()
+    with malformed(f"cannot write {path}"):  # rather than a file that will not load
+        for contribution in system.contributions:
+            check_contribution(system.layout, contribution)
+        check_order(system.layout, system.order)
     content = {
         "groups": [out.group(each) for each in system.layout.groups],
         "contributions": [out.contribution(each) for each in system.contributions],
@@ -43,7 +47,7 @@ def write(neq: NormalEquations, path: PathLike) -> None:
     }
     header = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
     header += b" " * (-len(header) % 8)
-    parts = [header, *(each.reshape(-1).data for each in out.arrays)]
+    parts: list[bytes | memoryview] = [header, *(each.reshape(-1).data for each in out.arrays)]
     checksum = 0
     for part in parts:
         checksum = zlib.crc32(part, checksum)

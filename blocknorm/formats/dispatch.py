@@ -92,6 +92,8 @@ def load(
         If a file cannot be opened.
     """
     _check_paths(path, rhs)
+    if matrix not in (None, "normal", "covariance", "diagonal"):
+        raise InputError(f"matrix must be 'normal', 'covariance' or 'diagonal', not {matrix!r}")
     data = read_bytes(path)
     if data.startswith(b"\x89BNEQ"):
         format = "bneq"
@@ -106,7 +108,10 @@ def load(
         )
     options = {"matrix": matrix, "constraints": None if constraints else False, "rhs": rhs}
     read = _READERS[format].bound(f"{path}, which is {format}", **options)
-    return read(data, path) if format == "bneq" else read(Text(path, data))
+    try:
+        return read(data, path) if format == "bneq" else read(Text(path, data))
+    except InputError as error:  # the model refuses the numbers, as when they overflow
+        raise FormatError(f"{path}: {error}") from error
 
 
 def save(

@@ -20,7 +20,7 @@ from blocknorm.model.tiles import Tiles, tiles_of
 
 class Statistics(NamedTuple):
     lpl: float | None = None
-    count: int | None = None
+    observations: int | None = None
     eliminated: int = 0
 
 

@@ -32,6 +32,7 @@ _BANNER = re.compile(
     re.IGNORECASE,
 )
 _NAME = re.compile(r"(.*?)((?:\.mtx|\.mm)?)(\.gz|\.Z|)", re.IGNORECASE | re.DOTALL)
+_NO_ENTRY = re.compile(rb"\n(?![ \t]*+(?:\S++[ \t]++\S++[ \t]++\S++[ \t]*+)?(?:%|\n|\Z))")
 _RHS = ("_rhs1", "_rhs", "_b")  # the first is the Matrix Market collection's, and what we write
 
 
@@ -112,6 +113,8 @@ def _coordinates(
     text: Text, start: int, shape: tuple[int, int], count: int, symmetric: bool
 ) -> sp.csr_array:
     entries = text.numbers(start, 3 * count, b"%").reshape(-1, 3)
+    if odd := _NO_ENTRY.search(text.data, start - 1):
+        raise text.error(odd.start() + 1, "expected a row, a column and a value")
     index, values = entries[:, :2], entries[:, 2]
 
     def refuse(bad: np.ndarray, fault: str) -> None:
@@ -150,11 +153,11 @@ def _right_hand_side(path: Path, rhs: PathLike | None, m: int, normal: bool) -> 
 def _statistics(text: Text, stop: int, diagonal: Floats, b: Floats) -> Statistics:
     lpl, counts = None, {}
     for at, line in text.lines(0, stop):
-        if stated := re.fullmatch(r"%\s*(lpl|count|eliminated) = (\S+)", line):
+        if stated := re.fullmatch(r"%\s*(lpl|observations|eliminated) = (\S+)", line):
             if stated[1] == "lpl":
                 lpl = text.number(stated[2], at)
             else:
                 counts[stated[1]] = text.natural(stated[2], at, stated[1])
-    if lpl is None or "count" not in counts:
-        unknown_sigma0(text.path, "no comments '% lpl = ...' and '% count = ...' give statistics")
+    if lpl is None or "observations" not in counts:
+        unknown_sigma0(text.path, "no comments give '% lpl = ...' and '% observations = ...'")
     return Statistics(possible_lpl(lpl, diagonal, b, text.path), **counts)

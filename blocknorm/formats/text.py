@@ -32,6 +32,11 @@ def to_natural(word: str) -> int | None:
     return int(word) if re.fullmatch(r"\s*[0-9]{1,30}\s*", word) else None
 
 
+def lost_exponent(word: str) -> bool:
+    """Whether a word may be the front of a number such as -1.234E+05, and still reads as one."""
+    return bool(re.fullmatch(r"[-+]?\d?\.\d{3,}([DdEe][+-]?\d)?", word))
+
+
 @dataclass(frozen=True)
 class Text:
     """A whole file. Places in it are offsets; lines are only counted for an error."""

@@ -1,7 +1,7 @@
 """Matrix blocks: a row, a column and up to three values on each line.
 
 They are nearly all of a file. Lines in the standard's columns are cut up as arrays, a chunk at a
-time; the few others, and any chunk with a fault in it, go through Python line by line.
+time; the others, faulty ones among them, go through Python line by line.
 """
 
 from __future__ import annotations
@@ -18,15 +18,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.formats.limits import check_dense
 from blocknorm.formats.sinex.blocks import Block
-from blocknorm.formats.sinex.parameters import MAX_INDEX, write_number
-from blocknorm.formats.text import NUMERALS, Text
+from blocknorm.formats.sinex.parameters import MAX_INDEX
+from blocknorm.formats.text import NUMERALS, Text, lost_exponent
 from blocknorm.model.checks import Matrix
 
 _INDEX, _VALUE = 6, 22  # the widths of fields, each with the blank before it
-_WIDTH = 80
+_WIDTH = 2 * _INDEX + 3 * _VALUE
 _BLANK = ord(" ")
-_POWERS = 10 ** np.arange(_INDEX - 1, -1, -1)
-_EXPONENT = re.compile(r"[DdEe][+-]?\d\d+$")
+_POWERS = np.array([float(10**k) for k in range(200)])
 
 
 class Elements(NamedTuple):
@@ -70,46 +69,89 @@ def locate(block: Block, elements: Elements, indices: Ints, rows: Ints) -> Ints:
 
 def read_elements(block: Block) -> Iterator[Elements]:
     for offset, chunk in block.text.chunks(block.start, block.stop):
-        data = np.frombuffer(chunk.translate(NUMERALS) + b" " * _WIDTH, np.uint8)
+        data = np.frombuffer(chunk + b" " * 80, np.uint8)
         ends = np.flatnonzero(data == ord("\n"))
         starts = np.r_[0, ends[:-1] + 1]
         wanted = (data[starts] != ord("*")) & (ends > starts)
+        if not wanted.any():
+            continue
         starts, lengths = starts[wanted], (ends - starts)[wanted]
         grid = sliding_window_view(data, _WIDTH)[starts]
         short = np.flatnonzero(lengths < _WIDTH)
-        within = np.arange(_WIDTH, dtype=np.uint8) < lengths[short, None].astype(np.uint8)
-        grid[short] = np.where(within, grid[short], np.uint8(_BLANK))
-        regular, elements = _in_columns(grid, lengths, offset + starts)
-        yield elements
+        grid[short] = np.where(np.arange(_WIDTH) < lengths[short, None], grid[short], _BLANK)
+        regular = lengths <= 80
+        for margin in range(_WIDTH, 80):
+            regular &= (lengths <= margin) | (data[starts + margin] == _BLANK)
+        yield _in_columns(grid.T.copy(), regular, offset + starts)
         if not regular.all():
             yield _one_by_one(block.text, offset + starts[~regular])
 
 
-def _in_columns(grid: np.ndarray, lengths: Ints, lines: Ints) -> tuple[np.ndarray, Elements]:
-    """Which lines keep to the columns, and their elements."""
-    indices = grid[:, : 2 * _INDEX].reshape(-1, 2, _INDEX)
-    fields = grid[:, 2 * _INDEX : 2 * _INDEX + 3 * _VALUE].reshape(-1, 3, _VALUE)
-    digit, blank = indices - np.uint8(ord("0")) < 10, indices == _BLANK
-    filled = fields[:, :, -1] != _BLANK
+def _in_columns(columns: np.ndarray, regular: np.ndarray, lines: Ints) -> Elements:
+    """The elements of the lines that keep to the columns. The others are struck from `regular`."""
+    indices = columns[: 2 * _INDEX].reshape(2, _INDEX, -1).swapaxes(0, 1)
+    digit, blank = _is_digit(indices), indices == _BLANK
+    regular &= (blank[0] & digit[-1] & (digit[1:] | blank[1:] & blank[:-1]).all(0)).all(0)
+    numbers = _integers(indices).astype(np.int64)
 
-    regular = (lengths <= _WIDTH) & (grid[:, -2] == _BLANK) & (grid[:, -1] == _BLANK)
-    good = digit | blank
-    good[:, :, 1:] &= digit[:, :, 1:] | blank[:, :, :-1]  # no blank after a digit
-    good[:, :, 0], good[:, :, -1] = blank[:, :, 0], digit[:, :, -1]
-    regular[np.flatnonzero(~good) // (2 * _INDEX)] = False
-    regular[np.flatnonzero(fields[:, :, 0] != _BLANK) // 3] = False
-    regular[np.nonzero(~filled)[0][(fields[~filled] != _BLANK).any(axis=1)]] = False
-    regular &= filled[:, 0] | filled[:, 1] | filled[:, 2]
+    fields = columns[2 * _INDEX :].reshape(3, _VALUE, -1).swapaxes(0, 1)
+    filled = (fields != _BLANK).any(0)
+    regular &= filled.any(0) & ((fields[0] == _BLANK) & (filled == (fields[-1] != _BLANK))).all(0)
+    values, parsed = _scientific(fields)
+    if (other := filled & regular & ~parsed).any():
+        words = fields[:, other].T.tobytes().translate(NUMERALS)
+        try:
+            values[other] = np.frombuffer(words, f"S{_VALUE}").astype(float)
+        except ValueError:
+            values[other] = np.nan
+        regular &= (np.isfinite(values) | ~other).all(0)
+    line, slot = np.nonzero((filled & regular).T)
+    return Elements(numbers[0, line], numbers[1, line] + slot, values[slot, line], lines[line])
 
-    line, slot = np.nonzero(filled & regular[:, None])
-    try:
-        values = fields.view(f"S{_VALUE}")[line, slot, 0].astype(float)
-    except ValueError:
-        values = np.array([np.nan])
-    if not np.isfinite(values).all():
-        regular[:], line, slot, values = False, line[:0], slot[:0], values[:0]
-    numbers = ((indices & 15) @ _POWERS)[line]  # the low four bits of a blank are zero
-    return regular, Elements(numbers[:, 0], numbers[:, 1] + slot, values, lines[line])
+
+def _scientific(fields: np.ndarray) -> tuple[Floats, np.ndarray]:
+    """The values of the fields that are like -1.234E+05 with the usual point, and which they are.
+
+    The first axis runs along a field. This is five times as fast as NumPy's conversion. For 15
+    digits it rounds alike from 1e-8 to 1e36, and differs by at most one last bit elsewhere.
+    """
+    point = int(np.argmax((fields[2:-5] == ord(".")).sum(axis=(1, 2), dtype=np.int32))) + 2
+    lead, decimals, (letter, slope), exponent = (
+        fields[point - 1],
+        fields[point + 1 : -4],
+        fields[-4:-2],
+        fields[-2:],
+    )
+    whole = _is_digit(lead)  # Fortran may leave out the zero before the point
+    sign = np.where(whole, fields[point - 2], lead)
+    parsed = (fields[: point - 2] == _BLANK).all(0) & (whole | (fields[point - 2] == _BLANK))
+    parsed &= _among(sign, b" +-") & (fields[point] == ord(".")) & _is_digit(decimals).all(0)
+    parsed &= _among(letter, b"EeDd") & _among(slope, b"+-") & _is_digit(exponent).all(0)
+
+    values = _integers(decimals) + (lead & 15) * whole * _POWERS[len(decimals)]
+    power = _integers(exponent).astype(np.int64) * np.where(slope == ord("-"), -1, 1) - len(
+        decimals
+    )
+    scale = _POWERS[np.abs(power)]
+    values = np.where(power < 0, values / scale, values * scale)
+    return np.where(sign == ord("-"), -values, values), parsed
+
+
+def _is_digit(letters: np.ndarray) -> np.ndarray:
+    return letters - np.uint8(ord("0")) < 10
+
+
+def _among(letters: np.ndarray, allowed: bytes) -> np.ndarray:
+    return np.any([letters == each for each in allowed], axis=0)
+
+
+def _integers(digits: np.ndarray) -> Floats:
+    """Along the first axis. The low four bits of a digit are its value, and of a blank zero."""
+    total = np.zeros(digits.shape[1:])
+    for each in digits & 15:
+        total *= 10
+        total += each
+    return total
 
 
 def _one_by_one(text: Text, lines: Ints) -> Elements:
@@ -134,10 +176,10 @@ def _one_by_one(text: Text, lines: Ints) -> Elements:
 
 
 def _cut_short(word: re.Match[str]) -> bool:
-    """Whether a number starts where its field does, but has neither its length nor an exponent."""
+    """Whether a number starts where its field does, and stops before its end."""
     start, end = ((place - 2 * _INDEX) % _VALUE for place in word.span())
     aligned = word.string[_INDEX - 1 : 2 * _INDEX : _INDEX].isdigit() and start in (1, 2)
-    return aligned and end != 0 and not _EXPONENT.search(word[0])
+    return aligned and end != 0 and lost_exponent(word[0])
 
 
 def write_matrix(file: BinaryIO, title: str, triangle: str, M: Matrix, kind: str = "") -> None:
@@ -148,9 +190,19 @@ def write_matrix(file: BinaryIO, title: str, triangle: str, M: Matrix, kind: str
     for i in range(n := M.shape[0]):
         first, last = (0, i + 1) if triangle == "L" else (i, n)
         row = M[i : i + 1, first:last].toarray()[0] if sp.issparse(M) else M[i, first:last]
-        values, lines = row.tolist(), []
-        for j in (3 * np.unique(np.flatnonzero(row) // 3)).tolist():
-            numbers = " ".join(map(write_number, values[j : j + 3]))
-            lines.append(f"{i + 1:6}{first + j + 1:6} {numbers}\n")
-        file.write("".join(lines).encode())
+        file.write(_row_lines(i + 1, first + 1, row))
     file.write(f"-{title}\n".encode())
+
+
+def _row_lines(row: int, column: int, values: Floats) -> bytes:
+    triples = np.pad(values, (0, -len(values) % 3)).reshape(-1, 3)
+    kept = np.flatnonzero(triples.any(axis=1))
+    sizes = np.abs(values[values != 0])
+    # An exponent of three digits takes the place of a decimal.
+    number = b" %21.13E" if ((sizes < 1e-99) | (sizes > 9e99)).any() else b" %21.14E"
+    table = np.column_stack([column + 3 * kept, triples[kept]])
+    lines = ((b"%6d" % row + b"%6d" + 3 * number + b"\n") * len(kept)) % tuple(
+        table.ravel().tolist()
+    )
+    padding = -len(values) % 3 if len(triples) - 1 in kept[-1:] else 0
+    return lines[: -1 - _VALUE * padding] + b"\n" if padding else lines

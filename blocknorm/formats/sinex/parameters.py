@@ -12,6 +12,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.formats.sinex.blocks import Block, framed
+from blocknorm.formats.text import lost_exponent
 
 MAX_INDEX = 99_999  # five columns
 NO_EPOCH = "00:000:00000"
@@ -93,6 +94,8 @@ def read_table(block: Block) -> Table:
         words = line[46:].split()
         if not line[46:68].strip() or len(words) > 2 or any(line[k] != " " for k in _GAPS):
             raise text.error(at, "the line is cut short, or its fields are not in their columns")
+        if len(line) < 68 and line[48:49] != " " and lost_exponent(words[0]):
+            raise text.error(at, f"the line is cut short within the number {words[0]!r}")
         try:
             epoch = read_epoch(line[27:39])
         except ValueError as error:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats
-from blocknorm.errors import FormatError, InputError, warn
+from blocknorm.errors import FormatError, warn
 from blocknorm.formats.flat import Listing, Statistics, possible_lpl, unknown_sigma0
 from blocknorm.formats.remarks import read_groups
 from blocknorm.formats.sinex import calc_solve
@@ -39,8 +39,6 @@ MATRIX, VECTOR = "SOLUTION/NORMAL_EQUATION_MATRIX", "SOLUTION/NORMAL_EQUATION_VE
 
 
 def read(text: Text, *, matrix: str | None = None, constraints: bool = True) -> NormalEquations:
-    if matrix not in (None, "normal", "covariance", "diagonal"):
-        raise InputError(f"matrix must be 'normal', 'covariance' or 'diagonal', not {matrix!r}")
     file = _File(text, matrix, constraints)
     with np.errstate(all="ignore"):  # the results are checked for overflow
         parts = file.normals() if file.matrix == "normal" else [file.solution()]
@@ -98,7 +96,7 @@ class _File:
         return np.where(rows >= 0, other.values[rows], np.nan)
 
     @cached_property
-    def apriori(self) -> Floats | None:
+    def apriori(self) -> Floats:
         values = self.aligned(self.priors)
         missing = np.isnan(values)
         if self.matrix != "normal":  # any point will do for a solution
@@ -109,14 +107,14 @@ class _File:
                 f"{self.path}: {missing.sum()} parameters have no a priori value, so their "
                 f"estimates are only corrections; the first is {first.strip()}"
             )
-        return None if self.priors is None else np.where(missing, 0, values)
+        return np.where(missing, 0, values)
 
     @cached_property
     def listing(self) -> Listing:
         parameters, stop = self.table.parameters, self.table.block.title
-        apriori = np.zeros(len(parameters)) if self.apriori is None else self.apriori
-        own = read_groups(self.text, stop, seal(parameters), "*", apriori)
-        return own or group_parameters(parameters, self.apriori, source_names(self.blocks))
+        own = read_groups(self.text, stop, seal(parameters), "*", self.apriori)
+        apriori = None if self.matrix == "normal" and self.priors is None else self.apriori
+        return own or group_parameters(parameters, apriori, source_names(self.blocks))
 
     def normals(self) -> list[Contribution]:
         block = self.needed(MATRIX if self.standard else calc_solve.MATRIX)
@@ -150,7 +148,7 @@ class _File:
         x = self.aligned(read_table(self.blocks[ESTIMATE])) - self.aligned(self.priors)
         # Calc/Solve leaves in l'Pl what its eliminated clocks explain. The smaller of two forms
         # of v'Pv, and a wide margin, allow for constraints and for the file's rounding.
-        if lpl - b @ x + min(x @ N @ x - b @ x, 0) > 2 * vpv + 1e-6 * lpl:
+        if lpl - b @ x + np.minimum(x @ N @ x - b @ x, 0) > 2 * vpv + 1e-6 * lpl:
             unknown_sigma0(self.path, f"an l'Pl of {lpl:g} does not fit the v'Pv of {vpv:g}")
             return None
         return lpl
