@@ -21,6 +21,7 @@ _TOLERANCE = 1e-3  # metres
 # Screening and weights freeze once the orbit moves by less than this, or after so many rounds.
 # Otherwise a borderline phase could go in and out for ever.
 _SETTLED, _SCREENINGS = 0.01, 8
+_STALE_FORCES = 0.5  # metres; a smaller move changes the tabulated forces by about 1e-10 m/s²
 _LONGEST_BREAK = 120.0  # seconds without data over which a slip can still be seen
 
 
@@ -74,9 +75,12 @@ class Adjustment:
 
     def converge(self, report: Callable[[str], None]) -> int:
         """Iterate, and return how often."""
+        change, times = np.inf, self.trajectory.grid.force_times
         for iteration in range(1, self.settings.max_iterations + 1):
+            if change > _STALE_FORCES:
+                forces = perturbations(self.trajectory, times, self.gps.earth, self.field)
             before = self.trajectory.nodes[..., :3, 0]
-            self._integrate()
+            self._integrate(forces)
             self._solve()
             change = np.linalg.norm(self.trajectory.nodes[..., :3, 0] - before, axis=-1).max()
             report(f"iteration {iteration}: the orbit moved by up to {change:.4f} m")
@@ -123,9 +127,8 @@ class Adjustment:
             return pulse_sigmas(pulses, self.trajectory.grid.spacing)
         return np.full_like(pulses, self.settings.pulse_sigma)
 
-    def _integrate(self) -> None:
+    def _integrate(self, forces: np.ndarray) -> None:
         old = self.trajectory
-        forces = perturbations(old, old.grid.force_times, self.gps.earth, self.field)
         partials = empirical_partials(old)[:, :, : len(self.accelerations)]
         table = np.dstack([forces + partials @ self.accelerations, partials])
         self.trajectory = integrate(old.grid, old.start, kicks=old.kicks, forces=table)

@@ -2,7 +2,7 @@
 
 The integrator knows only the central force and the flattening. Every other force is small and
 hardly depends on the position, so it comes as a table along an approximate orbit. A simulation
-leaves the table empty; a real arc fills it anew in each iteration.
+leaves the table empty; a real arc fills it anew as the orbit improves.
 """
 
 from __future__ import annotations

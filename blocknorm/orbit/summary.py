@@ -39,7 +39,7 @@ def summarise(adjustment: Adjustment) -> dict[str, Any]:
         "pulse_rms": _by_axis(_rms(pulses)) if len(pulses) else None,
         "empirical_accelerations": adjustment.accelerations.tolist(),
         "sigma0": float(solution.sigma0),
-        "dof": int(solution.dof),
+        "dof": solution.dof,
     }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -73,6 +74,11 @@ def number(field: str) -> float:
 
 def epoch(fields: list[str]) -> np.datetime64:
     """The time given by year, month, day, hour, minute and second."""
+    return _epoch(*fields[:6])
+
+
+@functools.lru_cache(maxsize=1)  # clock files repeat the time for each satellite
+def _epoch(*fields: str) -> np.datetime64:
     year, month, day, hour, minute = map(int, fields[:5])
     if year < 100:
         year += 2000 if year < 80 else 1900
