@@ -69,7 +69,8 @@ class Problem:
     def check(self, solution, tolerance=1e-8):
         """Assert that everything in a solution is right."""
         N, b = self.normals()
-        Q = np.linalg.inv(N)
+        scale = np.outer(np.diag(N), np.diag(N)) ** -0.5
+        Q = scale * np.linalg.inv(scale * N)
         x = Q @ b
         v = {name: A @ x - l for name, (A, l, _) in self.sets.items()}
         dof = sum(map(len, v.values())) - self.n

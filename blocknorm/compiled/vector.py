@@ -51,6 +51,11 @@ def _mask(builder: Any, lanes: Any) -> Any:
     return builder.icmp_signed("<", _NUMBERS, _repeat(builder, builder.trunc(lanes, _I32)))
 
 
+def _window(builder: Any, first: Any, count: Any) -> Any:
+    first, count = (_repeat(builder, builder.trunc(value, _I32)) for value in (first, count))
+    return builder.icmp_unsigned("<", builder.sub(_NUMBERS, first), count)
+
+
 def element_pointer(
     context: Any, builder: Any, array_type: Any, array: Any, offset: Any, span: Any
 ) -> Any:
@@ -105,6 +110,20 @@ def load_part(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_lanes(typing: Any, array: Any, offset: Any, first: Any, count: Any) -> Any:
+    """Like `load`, of `count` lanes from `first` only; they may lie outside the vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, offset, first, count = args
+        start = element_pointer(context, builder, array, values, builder.add(offset, first), count)
+        pointer = builder.bitcast(builder.gep(start, [builder.neg(first)]), _VECTOR.as_pointer())
+        mask, name = _window(builder, first, count), "llvm.masked.load.v8f64.p0"
+        return _call(builder, name, _VECTOR, pointer, _I32(8), mask, _VECTOR(None))
+
+    return vector(array, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
 def store_part(typing: Any, array: Any, offset: Any, lanes: Any, value: Any) -> Any:
     """Like `store`, of the first `lanes` numbers only."""
 
@@ -137,6 +156,16 @@ def add(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The root of one number, by the processor's own instruction."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "llvm.sqrt.f64", _DOUBLE, *args)
+
+    return types.float64(types.float64), emit
+
+
+@intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c"""
 
@@ -151,11 +180,19 @@ def without(typing: Any, value: Any, first: Any, count: Any) -> Any:
     """The vector with `count` lanes from `first` set to zero; they may lie outside it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first, count = (_repeat(builder, builder.trunc(arg, _I32)) for arg in args[1:])
-        inside = builder.icmp_unsigned("<", builder.sub(_NUMBERS, first), count)
-        return builder.select(inside, _VECTOR(None), args[0])
+        return builder.select(_window(builder, *args[1:]), _VECTOR(None), args[0])
 
     return vector(vector, types.int64, types.int64), emit
+
+
+@intrinsic
+def with_lane(typing: Any, value: Any, lane: Any, number: Any) -> Any:
+    """The vector with one lane set, if that lies in it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(_window(builder, args[1], _I64(1)), _repeat(builder, args[2]), args[0])
+
+    return vector(vector, types.int64, types.float64), emit
 
 
 @intrinsic
@@ -170,6 +207,12 @@ def total(typing: Any, value: Any) -> Any:
         return builder.extract_element(value, _I32(0))
 
     return types.float64(vector), emit
+
+
+@inline
+def padded(width: int) -> int:
+    """Rounded up to whole vectors."""
+    return (width + LANES - 1) & -LANES
 
 
 @inline

@@ -13,6 +13,7 @@ from blocknorm.engine.inverse import run_inverse
 from blocknorm.engine.remainder import Outlets, Remainder
 from blocknorm.engine.sources import table_of
 from blocknorm.engine.substitution import run_backward, run_forward
+from blocknorm.plan.records import Records
 from blocknorm.plan.tape import Tape
 
 _COLUMNS = 16  # right-hand sides that go through the tape together
@@ -23,32 +24,35 @@ def eliminate(
 ) -> tuple[Elimination, Remainder]:
     """Run a tape on N + diag(shift), and return both halves: the factor and what remains.
 
-    `values` holds the tiles of N, `links` those of the swept chains, and `scale` the size of the
+    `values` holds the tiles of N, `links` the inverted links of the swept chains, and `scale` the size of the
     information on each stored variable.
     """
     assert [each.shape for each in values] == [each.values.shape for each in tape.tiles]
-    arrays = [np.ascontiguousarray(each) for each in (*values, *links)]
-    arena, factor = _aligned(np.zeros, tape.arena), _aligned(np.empty, tape.factor)
-    reciprocals, gross = np.zeros((2, len(scale)))
-    chosen = np.empty(max((each.shape[1] for each in links), default=0), np.int64)
-    broken = run_factor(
-        tape.ops, tape.fronts, tape.entries, tape.runs, table_of(arrays), scale, shift,
-        arena, _aligned(np.empty, tape.scratch), chosen, factor, reciprocals, gross,
+    tiles = [np.ascontiguousarray(each) for each in values]
+    elimination = Elimination(tape, links, len(scale))
+    arena = _aligned(np.zeros, tape.arena)
+    broken, elimination.loss = run_factor(
+        tape.ops, tape.fronts, tape.entries, tape.runs, table_of(tiles), elimination.links(),
+        scale, shift, arena, _aligned(np.empty, tape.scratch),
+        elimination._factor, elimination._reciprocals, elimination.gross,
     )  # fmt: skip
     if broken >= 0:
         raise Breakdown(broken)
-    elimination = Elimination(tape, factor, reciprocals, gross)
     return elimination, Remainder(elimination.outlets, arena, values, shift[tape.remaining])
 
 
 class Elimination:
     """The factor of the eliminated variables. It never changes, so threads may share it."""
 
-    def __init__(self, tape: Tape, factor: Floats, reciprocals: Floats, gross: Floats) -> None:
+    def __init__(self, tape: Tape, links: Sequence[Floats], length: int) -> None:
         self.tape, self.outlets = tape, Outlets(tape)
-        self._factor, self._reciprocals = factor, reciprocals
-        with np.errstate(all="ignore"):
-            self.losses = gross * reciprocals  # by how much cancellation shrank each link's pivots
+        self._links = [each.reshape(len(each), -1, each.shape[-1]) for each in links]
+        self._factor, self._reciprocals = _aligned(np.empty, tape.factor), np.empty(length)
+        self.gross = np.zeros(length)  # for states, their diagonal before anything cancelled in it
+        self.loss = 1.0  # the largest factor by which cancellation shrank one at a link
+
+    def links(self) -> Records:
+        return table_of(self._links)
 
     def solve(self, X: Floats, rest: Factor) -> None:
         """Turn right-hand sides, the rows of X, into solutions; `rest` solves what remains."""
@@ -66,8 +70,7 @@ class Elimination:
         run_forward(
             tape.ops,
             tape.fronts,
-            tape.runs,
-            self._factor,
+            tape.runs, self.links(), self._factor,
             self._reciprocals,
             X,
             vectors.reshape(-1),
@@ -83,7 +86,7 @@ class Elimination:
         tape, outlets = self.tape, self.outlets
         vectors, work = self._vectors(len(X))
         X[:, tape.remaining], vectors[:, outlets.vector] = solved, solved[:, outlets.index]
-        run_backward(tape.ops, tape.fronts, tape.runs, self._factor, X, vectors.reshape(-1), work)
+        run_backward(tape.ops, tape.fronts, tape.runs, self.links(), self._factor, X, vectors.reshape(-1), work)
 
     def inverse(self, rest: Factor, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The diagonal of inv(N) over the stored variables, and if asked, inv(N) on N's tiles."""
@@ -92,7 +95,7 @@ class Elimination:
         cofactors = [np.empty(each.values.shape) for each in tape.tiles] if on_tiles else []
         variances[tape.remaining] = self.outlets.fill_inverse(rest, arena, cofactors)
         run_inverse(
-            tape.ops, tape.fronts, tape.entries, tape.runs, self._factor, self._reciprocals,
+            tape.ops, tape.fronts, tape.entries, tape.runs, self.links(), self._factor, self._reciprocals,
             arena, _aligned(np.empty, tape.scratch), variances, table_of(cofactors),
         )  # fmt: skip
         return variances, cofactors

@@ -19,12 +19,14 @@ from blocknorm.compiled.vector import (
     load,
     load_part,
     mul,
+    padded,
     splat,
+    sqrt,
     store,
     without,
 )
 from blocknorm.engine.sources import array_at
-from blocknorm.plan.records import Record, Records, padded
+from blocknorm.plan.records import Record, Records
 
 
 @inline
@@ -57,28 +59,35 @@ def assemble(
     arena: Floats, base: int, stride: int, op: Record, entries: Records, sources: Records
 ) -> None:
     """Add the operation's tiles."""
-    for k in range(op.first, op.last):
-        entry = entries[k]
-        source = sources[entry.source >> 1]
+    k = op.first
+    while k < op.last:  # tiles from one list come together, and share their shape
+        number = entries[k].source
+        source, transposed = sources[number >> 1], number & 1 != 0
         height, width, values = source.height, source.width, array_at(source.address, source.length)
-        if height * width == 1:
-            arena[base + entry.target] += values[entry.tile]
-        else:
-            start, transposed = entry.tile * height * width, entry.source & 1 != 0
-            add_tile(
-                arena, base + entry.target, stride, values, start, width, height, width, transposed
-            )
+        size, step = height * width, 1 if transposed == (width == 1) else stride
+        while k < op.last and entries[k].source == number:
+            target, start = base + entries[k].target, entries[k].tile * size
+            if size == 1:
+                arena[target] += values[start]
+            elif size == max(height, width) <= LANES:
+                for j in range(size):
+                    arena[target + j * step] += values[start + j]
+            else:
+                add_tile(arena, target, stride, values, start, width, height, width, transposed)
+            k += 1
 
 
 @routine
 def take_rows(arena: Floats, front: Record, op: Record, slot: int, size: int, rows: int) -> None:
     """Add the true rows of a slot to `rows`, and free the slot."""
     F, W, stride = front.matrix, front.pending, front.stride
-    for j in range(slot + 1, op.width):  # right of the diagonal, a row is held as a column
-        for i in range(min(size, j - slot)):
-            arena[rows + i * stride + j] += arena[F + j * stride + slot + i]
-            if j >= slot + size:
-                arena[F + j * stride + slot + i] = 0.0
+    for i in range(size):  # right of the diagonal, a row is held as a column
+        row, column = rows + i * stride, F + slot + i
+        for j in range(slot + i + 1, slot + size):
+            arena[row + j] += arena[column + j * stride]
+        for j in range(slot + size, op.width):
+            arena[row + j] += arena[column + j * stride]
+            arena[column + j * stride] = 0.0
     for i in range(size):
         row, length = F + (slot + i) * stride, slot + i + 1
         for j in range(0, length, LANES):
@@ -122,7 +131,7 @@ def pivot_rows(
             for j in range(0, op.width, LANES):
                 at = rows + k * stride + j
                 store(arena, at, fma(multiplier, load(arena, row + j), load(arena, at)))
-        root = splat(math.sqrt(reciprocal))
+        root = splat(sqrt(reciprocal))
         for j in range(0, op.width, LANES):
             values = load(arena, row + j)
             store(factor, stored + j, mul(without(values, slot - j, i + 1), splat(reciprocal)))

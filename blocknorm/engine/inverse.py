@@ -15,19 +15,18 @@ from __future__ import annotations
 
 from blocknorm.compiled.jit import Floats, inline, kernel, routine
 from blocknorm.compiled.products import multiply_add, negative_product
-from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, store
-from blocknorm.engine.link import map_of, position_of, slot_of
+from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, load_part, padded, store
+from blocknorm.engine.link import combine_rows, map_of, position_of, slot_of
 from blocknorm.engine.sources import array_at
 from blocknorm.plan.records import (
     ASSEMBLE,
-    ELIMINATE,
     FLUSH,
     MERGE,
     OPEN,
     SUBSTITUTE,
     Record,
     Records,
-    padded,
+    pivots_of,
 )
 
 _WIDE = 96
@@ -39,6 +38,7 @@ def run_inverse(
     fronts: Records,
     entries: Records,
     runs: Records,
+    links: Records,
     factor: Floats,
     reciprocals: Floats,
     arena: Floats,
@@ -58,7 +58,7 @@ def run_inverse(
                 _start_batch(ops, op, front, factor, arena, work)
         elif op.kind != OPEN:
             if op.kind != ASSEMBLE:
-                slot, size, position = _pivots_of(op)
+                slot, size, position = pivots_of(op)
                 for i in range(size - 1, -1, -1):
                     row = op.rows + i * padded(op.width)
                     _cofactors(arena, front, op, i, factor, row, work)
@@ -66,18 +66,11 @@ def run_inverse(
                     variances[position + i] = work[slot + i]
                     _set_row(arena, front, slot + i, work, 0, op.width)
             if op.kind == SUBSTITUTE:
-                _undo_link(arena, front, op, factor, work)
+                _undo_link(arena, front, op, links[op.source], work)
                 for c in range(op.size + op.input_size):
                     variances[position_of(op, c)] = arena[Q + slot_of(op, c) * (stride + 1)]
             if len(targets):
                 _read_tiles(arena, front, op, entries, targets)
-
-
-@inline
-def _pivots_of(op: Record) -> tuple[int, int, int]:
-    if op.kind == ELIMINATE:
-        return op.slot, op.size, op.position
-    return op.input_slot, op.input_size, op.input_position
 
 
 @inline
@@ -123,13 +116,13 @@ def _start_batch(
     turn = flush.previous
     while turn >= 0:
         op = ops[turn]
-        for c in range(op.size + op.input_size if op.kind == SUBSTITUTE else op.size):
+        for c in range(op.size + op.input_size):
             arena[dirty + slot_of(op, c)] = 1.0
         turn = op.previous
     turn = flush.previous
     while turn >= 0:
         op = ops[turn]
-        for i in range(_pivots_of(op)[1]):
+        for i in range(pivots_of(op)[1]):
             row, at = op.rows + i * padded(op.width), (op.pending + i) * stride
             for j in range(flush.width):
                 work[at + j] = factor[row + j] * (1.0 - arena[dirty + j])
@@ -141,25 +134,26 @@ def _start_batch(
 
 
 @routine
-def _undo_link(arena: Floats, front: Record, op: Record, factor: Floats, work: Floats) -> None:
+def _undo_link(arena: Floats, front: Record, op: Record, source: Record, work: Floats) -> None:
     """Q_z = M Q_(s, u), and Q_zz = M Q M'."""
     n, p, Q, stride = op.size, op.input_size, front.matrix, front.stride
-    both, M, pitch, width = n + p, map_of(op), padded(n + p), padded(op.width)
-    own = both * width  # one row of M Q_(s, u) on the columns of s and u
-    clear(work, 0, own + pitch)
+    both, M, pitch, width = n + p, map_of(op, source), source.width, padded(op.width)
+    maps, Z = array_at(source.address, source.length), 2 * padded(both)  # the rows of z
+    clear(work, Z, both * width)
     for part in range(2):
         first, slot, depth = part * n, op.input_slot if part else op.next_slot, p if part else n
         multiply_add(
-            work, 0, width, 1.0, factor, M + first, pitch, 1, arena, Q + slot * stride, stride,
+            work, Z, width, 1.0, maps, M + first, pitch, 1, arena, Q + slot * stride, stride,
             both, width, depth,
         )  # fmt: skip
-    for i in range(both):
+    for row in range(Z, Z + both * width, width):
         for c in range(both):
-            work[own + c] = work[i * width + (op.next_slot + c if c < n else slot_of(op, c))]
+            work[c] = work[row + (op.next_slot + c if c < n else slot_of(op, c))]
+        combine_rows(maps, M + pitch * pitch, pitch, both, work, Z // 2)
         for c in range(both):
-            work[i * width + slot_of(op, c)] = dot(factor, M + c * pitch, work, own, both)
+            work[row + slot_of(op, c)] = work[Z // 2 + c]
     for i in range(both):
-        _set_row(arena, front, slot_of(op, i), work, i * width, op.width)
+        _set_row(arena, front, slot_of(op, i), work, Z + i * width, op.width)
 
 
 @routine

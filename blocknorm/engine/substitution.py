@@ -1,15 +1,16 @@
 """Solving with the factor: the tape forwards, then backwards.
 
-`X` holds one right-hand side in each row, over the stored variables. `vectors` holds as many
-parts, with one vector for every front; that stands to the front's slots as X to the variables.
+`X` holds one right-hand side in each row, over the stored variables. For each of them, `vectors`
+holds one vector per front, over the front's slots.
 """
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Floats, kernel
-from blocknorm.compiled.vector import LANES, dot, fma, load, splat, store, without
-from blocknorm.engine.link import map_of, position_of, slot_of
-from blocknorm.plan.records import ELIMINATE, MERGE, SUBSTITUTE, Records, padded
+from blocknorm.compiled.jit import Floats, inline, kernel
+from blocknorm.compiled.vector import LANES, dot, fma, load, load_lanes, add, padded, splat, store, with_lane, without
+from blocknorm.engine.link import combine_rows, map_of
+from blocknorm.engine.sources import array_at
+from blocknorm.plan.records import ELIMINATE, MERGE, SUBSTITUTE, Record, Records, pivots_of
 
 
 @kernel
@@ -17,51 +18,56 @@ def run_forward(
     ops: Records,
     fronts: Records,
     runs: Records,
+    links: Records,
     factor: Floats,
     reciprocals: Floats,
     X: Floats,
     vectors: Floats,
     work: Floats,
 ) -> None:
-    """y = inv(D) inv(L) b. At a link, the right-hand side of z becomes M' times itself."""
+    """y = inv(D) inv(L) b"""
     length = len(vectors) // len(X)
     for op in ops:
-        for r in range(len(X)):
-            v = r * length + fronts[op.front].vector
-            if op.kind == MERGE:
-                parent = r * length + fronts[op.previous].vector
+        first = fronts[op.front].vector
+        if op.kind == MERGE:
+            shift = fronts[op.previous].vector - first
+            for v in range(first, len(vectors), length):
                 for k in range(op.first, op.last):
-                    for i in range(runs[k].size):
-                        vectors[parent + runs[k].target + i] += vectors[v + runs[k].slot + i]
-                        vectors[v + runs[k].slot + i] = 0.0
-            if op.kind != ELIMINATE and op.kind != SUBSTITUTE:
-                continue
-            slot, size, position = op.slot, op.size, op.position
+                    for i in range(v, v + runs[k].size):
+                        vectors[shift + runs[k].target + i] += vectors[runs[k].slot + i]
+                        vectors[runs[k].slot + i] = 0.0
+        elif op.kind in (ELIMINATE, SUBSTITUTE):
             if op.kind == SUBSTITUTE:
-                n, both = op.size, op.size + op.input_size
-                slot, size, position = op.input_slot, op.input_size, op.input_position
-                for j in range(0, both, LANES):
-                    total = splat(0.0)
-                    for c in range(both):
-                        z = vectors[v + slot_of(op, c)] + X[r, position_of(op, c)]
-                        total = fma(
-                            splat(z), load(factor, map_of(op) + c * padded(both) + j), total
-                        )
-                    store(work, j, total)
-                for j in range(0, op.width, LANES):
-                    values = without(load(vectors, v + j), op.slot - j, n)
-                    store(vectors, v + j, without(values, slot - j, size))
-                for i in range(n):
-                    X[r, op.next_position + i] += work[i]
-                for i in range(size):
-                    X[r, position + i] = work[n + i]
+                for r in range(len(X)):
+                    _link_forward(op, links[op.source], X, r, vectors, first + r * length, work)
+            (slot, size, position), width = pivots_of(op), padded(op.width)
             for i in range(size):
-                y = vectors[v + slot + i] + X[r, position + i]
-                X[r, position + i] = y * reciprocals[position + i]
-                row = op.rows + i * padded(op.width)
-                for j in range(0, op.width, LANES):
-                    values = fma(splat(-y), load(factor, row + j), load(vectors, v + j))
-                    store(vectors, v + j, without(values, slot + i - j, 1))
+                row = op.rows + i * width
+                for r in range(len(X)):
+                    v = first + r * length
+                    y = vectors[v + slot + i] + X[r, position + i]
+                    X[r, position + i] = y * reciprocals[position + i]
+                    for j in range(0, width, LANES):
+                        values = fma(splat(-y), load(factor, row + j), load(vectors, v + j))
+                        store(vectors, v + j, without(values, slot + i - j, 1))
+
+
+@inline
+def _link_forward(op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats) -> None:
+    """The right-hand side of (s, u) is M' times that of z."""
+    n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
+    for c in range(n):
+        work[c] = vectors[v + op.slot + c] + X[r, op.position + c]
+    for c in range(p):
+        work[n + c] = vectors[v + op.input_slot + c] + X[r, op.input_position + c]
+    maps = array_at(source.address, source.length)
+    combine_rows(maps, map_of(op, source), source.width, n + p, work, out)
+    for j in range(0, op.width, LANES):
+        store(vectors, v + j, without(without(load(vectors, v + j), op.slot - j, n), op.input_slot - j, p))
+    for c in range(n):
+        X[r, op.next_position + c] += work[out + c]
+    for c in range(p):
+        X[r, op.input_position + c] = work[out + n + c]
 
 
 @kernel
@@ -69,36 +75,48 @@ def run_backward(
     ops: Records,
     fronts: Records,
     runs: Records,
+    links: Records,
     factor: Floats,
     X: Floats,
     vectors: Floats,
     work: Floats,
 ) -> None:
-    """x = inv(L') y. At a link, z = M (s, u)."""
+    """x = inv(L') y"""
     length = len(vectors) // len(X)
     for turn in range(len(ops) - 1, -1, -1):
         op = ops[turn]
-        for r in range(len(X)):
-            v = r * length + fronts[op.front].vector
-            if op.kind == MERGE:
-                parent = r * length + fronts[op.previous].vector
+        first = fronts[op.front].vector
+        if op.kind == MERGE:
+            shift = fronts[op.previous].vector - first
+            for v in range(first, len(vectors), length):
                 for k in range(op.first, op.last):
-                    for i in range(runs[k].size):
-                        vectors[v + runs[k].slot + i] = vectors[parent + runs[k].target + i]
-            if op.kind != ELIMINATE and op.kind != SUBSTITUTE:
-                continue
-            slot, size, position = op.slot, op.size, op.position
-            if op.kind == SUBSTITUTE:
-                slot, size, position = op.input_slot, op.input_size, op.input_position
+                    for i in range(v, v + runs[k].size):
+                        vectors[runs[k].slot + i] = vectors[shift + runs[k].target + i]
+        elif op.kind in (ELIMINATE, SUBSTITUTE):
+            (slot, size, position), width = pivots_of(op), padded(op.width)
             for i in range(size - 1, -1, -1):
-                row = op.rows + i * padded(op.width)
-                X[r, position + i] -= dot(factor, row, vectors, v, op.width)
-                vectors[v + slot + i] = X[r, position + i]
+                row, j = op.rows + i * width, (slot + i) & -LANES
+                for r in range(len(X)):
+                    v = first + r * length
+                    x = X[r, position + i] = X[r, position + i] - dot(factor, row, vectors, v, width)
+                    # As a whole vector, which the next row can load without waiting for the cache.
+                    store(vectors, v + j, with_lane(load(vectors, v + j), slot + i - j, x))
             if op.kind == SUBSTITUTE:
-                n, both = op.size, op.size + op.input_size
-                store(work, padded(both) - LANES, splat(0.0))
-                for c in range(both):
-                    work[c] = vectors[v + op.next_slot + c] if c < n else vectors[v + slot + c - n]
-                for c in range(both):
-                    z = dot(factor, map_of(op) + c * padded(both), work, 0, both)
-                    X[r, position_of(op, c)] = vectors[v + slot_of(op, c)] = z
+                for r in range(len(X)):
+                    _link_backward(op, links[op.source], X, r, vectors, first + r * length, work)
+
+
+@inline
+def _link_backward(op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats) -> None:
+    """z = M (s, u)"""
+    n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
+    for c in range(n):
+        work[c] = X[r, op.next_position + c]
+    for c in range(p):
+        work[n + c] = X[r, op.input_position + c]
+    maps = array_at(source.address, source.length)
+    combine_rows(maps, map_of(op, source) + source.width**2, source.width, n + p, work, out)
+    for c in range(n):
+        X[r, op.position + c] = vectors[v + op.slot + c] = work[out + c]
+    for c in range(p):
+        X[r, op.input_position + c] = vectors[v + op.input_slot + c] = work[out + n + c]

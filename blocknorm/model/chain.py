@@ -12,6 +12,7 @@ from blocknorm.compiled.vector import axpy
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model import checks
 from blocknorm.model.groups import Group
+from blocknorm.model.links import invert_links
 
 
 class Chain(Group):
@@ -60,6 +61,7 @@ class Chain(Group):
         transition = 1.0 if transition is None else transition
         self._links[1:, :, :n] = _matrices(transition, m, n, n, f"transition of {name!r}")
         self._links[1:, :, n:] = _matrices(gain, m, n, p, f"gain of {name!r}")
+        self._maps = invert_links(self._links)  # once, for all solves
         super().__init__(name, count=m + 1, size=n, components=start.components, units=start.units)
 
     def __repr__(self) -> str:

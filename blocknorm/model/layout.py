@@ -68,11 +68,14 @@ class Layout:
     def unknowns(self) -> Ints:
         return self.positions(g for g in range(len(self.groups)) if g not in self.chains)
 
-    def links(self, g: int) -> np.ndarray:
-        """The matrices [T B] that make the states of chain g."""
+    def chain(self, g: int) -> Chain:
         chain = self.groups[g]
         assert isinstance(chain, Chain)
-        return chain._links
+        return chain
+
+    def links(self, g: int) -> np.ndarray:
+        """The matrices [T B] that make the states of chain g."""
+        return self.chain(g)._links
 
     def matches(self, word: str) -> list[int]:
         """The group of that name and every group of that kind."""

@@ -41,7 +41,7 @@ def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
     model = sparse or tape
     pivots, flops, costs = model.pivots, tree.flops(model.pivots), []
     widths = (pivots["own"] + pivots["border"]).astype(np.int64)
-    stored = widths * pivots["rows"] + np.where(pivots["makes"] >= 0, pivots["own"] ** 2.0, 0)
+    stored = widths * pivots["rows"]
     stops = model.order.stops
     for stage, start, stop in zip(tape.stages.stages, [0, *stops], stops, strict=False):
         part = slice(start, stop)

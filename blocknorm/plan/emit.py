@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from blocknorm.compiled.jit import Ints, inline, kernel, routine
+from blocknorm.compiled.vector import padded
 from blocknorm.plan.records import (
     ASSEMBLE,
     ELIMINATE,
@@ -12,8 +13,8 @@ from blocknorm.plan.records import (
     SUBSTITUTE,
     Record,
     Records,
-    padded,
 )
+from blocknorm.plan.tree import claim
 
 PANEL = 12  # a wider block is assembled into the front, and then eliminated in pieces
 PIECE = 8
@@ -40,37 +41,33 @@ def write_entries(
     ends: Ints,
     inner: Ints,
     edge_member: Ints,
-    edge_list: Ints,
     list_starts: Ints,
     pivot_starts: Ints,
-    by_pivot: Ints,
     entries: Records,
 ) -> None:
     """Say where each tile goes: into the rows of its pivot, or else into the lower triangle."""
-    root = len(pivots) - 1
-    for p in range(len(pivots)):
-        pivot, stride = pivots[p], fronts[front_of[p]].stride
-        lower = p == root or in_pieces(nodes[pivot.node], pivot)
-        for k in range(pivot_starts[p], min(pivot_starts[p + 1], len(entries))):
-            edge = by_pivot[k]
-            u, v = ends[0, edge], ends[1, edge]
-            flip = (nodes[u].rank > nodes[v].rank) | ((v == pivot.node) & (u != v))
+    for node in nodes:  # the row at which its tiles start, whether in the triangle, and the stride
+        pivot = pivots[node.rank]
+        node.slot, node.stride = members[node.home].slot, fronts[front_of[node.rank]].stride
+        node.lower = pivot.node < 0 or in_pieces(node, pivot)
+        node.row = node.slot * node.lower
+    for pivot in pivots:
+        if pivot.input >= 0:
+            nodes[pivot.input].row = nodes[pivot.node].size
+    for number in range(len(list_starts) - 1):
+        for edge in range(list_starts[number], list_starts[number + 1]):
+            u, v = nodes[ends[0, edge]], nodes[ends[1, edge]]
+            flip = (u.rank > v.rank) | ((u.rank == v.rank) & (u.row > v.row))
             near, far = (v, u) if flip else (u, v)
-            column = members[nodes[far].home if nodes[far].rank == p else edge_member[edge]].slot
-            if lower:
-                row = members[nodes[near].home].slot
-            else:
-                row = 0 if near == pivot.node else nodes[pivot.node].size
+            row, column = near.row, far.slot if u.rank == v.rank else members[edge_member[edge]].slot
             if inner.shape[1]:
                 row, column = row + inner[int(flip), edge], column + inner[1 - flip, edge]
-            if lower and row < column:
+            if near.lower and row < column:
                 row, column, flip = column, row, not flip
-            entry = entries[k]
-            entry.target = row * stride + column
-            entry.source, entry.tile = (
-                2 * edge_list[edge] + flip,
-                edge - list_starts[edge_list[edge]],
-            )
+            k = claim(pivot_starts, near.rank)
+            if k < len(entries):
+                entries[k].target = row * near.stride + column
+                entries[k].source, entries[k].tile = 2 * number + flip, edge - list_starts[number]
 
 
 @kernel
@@ -123,10 +120,10 @@ def write_ops(
                 draft.pending,
                 draft.previous,
             )
+            op.input_slot = op.input_size = op.input_position = op.input_touched = 0
             stored += rows * padded(width)
             if pivot.makes >= 0:
                 _describe_link(op, nodes, pivot, members)
-                stored += pivot.own * padded(pivot.own)
             draft.pending, draft.previous = draft.pending + rows, count
             count, stop = count + 1, start
 
@@ -185,7 +182,6 @@ def _flush(ops: Records, count: int, draft: Record, f: int, width: int) -> int:
 def _describe_link(op: Record, nodes: Records, pivot: Record, members: Records) -> None:
     op.next_slot, op.next_position = members[pivot.mark].slot, nodes[pivot.makes].position
     op.source, op.link = pivot.source, pivot.link
-    op.input_slot = op.input_size = op.input_position = op.input_touched = 0
     if pivot.input >= 0:
         node = nodes[pivot.input]
         op.input_slot, op.input_size = members[node.home].slot, node.size

@@ -10,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 
 from blocknorm.compiled.jit import inline
-from blocknorm.compiled.vector import LANES
 
 Record = np.record
 Records = np.recarray
@@ -47,6 +46,8 @@ RUN = record("", "slot target size")  # slots of a front that lie together in it
 
 
 @inline
-def padded(width: int) -> int:
-    """Rounded up to whole vectors."""
-    return (width + LANES - 1) & -LANES
+def pivots_of(op: Record) -> tuple[int, int, int]:
+    """The slot, the size and the position of the variables that an operation pivots on."""
+    if op.kind == ELIMINATE:
+        return op.slot, op.size, op.position
+    return op.input_slot, op.input_size, op.input_position

@@ -46,7 +46,8 @@ def find_members(
         count += 1
         for k in range(column_starts[column], column_starts[column + 1]):
             p, below = by_column[k, 0], -1
-            front, time = front_of[p], pivots[p].time
+            # A link touches the state that it makes only when it is done with the old one.
+            front, time = front_of[p], pivots[p].time + (by_column[k, 1] < 0)
             while True:
                 draft = drafts[front]
                 known = draft.mark == column
@@ -94,6 +95,10 @@ def assign_slots(
     So the slots in use only ever shrink going forwards, and a front that is emptied in one go
     works on a smaller triangle at each pivot, like a dense Cholesky factorisation.
     """
+    for pivot in pivots:  # a new state that nothing has touched yet takes over the old one's slot
+        pivot.in_place = pivot.makes >= 0 and members[pivot.mark].since > pivot.time
+        if pivot.in_place:
+            members[pivot.mark].since = -1
     for m in range(len(members)):
         if members[m].since >= 0:
             members[m].next = entering[members[m].since]
@@ -104,7 +109,10 @@ def assign_slots(
         pivot.cursor = draft.width  # the slots in use after this pivot
         if pivot.input >= 0:
             _place(draft, members, nodes[pivot.input].home)
-        _place(draft, members, nodes[pivot.node].home)
+        if pivot.in_place:
+            members[nodes[pivot.node].home].slot = members[pivot.mark].slot
+        else:
+            _place(draft, members, nodes[pivot.node].home)
         pivot.width = draft.width
         draft.rows += pivot.rows
         if pivot.makes >= 0:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocknorm.compiled.jit import Ints, kernel
+from blocknorm.compiled.vector import padded
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.tiles import Tiles
 from blocknorm.plan import emit, slots, tree
 from blocknorm.plan.graph import Graph, Index
 from blocknorm.plan.ordering import Order, make_order
-from blocknorm.plan.records import ENTRY, FRONT, OP, RUN, Records, padded
+from blocknorm.plan.records import ENTRY, FRONT, OP, RUN, Records
 from blocknorm.plan.stages import Stages
 
 
@@ -47,15 +48,18 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         tiles = Expansion(stages.layout, c, tiles).pattern()
     graph = Graph(stages.layout, tiles, stages.expanded)
     order = make_order(graph, tiles, stages) if like is None else like.order
-    nodes, pivots, columns = _tables(graph, order, stages, len(tiles))
+    nodes, pivots, columns = _tables(graph, order, stages)
     root, edges = len(pivots) - 1, graph.ends.shape[1]
 
     pivot_starts, column_starts = np.zeros(root + 3, Index), np.zeros(len(nodes) + 2, Index)
-    by_pivot, by_column = np.empty(edges, Index), np.empty((edges + root, 2), Index)
-    tree.sort_edges(graph.ends, nodes, pivots, pivot_starts, by_pivot, column_starts, by_column)
+    by_column = np.empty((edges + root, 2), Index)
+    tree.sort_edges(graph.ends, nodes, pivots, pivot_starts, column_starts, by_column)
     tree.grow_tree(nodes, pivots, columns, column_starts, by_column)
-    unassembled = by_pivot[pivot_starts[root] :]
-    dense = stages.backend in ("auto", "dense") or _is_dense(pivots, tiles, graph, unassembled)
+    dense, unassembled = True, np.empty(0, np.int64)
+    if stages.backend not in ("auto", "dense"):
+        left = np.flatnonzero(~(order.gone[graph.ends[0]] | order.gone[graph.ends[1]]))
+        if not _is_dense(pivots, tiles, graph, left):
+            dense, unassembled = False, left
     sequence = np.empty(root + 1, Index)
     tree.cut_fronts(pivots, dense, sequence)
 
@@ -69,10 +73,9 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     slots.assign_slots(*known, drafts, sequence, members, np.full(root + 1, -1, Index))
     scratch = _size_fronts(pivots, drafts, fronts)
 
-    entries = np.empty(edges if dense else pivot_starts[root], ENTRY)
-    edge_list = np.repeat(np.arange(len(tiles), dtype=Index), np.diff(graph.starts))
-    sources = graph.ends, graph.inner, edge_member, edge_list, graph.starts
-    emit.write_entries(*known, fronts, members, *sources, pivot_starts, by_pivot, entries)
+    entries = np.empty(edges - len(unassembled), ENTRY)
+    sources = graph.ends, graph.inner, edge_member, graph.starts
+    emit.write_entries(*known, fronts, members, *sources, pivot_starts, entries)
     pieces = int(pivots["own"].sum()) // emit.PIECE
     ops, runs = np.empty(3 * (root + count) + 2 * pieces, OP), np.empty(borders, RUN)
     heights = np.zeros((4, 3), np.int64)
@@ -100,7 +103,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         remaining=ranges(graph.position[left], graph.size[left]),
         dense=dense,
         outlets=np.column_stack([outlets, drafts["mark"][outlets], drafts["member"][outlets]]),
-        unassembled=unassembled[: 0 if dense else None].copy(),
+        unassembled=unassembled,
         pivots=pivots,
         nodes=nodes,
         order=order,
@@ -114,7 +117,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
 
 
 def _tables(
-    graph: Graph, order: Order, stages: Stages, lists: int
+    graph: Graph, order: Order, stages: Stages
 ) -> tuple[Records, Records, Ints]:
     """The nodes, the pivots and the root, and the nodes in the order of their elimination."""
     nodes, pivots = (
@@ -124,7 +127,7 @@ def _tables(
     nodes["size"], nodes["position"], nodes["rank"] = graph.size, graph.position, len(order.pivots)
     nodes["bundled"] = np.array(graph.bundled, bool)[graph.group]
     source = np.zeros(len(graph.bundled), np.int64)
-    source[stages.swept] = lists + np.arange(len(stages.swept))
+    source[stages.swept] = np.arange(len(stages.swept))
     columns, links = np.empty(len(nodes), Index), (order.input, order.makes)
     _fill(nodes, pivots, order.pivots, *links, graph.group, np.array(graph.first), source, columns)
     return nodes, pivots, columns
@@ -209,5 +212,5 @@ def _size_fronts(pivots: Records, drafts: Records, fronts: Records) -> int:
         if draft.rows or draft.extra:
             front.rows += 1  # the inverse marks slots in it
             work = (front.rows + draft.extra + 2) * front.stride
-            scratch = max(scratch, work + (3 * draft.extra + 4) * padded(draft.extra))
+            scratch = max(scratch, work + (draft.extra + 4) * padded(draft.extra))
     return scratch

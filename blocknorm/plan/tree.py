@@ -12,7 +12,12 @@ import numpy as np
 from blocknorm.compiled.jit import Ints, inline, kernel, routine
 from blocknorm.plan.records import Records, record
 
-NODE = record("", "size position rank home bundled")  # rank: its pivot; home: its member there
+NODE = record(
+    "",
+    "size position bundled "
+    "rank home "  # its pivot, and its member in that pivot's front
+    "slot row lower stride",  # where its tiles go
+)
 PIVOT = record(
     "",
     "node input makes source link "  # nodes, or -1; and the link's matrix
@@ -21,7 +26,7 @@ PIVOT = record(
     "subtree heavy time "  # its number of pivots; its largest child; its turn on the tape
     "top "  # the last pivot of its front
     "width waste "  # of the front at its turn
-    "mark cursor",
+    "in_place mark cursor",
 )
 
 
@@ -31,31 +36,30 @@ def sort_edges(
     nodes: Records,
     pivots: Records,
     pivot_starts: Ints,
-    by_pivot: Ints,
     column_starts: Ints,
     by_column: Ints,
 ) -> None:
-    """List the edges under the pivot of their earlier end, and under their later end.
+    """Count the edges of each pivot, their earlier end, and list them under their later end.
 
     `by_column` gets (pivot, edge) pairs. A link counts as edge -1 to the state that it makes.
     """
     for edge in range(ends.shape[1]):
         pivot, column = _ends(nodes, ends[0, edge], ends[1, edge])
         pivot_starts[pivot + 2] += 1
-        column_starts[column + 2] += 1
+        column_starts[column + 2] += pivot < nodes[column].rank
     for pivot in pivots:
         column_starts[pivot.makes + 2] += pivot.makes >= 0
     _accumulate(pivot_starts)
     _accumulate(column_starts)
     for p in range(len(pivots)):
         if pivots[p].makes >= 0:
-            at = _claim(column_starts, pivots[p].makes)
+            at = claim(column_starts, pivots[p].makes)
             by_column[at, 0], by_column[at, 1] = p, -1
     for edge in range(ends.shape[1]):
         pivot, column = _ends(nodes, ends[0, edge], ends[1, edge])
-        by_pivot[_claim(pivot_starts, pivot)] = edge
-        at = _claim(column_starts, column)
-        by_column[at, 0], by_column[at, 1] = pivot, edge
+        if pivot < nodes[column].rank:
+            at = claim(column_starts, column)
+            by_column[at, 0], by_column[at, 1] = pivot, edge
 
 
 @inline
@@ -64,7 +68,8 @@ def _ends(nodes: Records, u: int, v: int) -> tuple[int, int]:
 
 
 @inline
-def _claim(starts: Ints, key: int) -> int:
+def claim(starts: Ints, key: int) -> int:
+    """The next place in a counting sort. In the end, `starts[key]` is where each key starts."""
     starts[key + 1] += 1
     return starts[key + 1] - 1
 

@@ -18,7 +18,7 @@ from blocknorm.model import tiles
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 from blocknorm.plan.auto import choose
-from blocknorm.solution.factorization import Factorization
+from blocknorm.solution.factorization import Care, Factorization
 from blocknorm.solution.scale import information_scale
 
 # Null is what rounding cannot tell from zero. Rows give x'N x far more exactly than N does.
@@ -31,7 +31,7 @@ def refuse_defect(system: System, held: Ints) -> None:
     layout, untouched = system.layout, system.untouched()
     factorization, damping = _damped(system, held)
     metric = np.maximum(
-        information_scale(system), 0 if factorization.rebased else factorization.scale
+        information_scale(system), 0 if factorization.care is Care.REBASED else factorization.scale
     )
     metric[metric == 0] = 1.0
     root, tied = np.sqrt(metric)[:, None], np.zeros(layout.length)
@@ -76,10 +76,10 @@ def _damped(system: System, held: Ints) -> tuple[Factorization, float]:
     for damping in np.logspace(-13, 7, 11):
         share = np.full(system.layout.length, damping)
         share[held] += 1.0
-        for rebased in (False, True) if tape.stages.swept else (False,):
+        for care in Care if tape.stages.swept else [Care.NONE]:
             try:
-                factorization = Factorization(system, tape, rebased=rebased, damping=share)
-                if rebased or factorization.solve_and_probe()[1] < 100 / damping + 1e8:
+                factorization = Factorization(system, tape, care=care, damping=share)
+                if care is Care.REBASED or factorization.solve_and_probe()[1] < 100 / damping + 1e8:
                     return factorization, damping
             except Breakdown:
                 pass

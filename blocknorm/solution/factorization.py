@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from enum import Enum, auto
 from functools import lru_cache
 
 import numpy as np
@@ -13,11 +14,20 @@ from blocknorm.engine.backends import Breakdown, Factor, factor_remainder
 from blocknorm.engine.elimination import eliminate
 from blocknorm.engine.remainder import Remainder
 from blocknorm.model.expansion import Expansion
+from blocknorm.model.links import invert_links
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles
 from blocknorm.plan.tape import Tape, make_tape
 from blocknorm.solution.rebasing import Rebasing
-from blocknorm.solution.scale import information_scale
+from blocknorm.solution.scale import information_scale, link_information
+
+
+class Care(Enum):
+    """Ways to sweep a chain, each slower and safer than the one before."""
+
+    NONE = auto()  # with the pivots that the chain chose for its links
+    WEIGHTED = auto()  # with pivots chosen against the information in these equations
+    REBASED = auto()  # and in an orthogonal basis
 
 
 class Held(Factor):
@@ -32,8 +42,8 @@ class Factorization:
 
     Parameters
     ----------
-    rebased : bool
-        Sweep the chains in an orthogonal basis.
+    care : Care
+        How the chains are swept.
     blocks : sequence of int
         Groups whose diagonal blocks `inverse` must give, whether or not N has tiles there.
     damping : float or array
@@ -45,12 +55,13 @@ class Factorization:
         system: System,
         tape: Tape,
         *,
-        rebased: bool = False,
+        care: Care = Care.NONE,
         blocks: Sequence[int] = (),
         damping: float | Floats = 0.0,
     ) -> None:
         layout, stages = system.layout, tape.stages
-        self.system, self.tape, self.rebased = system, tape, rebased
+        self.system, self.tape, self.care = system, tape, care
+        rebased = care is Care.REBASED
         self.untouched, scale = system.untouched(), information_scale(system)
         # The engine gives the variances of the variables it sees; others need their tiles.
         retaped = [*blocks, *(stages.swept if rebased else ())]
@@ -61,12 +72,19 @@ class Factorization:
             tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
 
         self._changes: list[Expansion | Rebasing] = []
-        links = [layout.links(c) for c in stages.swept]
+        links = [layout.chain(c)._maps for c in stages.swept]
         with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
-            for k, c in enumerate(stages.swept if rebased else ()):
-                self._changes.append(rebasing := Rebasing(layout, c, tiles, scale))
-                tiles, links[k] = rebasing.apply(), rebasing.links
-                rebasing.rescale(scale)
+            for k, c in enumerate(stages.swept):
+                G = layout.links(c)
+                if rebased:
+                    self._changes.append(rebasing := Rebasing(layout, c, tiles, scale))
+                    tiles, G = rebasing.apply(), rebasing.links
+                    rebasing.rescale(scale)
+                if care is not Care.NONE:
+                    links[k] = invert_links(G, link_information(layout, c, G, scale))
+                if links[k] is None:
+                    link = np.argmin(np.linalg.matrix_rank(G))
+                    raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
             for c in stages.expanded:
                 self._changes.append(expansion := Expansion(layout, c, tiles))
                 tiles, diagonal = expansion.expanded()
@@ -82,8 +100,9 @@ class Factorization:
 
         values = [each.values for each in tiles]
         self._elimination, remainder = eliminate(tape, values, links, scale, shift)
-        scale[tape.remaining] = np.maximum(scale[tape.remaining], remainder.diagonal)
-        self.scale, self.losses = scale, self._elimination.losses
+        left = tape.remaining
+        scale[left] = np.max([scale[left], remainder.diagonal, self._elimination.gross[left]], axis=0)
+        self.scale, self.loss = scale, self._elimination.loss
         self.remainder: Remainder | None = remainder if stages.partial else None
         self._rest = Held() if stages.partial else factor_remainder(remainder, stages.backend)
 
@@ -116,7 +135,7 @@ class Factorization:
         x = self._pushed(X[:1])[:, 0]
         if not (0 < growth < np.inf and np.isfinite(x).all()):
             raise Breakdown
-        return x, float(max(growth, self.losses.max(initial=1.0)))
+        return x, float(max(growth, self.loss))
 
     def reduce(self, b: Floats) -> tuple[Floats, Floats]:
         """The right-hand side of what remains, and the state from which `recover` goes on."""
@@ -144,7 +163,7 @@ class Factorization:
 
     def cofactor_blocks(self, g: int) -> Floats:
         """The diagonal blocks of inv(N) for one group."""
-        twin = Factorization(self.system, self.tape, rebased=self.rebased, blocks=[g])
+        twin = Factorization(self.system, self.tape, care=self.care, blocks=[g])
         twin = twin.completed(self._rest)
         return twin._inverse(on_tiles=True)[1][len(self.system.tiles)]
 

@@ -12,7 +12,7 @@ from blocknorm.errors import InputError
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import Contribution
-from blocknorm.model.tiles import Tiles, to_sparse
+from blocknorm.model.tiles import Tiles, multiply, to_sparse
 from blocknorm.plan.tape import ranges
 from blocknorm.solution.factorization import Factorization
 
@@ -28,6 +28,13 @@ def rows_of(contributions: Iterable[Contribution], purpose: str) -> list[Rows]:
             )
         rows.append(each.rows)
     return rows
+
+
+def corrected(factorization: Factorization, x: Floats) -> Floats:
+    """One step against N as it is stored. Expanding a chain rounds away digits that N still has."""
+    system = factorization.system
+    gradient = system.rhs[:, None] - multiply(system.layout, system.tiles, x[:, None])
+    return x + factorization.solve(gradient)[:, 0]
 
 
 def refined(factorization: Factorization, batches: Sequence[Rows], x: Floats) -> Floats:

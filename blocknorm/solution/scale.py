@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
 
@@ -24,6 +25,16 @@ def information_scale(system: System) -> Floats:
             first[first == 0] = states[:n][first == 0]
     scale[~np.isfinite(scale)] = 1.0
     return scale
+
+
+def link_information(layout: Layout, c: int, G: Floats, scale: Floats) -> Floats:
+    """The information on the old state and the input of each link: their own, and the next state's."""
+    count, n, both = G.shape
+    start, inputs, states = (scale[layout.span(g)] for g in (*layout.chains[c], c))
+    information = np.einsum("irc,ir->ic", G**2, states.reshape(count, n))
+    information[:, :n] += np.append(start, states[:-n]).reshape(count, n)
+    information[1:, n:] += inputs.reshape(count - 1, both - n)
+    return information
 
 
 @kernel

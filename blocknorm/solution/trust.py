@@ -13,12 +13,12 @@ from blocknorm.errors import InputError, PrecisionError, warn
 from blocknorm.model.system import System
 from blocknorm.plan.tape import Tape
 from blocknorm.solution.diagnosis import refuse_defect
-from blocknorm.solution.factorization import Factorization
+from blocknorm.solution.factorization import Care, Factorization
 
 EPS = float(np.finfo(float).eps)
 
 # Thresholds on the growth of rounding errors.
-_OTHER_BASIS = 1e6  # a sweep may do better in another basis
+_LOSS, _OTHER_BASIS = 1e4, 1e8  # at the links, and in all: a sweep may do better with more care
 _DOUBT = 1e10  # it may be a defect that rounding has hidden
 _FEW_DIGITS = 1e-3 / EPS
 _NO_DIGITS = 1 / EPS
@@ -34,15 +34,15 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
     """Factor and solve; or raise an error that says why not. Warn if few digits are left."""
     best: Attempt | None = None
     failure = Breakdown()
-    for rebased in (False, True):
+    for care in list(Care)[: 3 if _may_rebase(tape) else 2 if tape.stages.swept else 1]:
         try:
-            factorization = Factorization(system, tape, rebased=rebased)
+            factorization = Factorization(system, tape, care=care)
             attempt = Attempt(factorization, *factorization.solve_and_probe())
-            if best is None or attempt.growth < best.growth / 10:
+            if best is None or attempt.growth < best.growth / 10 or _cleaner(attempt, best):
                 best = attempt
         except Breakdown as error:
-            failure = failure if rebased else error.with_traceback(None)
-        if not _may_rebase(tape) or (best is not None and best.growth < _OTHER_BASIS):
+            failure = failure if care is Care.REBASED else error.with_traceback(None)
+        if best is not None and best.factorization.loss < _LOSS and best.growth < _OTHER_BASIS:
             break
 
     if best is None or best.growth > _DOUBT:
@@ -59,6 +59,10 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
             f"only some {digits:.0f} digits are left. refine=True may improve the estimates"
         )
     return best
+
+
+def _cleaner(attempt: Attempt, best: Attempt) -> bool:
+    return attempt.growth <= best.growth and attempt.factorization.loss < best.factorization.loss / 10
 
 
 def _may_rebase(tape: Tape) -> bool:

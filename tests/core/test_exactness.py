@@ -88,7 +88,6 @@ def test_gauss_markov_process_in_any_unit_of_its_noise(T, unit):
     problem.observe(rng.normal(size=(122, 1)), (chain, np.arange(122) // 2, np.ones((122, 1, 1))))
     problem.constrain(noise, unit, 0.0)
     solution = bn.solve(problem.neq, "sweep noise; solve")
-    assert not solution._factorization.rebased
     problem.check(solution, 1e-12)
 
 

@@ -1,0 +1,77 @@
+"""Two things that Numba and LLVM do by default, and that slow loops of a few turns severalfold.
+
+Numba lets every index be negative, which puts a test and an addition into each access. Kernels
+never count from the end, so we make their indices unsigned. LLVM unrolls and vectorises each loop
+behind tests for length and overlap, which cost more than our loops do. Kernels spell their vectors
+out, so we ask for plain loops. Both also shorten compilation.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba import types
+from numba.core import ir
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.ir_utils import build_definitions
+from numba.core.untyped_passes import LiteralUnroll
+from numba.extending import intrinsic
+
+
+@intrinsic
+def _unsigned(typing: Any, index: Any) -> Any:
+    several = isinstance(index, types.BaseTuple)
+    result = types.UniTuple(types.uint64, len(index)) if several else types.uint64
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.cast(builder, args[0], index, result)
+
+    return result(index), emit
+
+
+@intrinsic
+def _plain_loops(typing: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("optsize")
+        set.add(builder.function.attributes, '"no-builtins"')  # and no call to memset for a loop
+
+    return types.void(), emit
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Rewrite(FunctionPass):
+    _name = "blocknorm_rewrite"
+
+    def __init__(self) -> None:
+        FunctionPass.__init__(self)
+
+    def run_pass(self, state: Any) -> bool:
+        blocks = state.func_ir.blocks
+        for label, block in blocks.items():
+            statements, block.body = block.body, []
+            for statement in statements:
+                access = statement.value if isinstance(statement, ir.Assign) else statement
+                if isinstance(access, ir.SetItem) or getattr(access, "op", "") == "getitem":
+                    access.index = _call(block, _unsigned, access.index)
+                if label == min(blocks) and statement is statements[-1]:
+                    _call(block, _plain_loops)
+                block.body.append(statement)
+        state.func_ir._definitions = build_definitions(blocks)
+        return True
+
+
+def _call(block: Any, function: Any, *args: Any) -> Any:
+    """Append a call to a block, and return the variable that holds its result."""
+    callee, result = (block.scope.redefine(name, block.loc) for name in ("$callee", "$result"))
+    block.body.append(ir.Assign(ir.Global(function.__name__, function, block.loc), callee, block.loc))
+    block.body.append(ir.Assign(ir.Expr.call(callee, list(args), (), block.loc), result, block.loc))
+    return result
+
+
+class Pipeline(CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.add_pass_after(_Rewrite, LiteralUnroll)
+        passes.finalize()
+        return [passes]

@@ -1,0 +1,91 @@
+"""The links of a chain, solved for what a sweep needs: the old variables in terms of the new.
+
+A link says s = G z, where z is the old state and the input, and G = [T B] is n x (n + p). Solving
+it for n of the z leaves the other p free, called u:
+
+    z = M (s, u)
+
+The paper always solves for the old state, through inv(T). That fails where T is singular, and
+loses digits where it contracts strongly, so there we pivot on the columns of B as well.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats, Ints, kernel, routine
+from blocknorm.compiled.vector import LANES, fma, load, load_part, mul, padded, splat, store, with_lane
+
+_CONTRACTING = 0.01  # a determinant of T below this; it does not depend on units
+
+
+def invert_links(links: Floats, information: Floats | None = None) -> Floats | None:
+    """M and M' for each link, or None if some [T B] has dependent rows.
+
+    With the `information` on the z of each link, pivots are chosen by their size against it.
+    """
+    count, n, both = links.shape
+    maps = np.empty((count, 2, both, both))
+    weights = np.ones((0, both)) if information is None else 1 / (information + 1e-305) + 1e-307
+    work, chosen = np.empty((n + 1) * (both + n + LANES)), np.empty(n, np.int64)
+    return maps if _invert_all(links.reshape(-1), weights, work, chosen, maps) else None
+
+
+@kernel
+def _invert_all(links: Floats, weights: Floats, work: Floats, chosen: Ints, maps: Floats) -> bool:
+    n, both = len(chosen), maps.shape[2]
+    for i in range(len(maps)):
+        for c in range(both):
+            work[c] = weights[i, c] if len(weights) else 1.0 * (c < n)
+        determinant = _gauss_jordan(links, i, n, both, work, chosen)
+        if not len(weights) and determinant < _CONTRACTING:
+            for c in range(both):
+                work[c] = 1.0
+            determinant = _gauss_jordan(links, i, n, both, work, chosen)
+        if determinant < 0:
+            return False
+        stride, u = padded(both + n), n
+        for c in range(both):
+            if work[c] >= 0:  # a free column
+                for j in range(both):
+                    maps[i, 0, c, j] = 1.0 * (j == u)
+                for r in range(n):
+                    maps[i, 0, chosen[r], u] = -work[(r + 1) * stride + c]
+                u += 1
+        for r in range(n):
+            for j in range(n):
+                maps[i, 0, chosen[r], j] = work[(r + 1) * stride + both + j]
+        for c in range(both):
+            for j in range(both):
+                maps[i, 1, j, c] = maps[i, 0, c, j]
+    return True
+
+
+@routine
+def _gauss_jordan(links: Floats, link: int, n: int, both: int, work: Floats, chosen: Ints) -> float:
+    """Reduce [G I], in the rows of `work` after the first, which holds the columns' weights.
+
+    A chosen column's weight becomes -1. Return the product of the pivots' sizes, or -1.
+    """
+    stride, determinant = padded(both + n), 1.0
+    for i in range(n):
+        for j in range(0, stride, LANES):
+            row = load_part(links, (link * n + i) * both + j, both - j)
+            store(work, (i + 1) * stride + j, with_lane(row, both + i - j, 1.0))
+    for i in range(n):
+        row, best, column = (i + 1) * stride, 0.0, 0
+        for c in range(both):
+            score = work[row + c] * work[row + c] * work[c]
+            column, best = (c, score) if score > best else (column, best)
+        if best == 0.0:
+            return -1.0
+        chosen[i], work[column] = column, -1.0
+        determinant, reciprocal = determinant * abs(work[row + column]), 1.0 / work[row + column]
+        for k in range(stride, (n + 1) * stride, stride):
+            if k != row:
+                multiplier = splat(-work[k + column] * reciprocal)
+                for j in range(0, stride, LANES):
+                    store(work, k + j, fma(multiplier, load(work, row + j), load(work, k + j)))
+        for j in range(0, stride, LANES):
+            store(work, row + j, mul(load(work, row + j), splat(reciprocal)))
+    return determinant
