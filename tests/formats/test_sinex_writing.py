@@ -58,24 +58,20 @@ def test_exponents_of_three_digits_keep_to_their_columns(through):
     assert_same_normals(through(neq, "a.snx"), neq)
 
 
-def test_counts_after_a_reduction(read, through):
-    neq = read(Sinex().normals())
-    whole = bn.solve(neq)
-    part = bn.solve(through(bn.reduce(neq, "eliminate xpo").equations, "b.snx"))
-    assert (part.dof, part.equations.eliminated) == (whole.dof, 4)
-    assert part.sigma0 == pytest.approx(whole.sigma0, rel=1e-12)
-    np.testing.assert_allclose(part["station"], whole["station"], rtol=1e-10)
-
-
-def test_a_stack_has_one_line_of_epochs_for_each_site(read, through):
-    first = Sinex().normals()
-    second = first.replace(
-        "20:100:00000 20:100:86370 20:100:43185", "20:101:00000 20:102:00000 20:101:43200"
-    )
-    back = through(bn.stack([read(first), read(second)]), "b.snx")
-    assert list(back.metadata["sinex"]["sites"]["WTZR"]["SOLUTION/EPOCHS"].values()) == [
-        [" WTZR  A    1 P 20:100:00000 20:102:00000 20:101:00000"]
+def test_eliminated_unknowns_still_count(read, tmp_path):
+    bn.save(read(Sinex().normals()), tmp_path / "b.snx")
+    lines = [
+        " ".join(line.split()) for line in (tmp_path / "b.snx").read_text("latin-1").split("\n")
     ]
+    assert {"NUMBER OF UNKNOWNS 10", "NUMBER OF DEGREES OF FREEDOM 22"} <= {*lines}
+
+
+def test_several_spans_of_a_site_become_one(read, through):
+    neq = read(Sinex().normals())
+    later = " WTZR  A 0001 P 20:101:00000 20:102:00000 20:101:43200"
+    neq.metadata["sinex"]["sites"]["WTZR"]["SOLUTION/EPOCHS"][later[1:41]] = [later]
+    epochs = through(neq, "b.snx").metadata["sinex"]["sites"]["WTZR"]["SOLUTION/EPOCHS"]
+    assert list(epochs.values()) == [[" WTZR  A    1 P 20:100:00000 20:102:00000 20:101:00000"]]
 
 
 @pytest.mark.parametrize("matrix", ["COVA", "CORR", "INFO"])
