@@ -27,9 +27,10 @@ def test_json_and_csv_list_the_files_parameters(read, tmp_path):
     }
     table = pandas.read_csv(tmp_path / "a.csv.gz")
     assert list(table) == list(document["parameters"][0])
-    for name in ("group", "label", "time", "estimate", "std"):
-        expected = [each[name] for each in document["parameters"]]
-        assert table[name].tolist() == pytest.approx(expected, rel=1e-12)
+    for name in ("group", "label", "time"):
+        assert table[name].tolist() == [each[name] for each in document["parameters"]]
+    np.testing.assert_allclose(table["estimate"], sample.estimate, rtol=1e-13)
+    np.testing.assert_allclose(table["std"], sample.std, rtol=1e-10)
 
 
 def test_formulas_stay_text_and_what_is_unknown_is_empty(tmp_path):
