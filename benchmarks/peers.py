@@ -1,0 +1,137 @@
+"""Other solvers, each in the settings that suit it best.
+
+Every function returns jobs whose call gives the solution x, for the caller to check and time.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+from sksparse import cholmod as suitesparse
+
+from benchmarks.problems import Problem
+from benchmarks.timing import CORES, Job, Threads, fastest
+
+_THREADS = list(dict.fromkeys([Threads(1), Threads(CORES)]))
+_BLAS_BOUND = 5e9  # flops from which a factorisation without BLAS takes seconds, and cannot win
+
+
+def cholmod(problem: Problem) -> dict[str, Job]:
+    """CHOLMOD's `first` solve, its solve `again` with a kept analysis, and `from_arrays`.
+
+    Mode, ordering and threads are found by trial, for the first and the repeated solve apart.
+    """
+    N, b = problem.normals()
+    lower = sp.tril(N, format="csc")  # it reads no more, and is faster when given no more
+    firsts, agains = [], []
+    for ordering in "amd", "metis":
+        for mode in "supernodal", "simplicial":
+            options = {"mode": mode, "ordering_method": ordering}
+            factor = suitesparse.analyze(lower, **options)
+            blas = [*_THREADS, Threads(CORES, openmp=True)]
+            for threads in blas if mode == "supernodal" else blas[:1]:
+                settings = f"{mode}, {ordering}, {_describe(threads)}"
+                firsts.append(Job(partial(_first, lower, b, **options), threads, settings))
+                agains.append(Job(partial(_again, factor, lower, b), threads, settings))
+            if mode == "supernodal" and _flops(lower, factor) > _BLAS_BOUND:
+                break
+    first = fastest(firsts)
+    from_arrays = first._replace(call=lambda: _first(*problem.normals(), **first.call.keywords))
+    return {"first": first, "again": fastest(agains), "from_arrays": from_arrays}
+
+
+def superlu(problem: Problem) -> Job:
+    """SuperLU in its symmetric mode: no pivoting, and the better of two orderings."""
+    N, b = problem.normals()
+
+    def solve(ordering: str) -> np.ndarray:
+        return splu(N, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(b)
+
+    return fastest([Job(partial(solve, o), Threads(1), o) for o in ("MMD_AT_PLUS_A", "COLAMD")])
+
+
+def lapack(problem: Problem) -> Job:
+    """Cholesky on a copy of a dense N, with no checks and no transposition."""
+    N, b = problem.normals()
+
+    def solve(lower: bool) -> np.ndarray:
+        factor = scipy.linalg.lapack.dpotrf(N.T, lower=lower, clean=False)[0]
+        return scipy.linalg.lapack.dpotrs(factor, b, lower=lower)[0]
+
+    return fastest(
+        [
+            Job(partial(solve, lower), threads, f"{triangle}, {_describe(threads)}")
+            for lower, triangle in ((True, "lower"), (False, "upper"))
+            for threads in _THREADS
+        ]
+    )
+
+
+def gtsam(d: Mapping[str, np.ndarray]) -> Job:
+    """GTSAM on an orbit's arrays, with a constrained factor for each link of the chain.
+
+    The graph is built beforehand. The job is `optimize`, in its best order and factorisation,
+    and gives x in the order of `problems.arc`.
+    """
+    import gtsam
+
+    counts = len(d["gain"]) + 1, len(d["ambiguity_prn"]), len(d["clock_time"])
+    state, ambiguity, clock, pulse = np.cumsum([0, *counts]).tolist()
+    graph, one, noise = gtsam.GaussianFactorGraph(), np.ones((1, 1)), gtsam.noiseModel
+    model = noise.Isotropic.Sigma(1, float(d["phase_sigma"]))
+    columns = (d[f"phase_{key}"] for key in ("interval", "partial", "clock", "ambiguity"))
+    for i, a, c, k, l in zip(*columns, d["phase_misclosure"][:, None], strict=True):
+        graph.add(state + i, a[None], clock + c, one, ambiguity + k, one, l, model)
+    for c in np.unique(d["code_clock"]):  # an epoch's codes share their keys, so one factor does
+        own = d["code_clock"] == c
+        i, l = d["code_interval"][own][0], d["code_misclosure"][own]
+        model = noise.Isotropic.Sigma(len(l), float(d["code_sigma"]))
+        graph.add(state + i, d["code_partial"][own], clock + c, np.ones((len(l), 1)), l, model)
+    exact, prior = noise.Constrained.All(6), noise.Isotropic.Sigma(3, float(d["pulse_sigma"]))
+    for i, (T, B) in enumerate(zip(d["transition"], d["gain"], strict=True)):
+        graph.add(state + i, T, pulse + i, B, state + i + 1, -np.eye(6), np.zeros(6), exact)
+        graph.add(pulse + i, np.eye(3), d["pulse_prior_mean"][i], prior)
+
+    last = np.zeros(pulse + len(d["gain"]))  # the interval in which each key is last needed
+    last[:ambiguity], last[pulse:], last[clock:pulse] = range(counts[0]), range(counts[0] - 1), -1
+    np.maximum.at(last, ambiguity + d["phase_ambiguity"], d["phase_interval"] - 0.5)
+    by_time = gtsam.Ordering()
+    for key in np.argsort(last, kind="stable"):
+        by_time.push_back(key)
+
+    def solve(*arguments: object) -> np.ndarray:
+        x = graph.optimize(*arguments).vector()
+        states, rest = x[: 6 * ambiguity].reshape(-1, 6), x[6 * ambiguity :][: pulse - ambiguity]
+        return np.concatenate([states[:, :3], states[-1, 3:], rest], axis=None)
+
+    jobs = []
+    for order, ordering in ("COLAMD", ()), ("by time", (by_time,)):
+        for method, function in ("Cholesky", ()), ("QR", (gtsam.EliminateQR,)):
+            with contextlib.suppress(RuntimeError):  # in some orders its Cholesky breaks down
+                solve(*ordering, *function)
+                jobs.append(Job(partial(solve, *ordering, *function), None, f"{order}, {method}"))
+    return fastest(jobs)
+
+
+def _first(N: sp.csc_matrix, b: np.ndarray, **options: str) -> np.ndarray:
+    return suitesparse.cholesky(N, **options)(b)
+
+
+def _again(factor: suitesparse.Factor, N: sp.csc_matrix, b: np.ndarray) -> np.ndarray:
+    factor.cholesky_inplace(N)
+    return factor(b)
+
+
+def _flops(N: sp.csc_matrix, analysed: suitesparse.Factor) -> float:
+    analysed.cholesky_inplace(N)
+    return float(np.sum(np.diff(analysed.copy().L().indptr) ** 2.0))
+
+
+def _describe(threads: Threads) -> str:
+    return f"{threads.blas} BLAS thread{'s' * (threads.blas > 1)}{', OpenMP' * threads.openmp}"

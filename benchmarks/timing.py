@@ -1,0 +1,86 @@
+"""Timing that treats all contenders alike."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Threads(NamedTuple):
+    blas: int
+    openmp: bool = False
+
+    @contextlib.contextmanager
+    def applied(self, pools: ThreadpoolController) -> Iterator[None]:
+        # CHOLMOD asks for four OpenMP threads whatever the limit, which is slow on fewer cores.
+        # Only allowing no parallel level at all stops it.
+        runtimes = [each.dynlib for each in pools.select(user_api="openmp").lib_controllers]
+        levels = [runtime.omp_get_max_active_levels() for runtime in runtimes]
+        for runtime in runtimes:
+            runtime.omp_set_max_active_levels(int(self.openmp))
+        try:
+            with pools.limit(limits=self.blas, user_api="blas"):
+                yield
+        finally:
+            for runtime, level in zip(runtimes, levels, strict=True):
+                runtime.omp_set_max_active_levels(level)
+
+
+class Job(NamedTuple):
+    """A call to time. With no `threads` it runs as a user would get it."""
+
+    call: Callable[[], Any]
+    threads: Threads | None = None
+    settings: str = ""
+    prepare: Callable[[], Any] | None = None  # untimed; `call` then takes its result
+
+
+def samples(
+    jobs: Mapping[Any, Job], *, seconds: float, rounds: int = 7, least: int = 1
+) -> dict[Any, list[float]]:
+    """Time the jobs in turn, round after round, so that a slow spell hits them all.
+
+    Each gets about `seconds` in all, but at least `least` rounds. Within a round a short job runs
+    several times in a row, as it would in an iteration.
+    """
+    pools, times = ThreadpoolController(), {name: [] for name in jobs}
+    for done in range(1, rounds + 1):
+        for name, job in jobs.items():
+            if done > least and sum(times[name]) > seconds:
+                continue
+            with job.threads.applied(pools) if job.threads else contextlib.nullcontext():
+                end = time.perf_counter() + seconds / rounds
+                times[name].append(_once(job))
+                while time.perf_counter() + times[name][-1] < end:
+                    times[name].append(_once(job))
+    return times
+
+
+def medians(jobs: Mapping[Any, Job], *, seconds: float, least: int = 1) -> dict[Any, float]:
+    times = samples(jobs, seconds=seconds, least=least)
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def fastest(jobs: list[Job], *, seconds: float = 0.1) -> Job:
+    times = medians(dict(enumerate(jobs)), seconds=seconds)
+    return jobs[min(times, key=times.__getitem__)]
+
+
+def _once(job: Job) -> float:
+    arguments = [job.prepare()] if job.prepare else []
+    gc.disable()
+    try:
+        start = time.perf_counter()
+        job.call(*arguments)
+        return time.perf_counter() - start
+    finally:
+        gc.enable()
