@@ -1,5 +1,6 @@
 from . import files as files
 from . import orbit as orbit
+from .errors import ArcError as ArcError
 from .errors import BlocknormError as BlocknormError
 from .errors import BlocknormWarning as BlocknormWarning
 from .errors import ConvergenceError as ConvergenceError
@@ -34,6 +35,8 @@ from .plan.steps import Solve as Solve
 from .plan.steps import Step as Step
 from .plan.steps import Sweep as Sweep
 from .plan.structure import Structure as Structure
+from .scale.chunk import Chunk as Chunk
+from .scale.stream import Stream as Stream
 from .solution.schedule import Schedule as Schedule
 from .solution.schedule import analyze as analyze
 from .solution.schedule import solve as solve

@@ -60,6 +60,10 @@ class ConvergenceError(BlocknormError, RuntimeError):
     """An iteration does not settle."""
 
 
+class ArcError(BlocknormError, RuntimeError):
+    """An arc's source raised an error of its own, or the executor could not run it."""
+
+
 class PrecisionError(BlocknormError, LinAlgError):
     """The equations have full rank, but this way of solving them loses every digit."""
 
@@ -87,6 +91,12 @@ class SingularError(BlocknormError, LinAlgError):
 
 class BlocknormWarning(UserWarning):
     """The category of every warning that blocknorm gives."""
+
+
+def prefixed(error: BlocknormError, place: str) -> BlocknormError:
+    """The same error, with the place before its message."""
+    error.args = (f"{place}: {error}",)
+    return error
 
 
 def warn(message: str) -> None:

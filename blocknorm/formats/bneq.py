@@ -33,6 +33,14 @@ Record = dict[str, Any]
 
 
 def write(neq: NormalEquations, path: PathLike) -> None:
+    parts = encode(neq, path)
+    with writing(path) as file:
+        for part in parts:
+            file.write(part)
+
+
+def encode(neq: NormalEquations, path: PathLike) -> list[bytes | memoryview]:
+    """The content of the file, in pieces that need no copy."""
     system, out = system_of(neq), _Encoder()
     with malformed(f"cannot write {path}"):  # rather than a file that will not load
         for contribution in system.contributions:
@@ -51,11 +59,8 @@ def write(neq: NormalEquations, path: PathLike) -> None:
     checksum = 0
     for part in parts:
         checksum = zlib.crc32(part, checksum)
-    with writing(path) as file:
-        size = sum(each.nbytes for each in out.arrays)
-        file.write(_PREFIX.pack(MAGIC, VERSION, checksum, len(header), size))
-        for part in parts:
-            file.write(part)
+    size = sum(each.nbytes for each in out.arrays)
+    return [_PREFIX.pack(MAGIC, VERSION, checksum, len(header), size), *parts]
 
 
 def read(data: bytes, path: PathLike) -> NormalEquations:

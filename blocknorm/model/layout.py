@@ -104,7 +104,7 @@ class Layout:
     def own(self, selector: Selector) -> int:
         """Like `find`, but an object must be our group or its equal: data are about to go in."""
         g = self.find(selector)
-        if isinstance(selector, Group) and not _equal(self.groups[g], selector):
+        if isinstance(selector, Group) and not same_group(self.groups[g], selector):
             raise UnknownNameError(
                 f"unknown group {selector!r}: these equations have another group of that name"
             )
@@ -125,6 +125,6 @@ class Layout:
         return f"{text}.{part}" if group.size > 1 else text
 
 
-def _equal(a: Group, b: Group) -> bool:
+def same_group(a: Group, b: Group) -> bool:
     names = (*FIELDS, "kinds", "_links")
     return a is b or all(np.array_equal(vars(a).get(n), vars(b).get(n)) for n in names)  # type: ignore[arg-type]

@@ -63,7 +63,15 @@ class Rows(NamedTuple):
 
     def weighted_residuals(self, layout: Layout, x: Floats) -> Floats:
         """R (A x - l), of shape (m, r)."""
-        return self.multiply(layout, x[:, None]).reshape(self.misclosure.shape) - self.misclosure
+        v = -self.misclosure
+        for g, index, values in self.columns:
+            own = x[layout.span(g)]
+            if index is None:
+                v += (values @ own).reshape(v.shape)
+            else:
+                blocks = own.reshape(-1, layout.sizes[g]).take(index, axis=0)
+                v += np.einsum("mrs,ms->mr", values, blocks)
+        return v
 
     def unweighted(self, V: Floats) -> Floats:
         """inv(R) V, for V of shape (m, r, k)."""

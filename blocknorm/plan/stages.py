@@ -75,6 +75,15 @@ class Stages:
             names = ", ".join(map(repr, unsolved))
             raise PlanError(f"the plan '{plan}' leaves {names} unsolved: end it with 'solve'")
 
+    def spare(self, g: int, mask: np.ndarray) -> None:
+        """Let some blocks of a carried group remain, as a stream does with unfinished passes."""
+        self.left[g] |= mask
+        for stage in self.stages:
+            stage.carried = [
+                Blocks(h, indices[~mask[indices]] if h == g else indices)
+                for h, indices in stage.carried
+            ]
+
     def _matches(self, word: str) -> list[int]:
         found = self.layout.matches(word)
         if not found and word not in BUILT_IN:

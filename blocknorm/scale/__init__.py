@@ -1,0 +1,1 @@
+"""Beyond one solve in memory: data that keep arriving, and many arcs."""

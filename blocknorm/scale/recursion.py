@@ -1,0 +1,101 @@
+"""One step of a stream: a chunk and the front before it, reduced to the front after it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from blocknorm.compiled.jit import Ints
+from blocknorm.errors import InputError, PlanError
+from blocknorm.model.system import Contribution, System
+from blocknorm.plan.stages import Stages
+from blocknorm.plan.tape import make_tape
+from blocknorm.scale.front import Front, anchor_for
+from blocknorm.scale.window import Fate, Window
+from blocknorm.solution.trust import Attempt, factor_checked
+
+
+class _OpenSystem(System):
+    def untouched(self) -> np.ndarray:
+        """A chain never is: a later chunk may observe it, so its start must not be pinned."""
+        untouched = self.diagonal == 0
+        for g in self.layout.chained:
+            untouched[self.layout.span(g)] = False
+        return untouched
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A chunk's equations, with the front before it as their first contribution."""
+
+    window: Window
+    contributions: tuple[Contribution, ...]
+    ended: Mapping[int, np.ndarray]  # masks over the blocks at hand of carried groups
+
+    @property
+    def incoming(self) -> Ints:
+        """Where the front before it lies."""
+        return self.contributions[0].index
+
+    def factor(self) -> Attempt:
+        """Run the plan on all that ends here."""
+        window, zeros = self.window, np.zeros(self.window.length)
+        system = _OpenSystem(window, (), zeros, zeros).plus(*self.contributions)
+        tiles = system.tiles
+        stages = Stages(window.plan, window, tiles, partial=True)
+        for c in window.chains:
+            if c not in stages.swept or not stages.left[c][-1]:
+                raise PlanError(
+                    f"a stream needs a plan that sweeps {window.groups[c].name!r} and leaves its "
+                    f"last state, which '{window.plan}' does not"
+                )
+        for g, fate in enumerate(window.fates):
+            if fate is Fate.CARRIED:
+                stages.spare(g, ~self.ended.get(g, np.zeros(window.counts[g], bool)))
+        stages.backend = "dense"  # gather what remains in one matrix
+        return factor_checked(system, make_tape(stages, tiles))
+
+
+def advance(front: Front, segment: Segment) -> Front:
+    """The front after a segment, whose observations must still have their rows."""
+    factorization, window = segment.factor().factorization, segment.window
+    system, remaining = factorization.system, factorization.tape.remaining
+    assert factorization.remainder is not None
+    lower = factorization.remainder.lower()
+    N = np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+    rhs, state = factorization.reduce(system.rhs)
+
+    scale = np.where(factorization.untouched, 0.0, factorization.scale)
+    for c, (start, inputs) in window.chains.items():
+        if not window.counts[inputs]:  # then the start is the last state
+            scale[window.span(c)] = np.maximum(scale[window.span(c)], scale[window.span(start)])
+    anchor = anchor_for(N, rhs, scale[remaining])
+    x = factorization.recover(state, anchor)
+    squares, rounding = front.squares_at(x[segment.incoming])
+    for each in segment.contributions[1:]:
+        assert each.rows is not None
+        v = each.rows.weighted_residuals(window, x)
+        squares += float(np.einsum("ij,ij->", v, v))
+    if not np.isfinite([squares, rounding, N.sum(), rhs.sum()]).all():
+        raise InputError("the normal equations overflow: choose other units")
+
+    # Each chain's last state takes the place of its start.
+    touched = ~factorization.untouched
+    states = sum(window.counts[c] * window.sizes[c] for c in window.chains)
+    eliminated = np.count_nonzero(touched) - states - np.count_nonzero(touched[remaining])
+    return replace(
+        front,
+        window=window.shrunk(segment.ended, front.window),
+        N=N,
+        rhs=rhs,
+        diagonal=scale[remaining],
+        anchor=anchor,
+        squares=squares,
+        rounding=rounding,
+        count=front.count + cast(int, system.count),
+        eliminated=front.eliminated + int(eliminated),
+        chunks=front.chunks + 1,
+    )
