@@ -25,7 +25,7 @@ def assemble(layout: Layout, rows: Rows, name: str | None) -> Contribution:
         for each in columns:
             own, b = _own(layout, each, l)
             tiles.append(own)
-            on = own.rows == own.cols
+            on = slice(None) if own.rows is own.cols else own.rows == own.cols
             index.append(layout.block_positions(own.a, own.rows[on], own.height).ravel())
             diagonal.append(np.diagonal(own.values, axis1=1, axis2=2)[on].ravel())
             rhs.append(b.ravel())
@@ -65,7 +65,11 @@ def _cross(layout: Layout, p: Columns, q: Columns, shape: tuple[int, ...]) -> Ti
         return _cross_sparse(layout, p, q)
     i, j = (np.zeros(shape[0], np.int64) if t.index is None else t.index for t in (p, q))
     A, B = (t.values.reshape(*shape, t.values.shape[-1]) for t in (p, q))
-    order, starts, rows, cols = _runs(i, j)
+    # Sorted by the group with more blocks, which is the one that a sweep reads from end to end.
+    if layout.counts[p.group] * (p.index is not None) >= layout.counts[q.group] * (q.index is not None):
+        order, starts, rows, cols = _runs(i, j)
+    else:
+        order, starts, cols, rows = _runs(j, i)
     values = _products(order, starts, A, B)
     if p.group == q.group:  # on the diagonal, a tile must hold its mirror image itself
         on = rows == cols
@@ -108,44 +112,58 @@ def _sum(A: sp.coo_array, B: sp.coo_array) -> sp.coo_array:
 
 
 def _runs(i: Ints, j: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """The rows sorted by (i, j), where each run of equal pairs starts, and those pairs."""
-    m = len(i)
-    order, spare, starts = np.arange(m), np.empty(m, np.int64), np.empty(m + 1, np.int64)
-    bins = np.empty(max(i.max(initial=0), j.max(initial=0)) + 2, np.int64)
-    starts = starts[: _sort_pairs(i, j, spare, order, bins, starts) + 1].copy()
-    first = order[starts[:-1]]
-    return order, starts, i[first], j[first]
+    """The rows in runs of equal pairs (i, j), rising in i; where each run starts; those pairs."""
+    m, bins = len(i), max(i.max(initial=0), 0 if j is i else j.max(initial=0), len(i)) + 2
+    work = np.empty((4, m + 1), np.int64)
+    order, starts = work[0, :m], work[1]
+    count = _find_runs(i, j, order, starts, work[2], work[3], np.empty(bins, np.int64))
+    return order, starts[: count + 1], work[2, :count].copy(), work[3, :count].copy()
 
 
 @routine
-def _counting_sort(key: Ints, source: Ints, target: Ints, bins: Ints) -> None:
-    for k in range(len(bins)):
+def _sort_by(key: Ints, keys: int, order: Ints, bins: Ints) -> None:
+    """A stable counting sort of the rows."""
+    for k in range(keys + 1):
         bins[k] = 0
-    for row in source:
+    for row in range(len(order)):
         bins[key[row] + 1] += 1
-    for k in range(1, len(bins)):
-        bins[k] += bins[k - 1]
-    for row in source:
-        target[bins[key[row]]] = row
+    for k in range(keys):
+        bins[k + 1] += bins[k]
+    for row in range(len(order)):
+        order[bins[key[row]]] = row
         bins[key[row]] += 1
 
 
 @kernel
-def _sort_pairs(i: Ints, j: Ints, spare: Ints, order: Ints, bins: Ints, starts: Ints) -> int:
-    """Sort `order` by (i, j), mark the runs, and count them."""
-    for row in range(1, len(i)):
-        if (i[row] < i[row - 1]) | ((i[row] == i[row - 1]) & (j[row] < j[row - 1])):
-            _counting_sort(j, order, spare, bins)
-            _counting_sort(i, spare, order, bins)
-            break
-    runs, last_i, last_j = 0, -1, -1
-    for k in range(len(i)):
-        row = order[k]
-        starts[runs] = k
-        runs += (i[row] != last_i) | (j[row] != last_j)
-        last_i, last_j = i[row], j[row]
-    starts[runs] = len(i)
-    return runs
+def _find_runs(i: Ints, j: Ints, order: Ints, starts: Ints, rows: Ints, cols: Ints, bins: Ints) -> int:
+    rising = True
+    for row in range(len(i)):
+        order[row] = row
+        rising &= i[max(row - 1, 0)] <= i[row]
+    if not rising:
+        _sort_by(i, len(bins) - 1, order, bins)
+    # Number the pairs. bins[j] is the latest pair with that j, so an equal one if it has this i.
+    for k in range(len(bins)):
+        bins[k] = -1
+    count, first, last, grouped = 0, 0, -1, True
+    for row in order:
+        first = count if i[row] != last else first
+        last, pair = i[row], bins[j[row]]
+        if pair < first:
+            pair = bins[j[row]] = count
+            rows[count], cols[count] = last, j[row]
+            count += 1
+        grouped &= pair == count - 1
+        starts[row] = pair
+    if grouped:
+        for k in range(len(order)):
+            bins[starts[order[k]]] = k + 1
+    else:
+        _sort_by(starts, count, order, bins)
+    starts[0] = 0
+    for pair in range(count):
+        starts[pair + 1] = bins[pair]
+    return count
 
 
 def _products(order: Ints, starts: Ints, A: Floats, B: Floats) -> Floats:

@@ -124,7 +124,8 @@ def _weighted(root: Floats, A: Floats) -> Floats:
     out = np.empty((*root.shape[:2], A.shape[-1]))
     if root.ndim == 3:
         return np.matmul(root, A, out=out)
-    return np.multiply(root[:, :, None], A, out=out)
+    # NumPy is several times faster with one factor than with one for every short row.
+    return np.multiply(root[:, :, None] if any(root.strides) else root[:1, :1, None], A, out=out)
 
 
 def _columns(layout: Layout, term: Term, shape: tuple[int, ...], root: Floats) -> Columns:
