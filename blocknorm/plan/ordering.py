@@ -122,7 +122,7 @@ class _Ordering:
         nodes, g = self._nodes(blocks), blocks.group
         if len(nodes) < 3 or not (self.gone.any() or ties_itself(self._tiles, g)):
             return nodes
-        return minimum_fill(*fill.cliques(self._edges(), self.gone), self.graph.size, nodes)
+        return minimum_fill(*fill.cliques(self._edges(), self.gone, nodes), self.graph.size, nodes)
 
     def _sparse_part(self) -> Ints:
         """Of all that remains, the nodes that are not worth leaving to a dense factorisation."""
@@ -131,7 +131,7 @@ class _Ordering:
         # An order costs about as much per edge as 1,000 flops in LAPACK.
         if len(nodes) < 2 or unknowns**3 / 3 < 1000 * (self.graph.ends.shape[1] + 5000):
             return nodes[:0]
-        starts, members = fill.cliques(self._edges(), self.gone)
+        starts, members = fill.cliques(self._edges(), self.gone, nodes)
         return minimum_fill(starts, members, self.graph.size, nodes, dense_from=0.9)
 
 

@@ -102,7 +102,9 @@ class Solve:
 
     def __post_init__(self) -> None:
         backend = self.backend
-        if isinstance(backend, type) or not (isinstance(backend, Backend) or backend in BACKENDS):
+        if isinstance(backend, type) or not (
+            backend in BACKENDS if isinstance(backend, str) else isinstance(backend, Backend)
+        ):
             raise PlanError(
                 f"unknown backend {backend!r}: take one of {', '.join(BACKENDS)}, "
                 "or an object with a factor(N) method"
