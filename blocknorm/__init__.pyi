@@ -1,5 +1,10 @@
 from . import files as files
 from . import orbit as orbit
+from .combine.reduction import Reduction as Reduction
+from .combine.reduction import reduce as reduce
+from .combine.stacking import stack as stack
+from .comparison.result import Comparison as Comparison
+from .comparison.running import compare as compare
 from .errors import ArcError as ArcError
 from .errors import BlocknormError as BlocknormError
 from .errors import BlocknormWarning as BlocknormWarning
@@ -35,6 +40,9 @@ from .plan.steps import Solve as Solve
 from .plan.steps import Step as Step
 from .plan.steps import Sweep as Sweep
 from .plan.structure import Structure as Structure
+from .plots.plan import plot_plan as plot_plan
+from .scale.arcs import SharedSolution as SharedSolution
+from .scale.arcs import solve_arcs as solve_arcs
 from .scale.chunk import Chunk as Chunk
 from .scale.stream import Stream as Stream
 from .solution.schedule import Schedule as Schedule

@@ -1,0 +1,1 @@
+"""Operations on normal equations: reduce, stack, transform, constrain, weigh."""

@@ -1,0 +1,111 @@
+"""Arithmetic on contributions that keeps N, b, l'Pl, the counts and the rows consistent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from blocknorm.combine.tiling import gathered
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import InputError
+from blocknorm.model import checks
+from blocknorm.model.chain import push_forward
+from blocknorm.model.layout import Layout
+from blocknorm.model.system import Contribution, System
+from blocknorm.model.tiles import multiply
+
+EPS = float(np.finfo(float).eps)
+
+
+def check_weight(weight: object, what: str) -> float:
+    number = checks.floats(weight, what)
+    if number.ndim or number <= 0:
+        raise InputError(f"{what} must be one positive number, not {weight!r}")
+    return float(number)
+
+
+def weighted(each: Contribution, weight: float) -> Contribution:
+    """With its weight matrix multiplied by a number."""
+    if weight == 1:
+        return each
+    rows, root = each.rows, math.sqrt(weight)
+    with np.errstate(over="ignore"):  # the sums are checked for overflow
+        if rows is not None:
+            rows = rows._replace(
+                columns=tuple(c._replace(values=c.values * root) for c in rows.columns),
+                misclosure=rows.misclosure * root,
+                root=rows.root * root,
+            )
+        return replace(
+            each,
+            tiles=tuple(t._replace(values=t.values * weight) for t in each.tiles),
+            rhs=each.rhs * weight,
+            diagonal=each.diagonal * weight,
+            lpl=None if each.lpl is None else each.lpl * weight,
+            rows=rows,
+        )
+
+
+def shifted(system: System, step: Floats) -> Sequence[Contribution]:
+    """The contributions about a priori values that are larger by `step`.
+
+    With x = x' + d, the misclosures become l - A d, so that
+
+        b' = b - N d        l'Pl' = l'Pl - d'(b + b')
+    """
+    if not step.any():
+        return system.contributions
+    layout, step = system.layout, step.copy()
+    for c, parts in layout.chains.items():
+        states = push_forward(layout.links(c), step[layout.positions(parts), None])
+        step[layout.span(c)] = states.ravel()
+    with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
+        return [_shifted(layout, each, step) for each in system.contributions]
+
+
+def _shifted(layout: Layout, each: Contribution, d: Floats) -> Contribution:
+    rows, lpl = each.rows, each.lpl
+    if rows is None:
+        old = spread(each.index, each.rhs, layout.length)
+        b = old - multiply(layout, each.tiles, d[:, None])[:, 0]
+        if lpl is not None:
+            rounding = EPS * (lpl + float(each.diagonal @ d[each.index] ** 2))
+            lpl = clamped(lpl - float(d @ (old + b)), rounding)
+    else:  # here nothing cancels
+        rows = rows._replace(misclosure=-rows.weighted_residuals(layout, d))
+        b, lpl = np.zeros(layout.length), float(np.sum(rows.misclosure**2))
+        rows.add_transposed(layout, rows.misclosure.reshape(-1, 1), b[:, None])
+    diagonal = spread(each.index, each.diagonal, layout.length)
+    return with_vectors(replace(each, lpl=lpl, rows=rows), b, diagonal)
+
+
+def clamped(squares: float, rounding: float) -> float:
+    """A sum of squares, or zero if rounding alone has made it negative."""
+    return 0.0 if -1000 * rounding <= squares < 0 else squares
+
+
+def spread(index: Ints, values: Floats, length: int) -> Floats:
+    return np.bincount(index, values, length).astype(float, copy=False)
+
+
+def with_vectors(each: Contribution, b: Floats, diagonal: Floats) -> Contribution:
+    """With b and the gross diagonal given for all stored variables."""
+    index = np.flatnonzero((diagonal != 0) | (b != 0))
+    return replace(each, index=index, rhs=b[index], diagonal=diagonal[index])
+
+
+def summed(layout: Layout, parts: Sequence[Contribution]) -> Contribution:
+    """One contribution for several, under the name of the first and without rows."""
+    total = System.of(layout, parts)
+    each = replace(
+        parts[0],
+        tiles=tuple(gathered(total.tiles)),
+        lpl=total.lpl,
+        count=total.count,
+        eliminated=total.eliminated,
+        rows=None,
+    )
+    return with_vectors(each, total.rhs, total.diagonal)

@@ -1,0 +1,188 @@
+"""Which parameters of several groups are the same: those of one label, time and component."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.combine.moving import Move
+from blocknorm.combine.units import ratio
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import InputError
+from blocknorm.model.groups import Group
+
+
+class Union(NamedTuple):
+    """A group with the parameters of several, and the way into it from each."""
+
+    group: Group
+    moves: list[Move]
+    ambiguous: str | None  # a block whose identity repeats in one group and occurs in another
+
+
+def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
+    """The union of groups, under the first name. Each parameter is as its first holder has it.
+
+    Blocks that repeat an identity stay distinct, and pair off in their order.
+    """
+    first = groups[0]
+    blocks, labels, times, ambiguous = _blocks(groups, timeless)
+    parts, components = _components(groups)
+    size = first.size if components is None else len(components)
+    factors, units = _units(groups, parts, size)
+    moves = [Move(first.name, *each) for each in zip(blocks, parts, factors, strict=True)]
+
+    typed = max(groups, key=lambda group: len(group.kinds))
+    for group in groups:
+        if not {*group.kinds} <= {*typed.kinds}:
+            raise InputError(
+                f"{first.name!r} is of kind {typed.kind!r} in one system and {group.kind!r} in "
+                "another: rename one of them"
+            )
+    count = first.count if labels is None else len(labels)
+    unchanged = labels is None and (components, units) == (first.components, first.units)
+    dated = any(group.apriori is not None for group in groups)
+    if unchanged and typed is first and (first.apriori is not None or not dated):
+        return Union(first, moves, ambiguous)
+    if labels is None:
+        labels, times = first.labels, first.times
+    elif all(g.labels is None for g in groups) and labels == tuple(map(str, range(count))):
+        labels = None
+    group = typed.replace(
+        name=first.name,
+        count=count,
+        size=size,
+        labels=labels,
+        components=components,
+        times=times,
+        apriori=_apriori(groups, moves, count, size) if dated else None,
+        units=units,
+    )
+    return Union(group, moves, ambiguous)
+
+
+def labels_of(group: Group) -> np.ndarray:
+    """The labels, or else the indices, as strings."""
+    return np.array(range(group.count) if group.labels is None else group.labels, str)
+
+
+def _blocks(
+    groups: Sequence[Group], timeless: bool
+) -> tuple[list[Ints | None], tuple[str, ...] | None, np.ndarray | None, str | None]:
+    """Each group's blocks in the union, with its labels and times; None if all are alike."""
+    first = groups[0]
+    alike = all(
+        (group.count, group.labels) == (first.count, first.labels)
+        and (group.times is first.times or _same_times(group, first))
+        for group in groups
+    )
+    if alike and (first.labels is None or len({*first.labels}) == first.count):
+        return [None] * len(groups), None, None, None
+
+    labels, times = np.concatenate([*map(labels_of, groups)]), _times(groups, timeless)
+    owner = np.repeat(np.arange(len(groups)), [group.count for group in groups])
+    named = _numbered(labels)
+    key = named if times is None else _numbered(named * len(labels) + _numbered(times))
+    own = _numbered(key * len(groups) + owner)
+    order = np.argsort(own, kind="stable")
+    repeat = np.empty(len(own), np.int64)
+    repeat[order] = np.arange(len(own)) - np.searchsorted(own[order], own[order])
+    key = named if timeless else key
+    shared = np.bincount(key)[key] > np.bincount(own)[own]
+    clash = np.flatnonzero((repeat > 0) & shared)
+    ambiguous = f"{first.name}[{labels[clash[0]]}]" if len(clash) else None
+
+    _, firsts, inverse = np.unique(key * len(key) + repeat, True, True)
+    places = np.argsort(np.argsort(firsts))[inverse]
+    firsts = np.sort(firsts)
+    blocks = [
+        None if np.array_equal(each, np.arange(len(each))) else each
+        for each in np.split(places, np.cumsum([group.count for group in groups])[:-1])
+    ]
+    return (
+        blocks,
+        tuple(labels[firsts].tolist()),
+        None if times is None else times[firsts],
+        ambiguous,
+    )
+
+
+def _same_times(a: Group, b: Group) -> bool:
+    if a.times is None or b.times is None or a.times.dtype.kind != b.times.dtype.kind:
+        return False
+    return np.array_equal(a.times, b.times)
+
+
+def _numbered(values: np.ndarray) -> Ints:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _times(groups: Sequence[Group], timeless: bool) -> np.ndarray | None:
+    words = {"f": "times in seconds", "M": "dates", "": "no times"}
+    kinds = sorted({"" if group.times is None else group.times.dtype.kind for group in groups})
+    if len(kinds) > 1 and not timeless:
+        raise InputError(
+            f"{groups[0].name!r} has {words[kinds[0]]} in one system and {words[kinds[1]]} in "
+            "another: if its labels alone identify its blocks, list it in ignore_times"
+        )
+    times = [group.times for group in groups if group.times is not None]
+    return np.concatenate(times) if times and len(kinds) == 1 else None
+
+
+def _components(groups: Sequence[Group]) -> tuple[list[Ints | None], tuple[str, ...] | None]:
+    named = list(dict.fromkeys(g.components for g in groups if g.components is not None))
+    if len(named) <= 1 and len({group.size for group in groups}) == 1:
+        return [None] * len(groups), named[0] if named else None
+    if any(len({*(group.components or ())}) < group.size for group in groups):
+        found = " and ".join(dict.fromkeys(str(g.components or g.size) for g in groups))
+        raise InputError(
+            f"the components of {groups[0].name!r} cannot be matched: its blocks have {found}; "
+            "name the components in every system"
+        )
+    components = tuple(dict.fromkeys(name for each in named for name in each))
+    parts = [
+        None
+        if g.components == components
+        else np.array([*map(components.index, g.components or ())])
+        for g in groups
+    ]
+    return parts, components
+
+
+def _units(
+    groups: Sequence[Group], parts: Sequence[Ints | None], size: int
+) -> tuple[list[Floats | None], tuple[str, ...] | None]:
+    """For each group its values over the union's, and the union's units."""
+    stated = {group.units for group in groups} - {None}
+    if not stated or (len(stated) == 1 and all(each is None for each in parts)):
+        return [None] * len(groups), next(iter(stated), None)
+    name, units, factors = groups[0].name, [""] * size, []
+    for group, places in zip(groups, parts, strict=True):
+        factor = np.ones(group.size)
+        for k, unit in enumerate(group.units or ()):
+            place = k if places is None else places[k]
+            units[place] = units[place] or unit
+            if (found := ratio(units[place], unit or units[place])) is None:
+                raise InputError(
+                    f"{name!r} is in {units[place]!r} in one system and in {unit!r} in another, "
+                    "and these cannot be converted"
+                )
+            factor[k] = found
+        factors.append(None if (factor == 1).all() else factor)
+    if any(each is not None for each in factors) and any(g.units is None for g in groups):
+        raise InputError(f"{name!r} has no units in one system, and several in the others")
+    return factors, tuple(units)
+
+
+def _apriori(groups: Sequence[Group], moves: Sequence[Move], count: int, size: int) -> Floats:
+    values = np.full((count, size), np.nan)
+    for group, (_, blocks, parts, factor) in zip(groups, moves, strict=True):
+        if group.apriori is not None:
+            blocks = np.arange(group.count) if blocks is None else blocks
+            blocks, firsts = np.unique(blocks, return_index=True)
+            places = np.ix_(blocks, np.arange(group.size) if parts is None else parts)
+            own = group.apriori.reshape(-1, group.size)[firsts] / (1 if factor is None else factor)
+            values[places] = np.where(np.isnan(values[places]), own, values[places])
+    return np.nan_to_num(values)

@@ -1,0 +1,122 @@
+"""Finding the parameters that a reduction left in the solution of a larger problem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocknorm.combine import origins
+from blocknorm.combine.identity import unite
+from blocknorm.combine.moving import Move, Moving, apriori_of
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.engine.backends import Factor
+from blocknorm.errors import InputError, UnknownNameError
+from blocknorm.model.chain import Chain, push_forward
+from blocknorm.model.groups import Group
+from blocknorm.model.layout import Layout
+from blocknorm.model.tiles import to_sparse
+from blocknorm.solution.solution import Solution
+
+_FEW = 256  # columns of the inverse that cost less than its selected elements
+
+
+class Remaining(Factor):
+    """A solution as seen from reduced equations: in their layout, units and a priori values.
+
+    As a factor it multiplies by their part of its cofactor matrix, which is all that the
+    back-substitution and the selected inverse of the eliminated parameters need.
+    """
+
+    def __init__(self, solution: Solution, layout: Layout, key: str) -> None:
+        records = origins.records(solution._metadata)
+        record, theirs = records.get(key), solution._layout
+        if record is None:
+            claimed = {name for each in records.values() for name in each["groups"].values()}
+            names = {group.name: _guess(group, theirs, claimed) for group in layout.groups}
+            record = {"groups": names, "timeless": (), "weight": 1.0}
+        moves = [
+            _move(group, theirs, record["groups"][group.name], group.name in record["timeless"])
+            for group in layout.groups
+        ]
+        moving = Moving(layout, theirs, moves)
+        self.size, self.weight, self._solution = layout.length, record["weight"], solution
+        self._positions, self._factors = moving.positions, moving.factors
+        self.untouched = solution._factorization.untouched[self._positions]
+        self.x = apriori_of(theirs)[self._positions] * self._factors - apriori_of(layout)
+        self.x += solution._x[self._positions] * self._factors
+        for c, parts in layout.chains.items():  # states have no a priori values to go by
+            states = push_forward(layout.links(c), self.x[layout.positions(parts), None])
+            self.x[layout.span(c)] = states.ravel()
+
+    def solve(self, B: Floats) -> Floats:
+        length = self._solution._layout.length
+        X, step = np.empty(B.shape), max(16, 2**22 // max(length, 1))
+        for first in range(0, B.shape[1], step):
+            part = B[:, first : first + step] * self._factors[:, None]
+            wide = np.zeros((length, part.shape[1]))
+            np.add.at(wide, self._positions, part)
+            solved = self._solution._factorization.solve(wide)[self._positions]
+            X[:, first : first + step] = solved * self._factors[:, None]
+        return X
+
+    def inverse_at(self, rows: Ints, cols: Ints) -> Floats:
+        """From the solution's selected inverse, which covers the pattern of the reduced matrix."""
+        if self.size <= _FEW:
+            return super().inverse_at(rows, cols)
+        layout = self._solution._layout
+        Q = to_sparse(layout, self._solution._cofactor_tiles)
+        known, first = np.unique(Q.row.astype(np.int64) * layout.length + Q.col, return_index=True)
+        wanted = self._positions[rows] * layout.length + self._positions[cols]
+        at = np.searchsorted(known, wanted)
+        if (at == len(known)).any() or (known[at] != wanted).any():  # a file has dropped zeros
+            return super().inverse_at(rows, cols)
+        return Q.data[first[at]] * self._factors[rows] * self._factors[cols]
+
+
+class Unit(Factor):
+    """Stands in for a remainder of which variable `first + k` alone is 1 in solution k."""
+
+    def __init__(self, first: int) -> None:
+        self.first = first
+
+    def solve(self, B: Floats) -> Floats:
+        return np.eye(len(B), B.shape[1], -self.first)
+
+
+def _guess(group: Group, layout: Layout, claimed: set[str]) -> str | None:
+    """The name of a group where no record tells it, as after a file that keeps no metadata."""
+    if not group.local:
+        return group.name
+    found = [
+        each.name
+        for each in layout.groups
+        if each.name not in claimed
+        and (each.name == group.name or each.name.startswith(f"{group.name}_"))
+        and (each.shape, each.kinds, each.labels) == (group.shape, group.kinds, group.labels)
+        and np.array_equal(each.times, group.times)  # type: ignore[arg-type]
+    ]
+    if len(found) > 1:
+        raise InputError(
+            f"cannot tell whether {group.name!r} is the solution's {found[0]!r} or {found[1]!r}: "
+            "keep reduced equations that have local groups in .bneq files"
+        )
+    return found[0] if found else None
+
+
+def _move(group: Group, layout: Layout, name: str | None, timeless: bool) -> Move:
+    advice = (
+        "it is of other equations, or this was fixed, transformed or reduced since. Recover from a "
+        "later reduction first, and constrain parameters instead of fixing them"
+    )
+    if name is None or name not in layout.numbers:
+        raise UnknownNameError(f"the solution lacks {group.name!r}: {advice}")
+    theirs = layout.groups[layout.numbers[name]]
+    if isinstance(group, Chain) and isinstance(theirs, Chain) and group.shape == theirs.shape:
+        return Move(name)
+    union = unite([theirs, group], timeless=timeless)
+    move = union.moves[1]
+    blocks = np.arange(group.count) if move.blocks is None else move.blocks
+    if union.group.size > theirs.size or (blocks >= theirs.count).any():
+        k = int(np.argmax(blocks >= theirs.count))
+        label = group.labels[k] if group.labels else k
+        raise UnknownNameError(f"the solution lacks {group.name}[{label}]: {advice}")
+    return move

@@ -1,0 +1,215 @@
+"""Adding normal equations by the identity of their parameters."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from blocknorm.combine import origins
+from blocknorm.combine.contributions import check_weight, shifted, summed, weighted
+from blocknorm.combine.identity import unite
+from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order, relinked
+from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.model.chain import Chain
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.groups import Group, Selector, word_for
+from blocknorm.model.layout import Layout
+from blocknorm.model.system import Contribution, System
+
+_AUTOMATIC = re.compile(r"input [0-9]+")
+
+
+def stack(
+    equations: Iterable[NormalEquations],
+    *,
+    weights: Iterable[float] | None = None,
+    names: Iterable[str] | None = None,
+    ignore_times: Selector | Iterable[Selector] = (),
+) -> NormalEquations:
+    """Add normal equations, matching parameters by group name, label, time and component.
+
+    Each parameter gets the a priori value and the unit of the first input that has it, and the
+    other inputs are moved to these. Local groups never merge: where names clash, each gets the
+    number of its input, as in `ambiguity_0` and `ambiguity_1`.
+
+    Parameters
+    ----------
+    equations : sequence of NormalEquations
+    weights : sequence of float, optional
+        For each input, a factor on its weight matrix.
+    names : sequence of str, optional
+        For each input, the name for all of it but its named constraints. Inputs that share a name
+        and have no rows are summed, which saves memory. By default, names stay, and what has none
+        becomes `input 0`, `input 1` and so on.
+    ignore_times : Group, type, str or a sequence of them, optional
+        Shared groups in which blocks of one label are the same whatever their times. Each keeps
+        the first of its times.
+
+    Returns
+    -------
+    NormalEquations
+        Its metadata are the union of the inputs'.
+
+    Raises
+    ------
+    InputError
+        If units, components, kinds or the type of the times conflict, or if an identity that
+        repeats within one input occurs in another.
+    """
+    if not isinstance(equations, Iterable):
+        raise InputTypeError(f"stack takes a list of NormalEquations, not {equations!r}")
+    equations = list(equations)
+    systems = [system_of(each) for each in equations]
+    if not systems:
+        raise InputError("stack needs at least one set of equations")
+    factors = [
+        check_weight(weight, f"weight {k}")
+        for k, weight in enumerate(_one_each(weights, len(systems), "weights", 1.0))
+    ]
+    layouts = [system.layout for system in systems]
+    timeless = _timeless(layouts, ignore_times)
+    layout, moves = _joint_layout(layouts, timeless)
+
+    apriori, numbers = apriori_of(layout), itertools.count()
+    contributions, orders, metadata = [], [], []
+    for k, name in enumerate(_one_each(names, len(systems), "names", None)):
+        system, moving = systems[k], Moving(layouts[k], layout, moves[k])
+        step = apriori[moving.positions] * moving.factors - apriori_of(system.layout)
+        renamed = _names(system, name, numbers)
+        for each in shifted(system, step):
+            each = weighted(moving.contribution(each), factors[k])
+            contributions.append(replace(each, name=renamed.get(each.name, each.name)))
+        orders.append(moving.order(system.order))
+        metadata.append(
+            origins.updated(
+                equations[k].metadata,
+                groups={
+                    old: move.name for old, move in zip(layouts[k].numbers, moves[k], strict=True)
+                },
+                timeless=timeless,
+                names=renamed,
+                weights={each.name: factors[k] for each in system.contributions},
+            )
+        )
+    stacked = System.of(layout, _compact(layout, contributions), complete_order(layout, orders))
+    return equations_of(stacked, _union_of_metadata(metadata))
+
+
+def _one_each(values: Iterable[Any] | None, count: int, what: str, default: Any) -> list[Any]:
+    if values is None:
+        return [default] * count
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputTypeError(f"{what} must be a sequence with one for each input, not {values!r}")
+    if len(values := list(values)) != count:
+        raise InputError(f"there are {len(values)} {what} for {count} inputs")
+    return values
+
+
+def _timeless(layouts: Sequence[Layout], selectors: Selector | Iterable[Selector]) -> set[str]:
+    single = isinstance(selectors, str) or not isinstance(selectors, Iterable)
+    names: set[str] = set()
+    for word in map(word_for, [selectors] if single else selectors):  # type: ignore[arg-type, list-item]
+        found = [layout.groups[g] for layout in layouts for g in layout.matches(word)]
+        if not (shared := {group.name for group in found if not group.local}):
+            raise UnknownNameError(f"ignore_times: {word!r} matches no shared group of any input")
+        names |= shared
+    return names
+
+
+def _joint_layout(layouts: Sequence[Layout], timeless: set[str]) -> tuple[Layout, list[list[Move]]]:
+    shared: dict[str, list[Group]] = defaultdict(list)
+    for layout in layouts:
+        for group in layout.groups:
+            if not group.local:
+                shared[group.name].append(group)
+    united, ways = {}, {}
+    for name, members in shared.items():
+        united[name], found, ambiguous = unite(members, timeless=name in timeless)
+        if ambiguous:
+            raise InputError(
+                f"{ambiguous} occurs several times in one input with the same label and time, so "
+                "it cannot be matched with another's: give these blocks labels of their own"
+            )
+        ways[name] = iter(found)
+
+    taken = Counter(name for layout in layouts for name in layout.numbers)
+    groups: list[Group] = []
+    moves: list[list[Move]] = []
+    for k, layout in enumerate(layouts):
+        own: list[Group] = []
+        moves.append([])
+        for g, group in enumerate(layout.groups):
+            name = group.name
+            if not group.local:
+                own.append(united[name])
+                moves[k].append(next(ways[name]))
+                if g in layout.chained:
+                    _check_linked(group, own[g], moves[k][g])
+                continue
+            if taken[name] > 1:
+                while name in taken:
+                    name = f"{name}_{k}"
+                taken[name] = 1
+            if isinstance(group, Chain):
+                own.append(relinked(group, name, *(own[part] for part in layout.chains[g])))
+            else:
+                own.append(group if name == group.name else group.replace(name=name))
+            moves[k].append(Move(name))
+        groups += own
+    return Layout(groups), moves
+
+
+def _check_linked(group: Group, united: Group, move: Move) -> None:
+    if united.shape != group.shape or any(change is not None for change in move[1:]):
+        raise InputError(
+            f"{group.name!r} drives a chain, so it must have the same blocks, components and units "
+            "in every input"
+        )
+
+
+def _names(system: System, name: str | None, numbers: Iterator[int]) -> dict[str | None, str]:
+    """New names for old. The automatic ones of an earlier stack are numbered anew."""
+    if name is None:
+        old = dict.fromkeys(each.name for each in system.contributions)
+        unnamed = [each for each in old if each is None or _AUTOMATIC.fullmatch(each)]
+        first = next(numbers)
+        return {each: f"input {next(numbers) if k else first}" for k, each in enumerate(unnamed)}
+    if not isinstance(name, str):
+        raise InputTypeError(f"names must be strings, not {name!r}")
+    return {c.name: name for c in system.contributions if c.name is None or not c.constraint}
+
+
+def _compact(layout: Layout, contributions: Sequence[Contribution]) -> list[Contribution]:
+    """Sum what has no rows and one name: nothing could tell it apart any more."""
+    alike: dict[object, list[Contribution]] = defaultdict(list)
+    for k, each in enumerate(contributions):
+        alike[(each.name, each.constraint) if each.rows is None else k].append(each)
+    return [parts[0] if len(parts) == 1 else summed(layout, parts) for parts in alike.values()]
+
+
+def _union_of_metadata(metadata: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    union = _union([{k: v for k, v in each.items() if k != origins.KEY} for each in metadata])
+    records = {key: r for each in metadata[::-1] for key, r in origins.records(each).items()}
+    return union | {origins.KEY: records} if records else union
+
+
+def _union(dicts: Sequence[dict[Any, Any]]) -> dict[Any, Any]:
+    """The first value for each key; but numbers that differ describe no more than their input."""
+    found = defaultdict(list)
+    for each in dicts:
+        for key, value in each.items():
+            found[key].append(value)
+    union = {}
+    for key, values in found.items():
+        if all(isinstance(value, dict) for value in values):
+            union[key] = _union(values)
+        elif not all(isinstance(value, Real) for value in values) or len(np.unique(values)) == 1:
+            union[key] = values[0]
+    return union
