@@ -1,7 +1,5 @@
 """The `orbit` command."""
 
-import contextlib
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,15 +7,19 @@ import typer
 from typer import Argument, Option
 
 import blocknorm as bn
+from blocknorm.cli.messages import print_json, remark
+from blocknorm.cli.options import AsJson, PlanText
+from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, write_all
 
 
 def orbit(
     observations: Annotated[Path, Argument(help="The receiver's RINEX 2 or 3 file.")],
-    sp3: Annotated[list[Path], Option(help="GPS orbits. May be repeated.")],
+    sp3: Annotated[list[Path], Option(metavar="<path>", help="GPS orbits. May be repeated.")],
     antex: Annotated[Path, Option(help="GPS antennas, as ANTEX.")],
     gravity: Annotated[Path, Option(help="A gravity field, as ICGEM.")],
     clk: Annotated[
-        list[Path] | None, Option(help="GPS clocks. May be repeated. By default the SP3's.")
+        list[Path] | None,
+        Option(metavar="<path>", help="GPS clocks. May be repeated. By default the SP3's."),
     ] = None,
     antenna_offset: Annotated[
         tuple[float, float, float],
@@ -36,7 +38,7 @@ def orbit(
     code_sigma: Annotated[float, Option(help="At the zenith, in metres.")] = 0.5,
     degree: Annotated[int, Option(help="The highest degree of the gravity field.")] = 120,
     empirical: Annotated[bool, Option(help="Estimate five empirical accelerations.")] = True,
-    plan: Annotated[str, Option(help="A preset, or a plan's text.")] = "rapid",
+    plan: PlanText = "rapid",
     max_iterations: Annotated[int, Option(help="Give up after so many.")] = 16,
     output: Annotated[Path | None, Option("--output", "-o", help="Write the orbit as SP3.")] = None,
     satellite: Annotated[str, Option(help="The satellite's identifier in that file.")] = "L01",
@@ -46,21 +48,17 @@ def orbit(
     plot: Annotated[
         Path | None, Option(help="Draw differences, residuals and pulses, as .png, .pdf or .svg.")
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Determine a low satellite's orbit from its own GPS receiver."""
-    from blocknorm.orbit.checks import require_extra
     from blocknorm.orbit.result import require_identifier
 
     require_identifier(satellite)
     inputs = [observations, *sp3, *(clk or []), antex, gravity, reference]
-    _check_outputs([output, equations, plot], inputs)
-    if equations and equations.suffix != ".bneq":
-        raise bn.InputError(f"--equations must end in .bneq, and {equations} does not")
-    if plot:
-        canvas = require_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
-        if plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
-            raise bn.InputError(f"--plot must end in .png, .pdf or .svg, and {plot} does not")
+    check_outputs([output, equations, plot], inputs)
+    check_plot(plot)
+    if equations:
+        check_suffix(equations, [".bneq"], packed=False)
 
     result = bn.orbit.determine(
         observations,
@@ -82,28 +80,18 @@ def orbit(
         empirical=empirical,
         plan=plan,
         max_iterations=max_iterations,
-        progress=lambda message: typer.echo(message, err=True),
+        progress=remark,
     )
-    with contextlib.ExitStack() as stack:  # no file appears unless all were written
-        if output:
-            result.write_sp3(stack.enter_context(bn.files.replacing(output)), satellite=satellite)
-        if equations:
-            bn.save(result.equations, stack.enter_context(bn.files.replacing(equations)))
-        if plot:
-            result.plot().savefig(stack.enter_context(bn.files.replacing(plot)), dpi=150)
-    summary = result.summary
-    typer.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else _describe(summary))
-
-
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    """Refuse before the work what would fail, or do harm, after it."""
-    taken = {path.resolve() for path in inputs if path}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise bn.InputError(f"cannot write {path}: it is also an input or another output")
-        if not path.resolve().parent.is_dir():
-            raise bn.FileError(f"cannot write {path}: its folder does not exist")
-        taken.add(path.resolve())
+    writers = {
+        output: lambda path: result.write_sp3(path, satellite=satellite),
+        equations: lambda path: bn.save(result.equations, path),
+        plot: lambda path: result.plot().savefig(path, dpi=150),
+    }
+    write_all({path: write for path, write in writers.items() if path})
+    if as_json:
+        print_json(result.summary)
+    else:
+        typer.echo(_describe(result.summary))
 
 
 def _describe(summary: dict[str, Any]) -> str:

@@ -54,8 +54,8 @@ def test_an_independent_reader_opens_the_sp3(command, baseline, tmp_path):
         (["--plan", "fastest"], "fastest"),
         (["--clk", "nowhere.clk"], "nowhere.clk"),
         (["--plot", "nowhere/a.png"], "folder does not exist"),
-        (["--plot", "a.docx"], "--plot must end"),
-        (["--equations", "a.txt"], "--equations must end"),
+        (["--plot", "a.docx"], "must end in .png"),
+        (["--equations", "a.txt"], "must end in .bneq"),
         (["--reference", "a.sp3"], "also an input"),
         (["--satellite", "GRACE"], "a letter and two digits"),
     ],
@@ -68,9 +68,7 @@ def test_a_failure_names_its_cause_and_leaves_the_files(command, tmp_path, optio
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-@pytest.mark.parametrize(
-    ("module", "extra"), [("erfa", "orbit"), ("matplotlib.backend_bases", "plot")]
-)
+@pytest.mark.parametrize(("module", "extra"), [("erfa", "orbit"), ("matplotlib.figure", "plot")])
 def test_a_missing_extra_is_named(command, monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     code, _, err = command("--plot", "a.png")
