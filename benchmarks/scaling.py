@@ -1,6 +1,7 @@
 """Past one arc: a month as a stream, a wide global group, and a year of arcs on Dask.
 
-Run as `python -m benchmarks.scaling [--quick]`. Every process has one BLAS thread.
+Run as `python -m benchmarks.scaling [--quick]`. It prints the results as JSON, and then as the
+table and the estimate of docs/scaling.md. Every process has one BLAS thread.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import resource
 import statistics
 import sys
 import tempfile
+import textwrap
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Iterator
@@ -274,7 +276,75 @@ def run(quick: bool = False) -> dict:
     return results | {"estimate": estimate(results["wide"], results["arcs"])}
 
 
+def markdown(results: dict) -> str:
+    s, u, w, a, e = (results[key] for key in ("stream", "update", "wide", "arcs", "estimate"))
+    one, (short, long) = a["one_worker"], a["two_workers"]
+    days, few, many = f"{s['days']:g} days", f"{short['arcs']} arcs", f"{long['arcs']} arcs"
+
+    def megabytes(*sizes: int, digits: int = 0) -> list[str]:
+        return [f"{size / 1e6:.{digits}f} MB" for size in sizes]
+
+    rows = [
+        (
+            f"Stream of {days} at 10 s in hourly chunks, against one batch",
+            "{:.2f} s against {:.2f} s: {:.1f} times",
+            (s["seconds"], s["batch_seconds"], s["time_ratio"]),
+        ),
+        (
+            "Its peak memory, against that for a tenth of the data",
+            "{} against {}",
+            megabytes(s["peak_bytes"], s["peak_bytes_of_a_tenth"]),
+        ),
+        (
+            "Of that, allocated by the stream",
+            "{} against {}",
+            megabytes(s["peak_allocated_bytes"], s["peak_allocated_bytes_of_a_tenth"], digits=1),
+        ),
+        (
+            "Update with one minute of data, from making its groups to the end of `append`",
+            "{:.1f} ms",
+            (1e3 * u["seconds"],),
+        ),
+        ("State and covariance on request", "{:.1f} ms", (1e3 * u["solution_seconds"],)),
+        (
+            f"Assembling and reducing {w['rows']:,} phases with {w['shared']:,} dense global "
+            "parameters, against `dsyrk`",
+            "{:.2f} s against {:.2f} s: {:.1f} times",
+            (w["assemble_seconds"] + w["reduce_seconds"], w["dsyrk_seconds"], w["ratio"]),
+        ),
+        (
+            f"{many} with {a['shared']} shared parameters on two Dask workers, against {few}",
+            "{:.1f} s against {:.1f} s: {:.2f} times as long for each",
+            (long["seconds"], short["seconds"], a["time_per_arc_ratio"]),
+        ),
+        (
+            "The caller's peak memory in these",
+            "{} against {}",
+            megabytes(long["caller_peak_bytes"], short["caller_peak_bytes"]),
+        ),
+        (
+            f"{few} on two workers, against one",
+            "{:.1f} s against {:.1f} s: {:.2f} times as fast",
+            (short["seconds"], one["seconds"], a["speedup"]),
+        ),
+    ]
+    table = "".join(f"| {what} | {form.format(*values)} |\n" for what, form, values in rows)
+    paragraph = (
+        f"**An estimate, not a measurement:** ten years of daily arcs with {e['shared']:,} shared "
+        f"parameters. Growing the day with {w['shared']:,} by the square of their number gives "
+        f"{e['arc_seconds']:.0f} s an arc. That is {e['core_hours']:.0f} core hours for "
+        f"{e['days']:,} arcs, or {e['hours_on_100_cores']:.1f} hours on 100 cores if they scale as "
+        f"two did. Solving and inverting the sum, grown by the cube, adds {e['solve_seconds']:.0f} s "
+        f"on one core. A worker holds a design matrix of {e['design_bytes'] / 1e9:.1f} GB twice and "
+        f"a few normal matrices of {e['matrix_bytes'] / 1e9:.1f} GB, and a folder of all reduced "
+        f"arcs takes {e['folder_bytes'] / 1e12:.1f} TB. Computing the partials and moving the sums "
+        "over a network are not counted."
+    )
+    return f"| Figure | Measured |\n|---|---|\n{table}\n{textwrap.fill(paragraph, 100)}"
+
+
 if __name__ == "__main__":
     from benchmarks import scaling  # workers must find these functions under a module's name
 
-    print(json.dumps(scaling.run(quick="--quick" in sys.argv), indent=2))
+    results = scaling.run(quick="--quick" in sys.argv)
+    print(json.dumps(results, indent=2), markdown(results), sep="\n\n")

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import accumulate, combinations_with_replacement
 
 import numpy as np
@@ -55,9 +56,9 @@ class Front:
         """v'Pv at these values of the open parameters, and how far off it may be."""
         d = x - self.anchor
         with np.errstate(over="ignore", invalid="ignore"):
-            change = d @ (self.N @ (x + self.anchor) - 2 * self.rhs)
-            error = EPS * (self.diagonal * np.abs(d)) @ (np.abs(x) + np.abs(self.anchor))
-        return self.squares + float(change), self.rounding + float(error)
+            change = d.dot(self.N.dot(x + self.anchor) - 2 * self.rhs)
+            size = (self.diagonal * np.abs(d)).dot(np.abs(x) + np.abs(self.anchor))
+        return self.squares + float(change), self.rounding + EPS * float(size)
 
     def prior(self, window: Window) -> Contribution:
         """These equations in a window that extends ours."""
@@ -128,10 +129,14 @@ def anchor_for(N: Floats, rhs: Floats, diagonal: Floats) -> Floats:
 
 def _tiles(a: int, b: int, N: Floats, m: int, n: int) -> Tiles:
     """A dense matrix as m by n tiles; of a symmetric one, the lower half."""
-    blocks = N.reshape(m, N.shape[0] // m, n, N.shape[1] // n)
-    rows: Ints
-    rows, cols = np.nonzero(np.tri(m, dtype=bool) if a == b else np.ones((m, n), bool))
-    return Tiles(a, b, rows.copy(), cols.copy(), np.ascontiguousarray(blocks[rows, :, cols]))
+    blocks, (rows, cols) = N.reshape(m, N.shape[0] // m, n, N.shape[1] // n), _pairs(m, n, a == b)
+    return Tiles(a, b, rows, cols, np.ascontiguousarray(blocks[rows, :, cols]))
+
+
+@lru_cache(32)
+def _pairs(m: int, n: int, lower: bool) -> tuple[Ints, Ints]:
+    rows, cols = np.nonzero(np.tri(m, n, 0 if lower else n))
+    return rows.copy(), cols.copy()
 
 
 def _state(chain: Group) -> Group:

@@ -36,8 +36,10 @@ class MemoryHistory:
     length: int = 0
 
     def plus(self, segment: Segment) -> MemoryHistory:
-        self.segments[self.length :] = [segment]
-        return MemoryHistory(self.segments, self.length + 1)
+        taken = len(self.segments) > self.length  # by a copy of the stream, which went ahead
+        segments = self.segments[: self.length] if taken else self.segments
+        segments.append(segment)
+        return MemoryHistory(segments, self.length + 1)
 
     def backwards(self) -> Iterator[Segment]:
         return reversed(self.segments[: self.length])

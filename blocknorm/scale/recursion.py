@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, PlanError
 from blocknorm.model.system import Contribution, System
 from blocknorm.plan.stages import Stages
@@ -16,6 +17,8 @@ from blocknorm.plan.tape import make_tape
 from blocknorm.scale.front import Front, anchor_for
 from blocknorm.scale.window import Fate, Window
 from blocknorm.solution.trust import Attempt, factor_checked
+
+_NOISE = 1e-14
 
 
 class _OpenSystem(System):
@@ -65,33 +68,30 @@ def advance(front: Front, segment: Segment) -> Front:
     system, remaining = factorization.system, factorization.tape.remaining
     assert factorization.remainder is not None
     lower = factorization.remainder.lower()
-    N = np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+    N = np.where(remaining[:, None] >= remaining, lower, lower.T)
     rhs, state = factorization.reduce(system.rhs)
 
-    scale = np.where(factorization.untouched, 0.0, factorization.scale)
-    for c, (start, inputs) in window.chains.items():
-        if not window.counts[inputs]:  # then the start is the last state
-            scale[window.span(c)] = np.maximum(scale[window.span(c)], scale[window.span(start)])
-    anchor = anchor_for(N, rhs, scale[remaining])
+    diagonal = factorization.scale[remaining]
+    _forget_noise(window, remaining, N, rhs, diagonal)
+    anchor = anchor_for(N, rhs, diagonal)
     x = factorization.recover(state, anchor)
     squares, rounding = front.squares_at(x[segment.incoming])
     for each in segment.contributions[1:]:
         assert each.rows is not None
         v = each.rows.weighted_residuals(window, x)
         squares += float(np.einsum("ij,ij->", v, v))
-    if not np.isfinite([squares, rounding, N.sum(), rhs.sum()]).all():
+    if not math.isfinite(squares + rounding):
         raise InputError("the normal equations overflow: choose other units")
 
     # Each chain's last state takes the place of its start.
     touched = ~factorization.untouched
     states = sum(window.counts[c] * window.sizes[c] for c in window.chains)
     eliminated = np.count_nonzero(touched) - states - np.count_nonzero(touched[remaining])
-    return replace(
-        front,
+    return Front(
         window=window.shrunk(segment.ended, front.window),
         N=N,
         rhs=rhs,
-        diagonal=scale[remaining],
+        diagonal=diagonal,
         anchor=anchor,
         squares=squares,
         rounding=rounding,
@@ -99,3 +99,14 @@ def advance(front: Front, segment: Segment) -> Front:
         eliminated=front.eliminated + int(eliminated),
         chunks=front.chunks + 1,
     )
+
+
+def _forget_noise(window: Window, remaining: Ints, N: Floats, rhs: Floats, gross: Floats) -> None:
+    """Clear the parts of a last state whose information has cancelled, as against a clock.
+
+    Links do not hand `gross` on, so rounding errors would pass for information after a gap.
+    """
+    void = np.flatnonzero(N.diagonal() <= _NOISE * gross)
+    if len(void):
+        void = void[np.isin(remaining[void], window.positions(window.chains))]
+        N[void] = N[:, void] = rhs[void] = gross[void] = 0.0

@@ -16,7 +16,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Factor
-from blocknorm.errors import InputError, UnknownNameError
+from blocknorm.errors import InputError, SingularError, UnknownNameError
 from blocknorm.model.chain import Chain
 from blocknorm.model.equations import NormalEquations
 from blocknorm.model.groups import Group
@@ -72,6 +72,10 @@ class Smoother:
                 touched[at] += values[2]
         self.system = System(layout, (), np.zeros(layout.length), touched)
         self.untouched = self.system.untouched()
+        for c in layout.chains:
+            name = layout.groups[c].name
+            if name in current.untouched and not self.untouched[layout.span(c)].any():
+                raise SingularError(f"the observations so far tell nothing about {name!r}")
 
     def backwards(self) -> Iterator[tuple[Segment, Attempt]]:
         """Each segment with its final solution, from the last to the first."""

@@ -19,6 +19,7 @@ from blocknorm.scale.history import FolderHistory, History, MemoryHistory
 from blocknorm.scale.recursion import advance
 from blocknorm.scale.smoothing import SmoothedSolution, Smoother
 from blocknorm.scale.window import Fate
+from blocknorm.solution.schedule import _warn_untouched
 from blocknorm.solution.solution import Solution
 
 
@@ -162,7 +163,10 @@ class Stream:
             raise InputError(
                 "smooth needs the history: make the stream with history=True or a folder"
             )
-        return SmoothedSolution(Smoother(self._history, self._front.window, self.solution()))
+        solution = SmoothedSolution(Smoother(self._history, self._front.window, self.solution()))
+        if solution.untouched:
+            _warn_untouched(solution)
+        return solution
 
     def save(self, path: PathLike) -> None:
         """Write the stream's state, for `resume`. If that fails, an existing file stays as it was.

@@ -18,6 +18,7 @@ from blocknorm.model.layout import Layout, same_group
 from blocknorm.plan.plan import Plan
 from blocknorm.plan.steps import Eliminate, Sweep
 
+_PER_GROUP = ("name", "kinds", "size", "components", "units")
 _PER_BLOCK = ("labels", "times", "apriori")
 
 
@@ -80,13 +81,9 @@ class Window(Layout):
         name = self.groups[g].name
         index = checks.indices(index, self.totals[name], f"index of {name!r}")
         held = self.indices[name]
-        if len(held) and held[-1] - held[0] == len(held) - 1:
-            blocks = index - held[0]
-            gone = (blocks < 0) | (blocks >= len(held))
-        else:
-            blocks = np.searchsorted(held, index)
-            gone = np.append(held, -1)[blocks] != index
-        if gone.any():
+        blocks = held.searchsorted(index)
+        gone = index != (held.take(blocks, mode="clip") if len(held) else -1)
+        if np.count_nonzero(gone):
             row = int(np.argmax(gone))
             why = {
                 Fate.CARRIED: "that block has ended",
@@ -98,10 +95,10 @@ class Window(Layout):
     def extended(self, brought: Iterable[Group]) -> Window:
         """With the blocks of a chunk after the open ones."""
         new = Layout(brought)
-        parts = {g for each in new.chains.values() for g in each}
-        groups, indices, totals = self._declared(), dict(self.indices), dict(self.totals)
-        for group in (each for g, each in enumerate(new.groups) if g not in parts):
-            name = group.name
+        if len(new.chained) < 3 * len(new.chains):
+            raise PlanError("a stream sweeps every chain, so two cannot share a start or inputs")
+        groups, indices, totals = _declared(self), dict(self.indices), dict(self.totals)
+        for name, group in _declared(new).items():
             if name not in groups:
                 groups[name] = group
                 for each in _with_parts(group):
@@ -127,13 +124,11 @@ class Window(Layout):
                     fresh = np.arange(totals[part], totals[part] + added)
                     indices[part] = np.concatenate([indices[part], fresh])
                     totals[part] += added
-        if len({each for parts in new.chains.values() for each in parts}) < 2 * len(new.chains):
-            raise PlanError("a stream sweeps every chain, so two cannot share a start or inputs")
-        return Window(self.plan, groups.values(), indices, totals)
+        return self._with(groups, indices, totals)
 
     def shrunk(self, ended: Mapping[int, np.ndarray], before: Window) -> Window:
         """Only what stays open, given masks of the ended blocks of carried groups."""
-        groups, indices, empty = self._declared(), dict(self.indices), before._declared()
+        groups, indices, empty = _declared(self), dict(self.indices), _declared(before)
         for name, group in groups.items():
             g = self.numbers[name]
             if self.fates[g] is Fate.CARRIED and g in ended:
@@ -143,19 +138,21 @@ class Window(Layout):
                 indices[name] = indices[name][-1:]
                 indices[source] = np.empty(0, np.int64)
                 groups[name] = empty[name] if before.totals.get(source) else _emptied(group)
-        return Window(self.plan, groups.values(), indices, self.totals)
+        return self._with(groups, indices, self.totals)
 
-    def _declared(self) -> dict[str, Group]:
-        """The groups that are no part of a chain. So a chain always follows its own parts."""
-        parts = {g for each in self.chains.values() for g in each}
-        return {each.name: each for g, each in enumerate(self.groups) if g not in parts}
+    def _with(
+        self, groups: dict[str, Group], indices: dict[str, Ints], totals: dict[str, int]
+    ) -> Window:
+        window = Window(self.plan, groups.values(), indices, totals)
+        if len(window.groups) == len(self.groups):
+            window.fates = self.fates
+        return window
 
     def _check_continues(self, old: Group, new: Group) -> None:
         if isinstance(old, Chain) != isinstance(new, Chain):
             raise InputError(f"{new.name!r} is a chain in one chunk and no chain in another")
         for a, b in zip(_with_parts(old), _with_parts(new), strict=True):
-            fields = ["name", "kinds", "size", "components", "units"]
-            differ = [field for field in fields if getattr(a, field) != getattr(b, field)]
+            differ = [field for field in _PER_GROUP if getattr(a, field) != getattr(b, field)]
             if b.count and self.totals[a.name] and self.fates[self.numbers[a.name]] != Fate.START:
                 differ += [field for field in _PER_BLOCK if _form(a, field) != _form(b, field)]
             if differ:
@@ -179,6 +176,12 @@ def picked(group: Group, mask: np.ndarray) -> Group:
     """A group of the blocks where a mask holds."""
     changes = {k: v[mask] for k in _PER_BLOCK if (v := _rows(group, k)) is not None}
     return group.replace(count=np.count_nonzero(mask), **changes)
+
+
+def _declared(layout: Layout) -> dict[str, Group]:
+    """The groups that are no part of a chain. In a layout of these, a chain follows its parts."""
+    parts = layout.chained - layout.chains.keys()
+    return {each.name: each for g, each in enumerate(layout.groups) if g not in parts}
 
 
 def _rows(group: Group, field: str) -> Any:

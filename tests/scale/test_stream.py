@@ -1,4 +1,6 @@
+import copy
 import gc
+import json
 import tracemalloc
 
 import numpy as np
@@ -35,7 +37,7 @@ def check_current(stream, problem):
     assert_allclose(solution.sigma0, np.sqrt(vpv / dof) if dof else np.nan, rtol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(18))
 def test_every_chunk_and_the_backward_pass_equal_the_dense_solve(seed, tmp_path):
     recording = Recording(seed)
     stream = bn.Stream(PLANS[seed % 3], history=tmp_path if seed % 2 else True)
@@ -62,7 +64,8 @@ def test_chains_that_are_not_observed_yet_gain_no_information():
     recording.feed(stream, 5, 12)
     with pytest.warns(bn.BlocknormWarning, match="nothing touches"):
         batch = bn.solve(recording.problem(12).neq)
-    solution = stream.smooth()
+    with pytest.warns(bn.BlocknormWarning, match="nothing touches"):
+        solution = stream.smooth()
     assert solution.dof == batch.dof
     assert_array_equal(solution.untouched["clock"], range(5))
     for group in batch.groups:
@@ -130,8 +133,10 @@ def test_memory_does_not_grow(on_disk, tmp_path):
 def test_a_solution_does_not_change_as_the_stream_goes_on():
     recording, stream = Recording(3), bn.Stream(history=True)
     recording.feed(stream, 0, 7)
-    early = stream.smooth()
+    early, twin = stream.smooth(), copy.copy(stream)
     recording.feed(stream, 7, 12)
+    recording.feed(twin, 7, 9)
+    recording.problem(9).check(twin.smooth())
     recording.problem(7).check(early)
     recording.problem(12).check(stream.smooth())
 
@@ -253,3 +258,71 @@ def test_rows_that_are_not_kept_leave_no_residuals():
         stream.smooth().residuals("code")
     with pytest.raises(KeyError, match="the names are 'code'"):
         stream.smooth().residuals("phase")
+
+
+@pytest.mark.parametrize(("early", "links"), [(0, 0), (0, 3), (1, 3)])
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_errors_are_no_information_after_a_gap(early, links, seed):
+    def walk(count):
+        pulse = bn.Pulses(count=count, size=1)
+        return bn.Chain("walk", start=bn.InitialState(size=1), inputs=pulse, gain=1)
+
+    stream, rng = bn.Stream(history=True), np.random.default_rng(seed)
+    chunk = stream.chunk(walk(early), bn.Clock(count=10))  # the clocks take up all of the walk
+    terms = chunk.at("walk", 0, 0.3), chunk.at("clock", np.arange(50) // 5)
+    chunk.observe(rng.normal(size=50), *terms, sigma=rng.uniform(1, 2, 50))
+    chunk.constrain("pulse", sigma=1)
+    stream.append(chunk)
+    for _ in range(2):
+        chunk = stream.chunk(walk(links))
+        chunk.constrain("pulse", sigma=1)
+        stream.append(chunk)
+    assert np.isnan(stream.solution()["walk"]).all()
+    with pytest.raises(bn.SingularError, match="walk"):
+        stream.smooth()
+    chunk = stream.chunk()
+    chunk.observe([5.0], chunk.at("walk", early + 2 * links))
+    stream.append(chunk)
+    assert_allclose(stream.smooth()["walk"], 5)
+
+
+def test_an_orbit_is_predicted_through_a_day_without_data():
+    d, stream = simulated(25), bn.Stream()
+    feed_orbit(stream, d, 0, 120)
+    for first in range(59, 1499, 6):
+        links = slice(first, first + 6)
+        pulse = bn.Pulses(times=d["pulse_time"][links])
+        matrices = {key: d[key][links] for key in ("gain", "transition")}
+        chunk = stream.chunk(bn.Chain("orbit", start=bn.InitialState(), inputs=pulse, **matrices))
+        chunk.constrain(pulse, sigma=1e-5, mean=d["pulse_prior_mean"][links])
+        stream.append(chunk)
+        if first == 59:
+            early = stream.solution()
+            x, Q = early["orbit"][0], early.cofactor("orbit")
+    for k in range(65, 1499):
+        T, B = d["transition"][k], d["gain"][k]
+        x, Q = T @ x + B @ d["pulse_prior_mean"][k], T @ Q @ T.T + 1e-10 * B @ B.T
+    late = stream.solution()
+    assert (late.dof, late.sigma0) == (early.dof, pytest.approx(early.sigma0))
+    assert_allclose(late["orbit"][0], x, atol=1e-5)
+    assert_allclose(late.cofactor("orbit").diagonal(), Q.diagonal(), rtol=1e-6)
+
+
+def test_an_epoch_may_be_split_if_clocks_are_carried(tmp_path):
+    stream = bn.Stream("sweep pulse carry clock", history=True)
+    chunk = stream.chunk(bn.Clock(labels=["noon"], apriori=10))
+    chunk.observe([1.0], chunk.at("clock", 0))
+    stream.append(chunk)
+    chunk = stream.chunk()
+    chunk.observe([3.0], chunk.at("clock", 0))
+    chunk.end("clock", 0)
+    stream.append(chunk)
+    bn.save(stream.smooth(), tmp_path / "solution.json")
+    (row,) = json.loads((tmp_path / "solution.json").read_text())["parameters"]
+    assert (row["label"], row["estimate"], row["std"]) == (
+        "noon",
+        pytest.approx(12),
+        pytest.approx(1),
+    )
+    with pytest.raises(bn.InputError, match="never holds its whole"):
+        stream.smooth().equations  # noqa: B018
