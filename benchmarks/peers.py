@@ -22,10 +22,11 @@ _THREADS = list(dict.fromkeys([Threads(1), Threads(CORES)]))
 _BLAS_BOUND = 5e9  # flops from which a factorisation without BLAS takes seconds, and cannot win
 
 
-def cholmod(problem: Problem) -> dict[str, Job]:
+def cholmod(problem: Problem, *, seconds: float = 0.06) -> dict[str, Job]:
     """CHOLMOD's `first` solve, its solve `again` with a kept analysis, and `from_arrays`.
 
     Mode, ordering and threads are found by trial, for the first and the repeated solve apart.
+    Each setting gets about `seconds` for that.
     """
     N, b = problem.normals()
     lower = sp.tril(N, format="csc")  # it reads no more, and is faster when given no more
@@ -41,9 +42,9 @@ def cholmod(problem: Problem) -> dict[str, Job]:
                 agains.append(Job(partial(_again, factor, lower, b), threads, settings))
             if mode == "supernodal" and _flops(lower, factor) > _BLAS_BOUND:
                 break
-    first = fastest(firsts)
+    first = fastest(firsts, seconds=seconds)
     from_arrays = first._replace(call=lambda: _first(*problem.normals(), **first.call.keywords))
-    return {"first": first, "again": fastest(agains), "from_arrays": from_arrays}
+    return {"first": first, "again": fastest(agains, seconds=seconds), "from_arrays": from_arrays}
 
 
 def superlu(problem: Problem) -> Job:

@@ -45,7 +45,7 @@ class Job(NamedTuple):
 
 
 def samples(
-    jobs: Mapping[Any, Job], *, seconds: float, rounds: int = 7, least: int = 1
+    jobs: Mapping[Any, Job], *, seconds: float, rounds: int = 7, least: int = 1, in_a_row: int = 1
 ) -> dict[Any, list[float]]:
     """Time the jobs in turn, round after round, so that a slow spell hits them all.
 
@@ -59,9 +59,10 @@ def samples(
                 continue
             with job.threads.applied(pools) if job.threads else contextlib.nullcontext():
                 end = time.perf_counter() + seconds / rounds
-                times[name].append(_once(job))
+                times[name] += [_once(job) for _ in range(in_a_row)]
                 while time.perf_counter() + times[name][-1] < end:
                     times[name].append(_once(job))
+            time.sleep(min(0.1, times[name][-1]))  # idle BLAS threads spin on, and hinder the next
     return times
 
 
@@ -70,9 +71,13 @@ def medians(jobs: Mapping[Any, Job], *, seconds: float, least: int = 1) -> dict[
     return {name: statistics.median(each) for name, each in times.items()}
 
 
-def fastest(jobs: list[Job], *, seconds: float = 0.1) -> Job:
-    times = medians(dict(enumerate(jobs)), seconds=seconds)
-    return jobs[min(times, key=times.__getitem__)]
+def fastest(jobs: list[Job], *, seconds: float = 0.06) -> Job:
+    """The winner of a short trial, in which those near the lead get a second chance."""
+    times = samples(dict(enumerate(jobs)), seconds=seconds, rounds=3)
+    lead = min(map(min, times.values()))
+    near = {k: jobs[k] for k, each in times.items() if min(each) < 1.5 * lead}
+    final = samples(near, seconds=seconds, rounds=3) if len(near) > 1 else {}
+    return jobs[min(near, key=lambda k: min(times[k] + final.get(k, [])))]
 
 
 def _once(job: Job) -> float:

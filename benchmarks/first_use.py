@@ -1,0 +1,53 @@
+"""Use every kernel once, and print how long Numba spent compiling. For a fresh process."""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+
+from numba.core import dispatcher, event
+
+import blocknorm as bn
+from benchmarks import orbit, problems
+
+
+def rapid_plan() -> None:
+    bn.solve(problems.real_day().equations(), "rapid").std("pulse")
+
+
+def other_plans() -> None:
+    arc = problems.simulated(1).equations()
+    for plan in "rapid", "literal", "conventional", "superlu", "eliminate ambiguity; solve":
+        solution = bn.solve(arc, plan, refine=True)
+        solution.redundancy("phase")
+        solution.covariance("initial_state")
+    for problem in problems.gnss_network(12, 12), problems.PROBLEMS["sphere"]():
+        bn.solve(problem.equations()).columns()
+
+
+def real_orbit() -> None:
+    orbit.determine(hours=1)
+
+
+def unused_kernels() -> list[str]:
+    """The kernels that all this did not reach, and whose compilation is therefore not counted."""
+    return sorted(
+        f"{module}.{name}"
+        for module, content in [*sys.modules.items()]
+        if module.startswith("blocknorm.")
+        for name, value in vars(content).items()
+        if isinstance(value, dispatcher.Dispatcher)
+        and value.__module__ == module
+        and not (value.overloads or value.targetoptions.get("no_cpython_wrapper"))
+    )
+
+
+if __name__ == "__main__":
+    seconds = {}
+    for work in rapid_plan, other_plans, real_orbit:
+        with event.install_listener("numba:compile", event.TimingListener()) as timer:
+            work()
+        seconds[work.__name__] = timer.duration if timer.done else 0.0
+    package = str(Path(bn.__file__).resolve())
+    print(json.dumps({"seconds": seconds, "unused_kernels": unused_kernels(), "package": package}))

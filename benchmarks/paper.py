@@ -1,0 +1,57 @@
+"""The paper's experiment: 4 h and 8 h arcs, eight pulse spacings, the mean of ten solves.
+
+Each solve starts from normal equations and includes its analysis.
+"""
+
+from __future__ import annotations
+
+import statistics
+from functools import partial
+
+import blocknorm as bn
+from benchmarks import peers, problems
+from benchmarks.orbit import real_arc
+from benchmarks.solving import check
+from benchmarks.timing import Job, samples
+
+PLANS = "rapid", "literal", "conventional", "cholmod"
+BEST_CASE = "CHOLMOD's best case"
+PULSE_MINUTES = 1, 2, 3, 5, 6, 9, 10, 15
+PUBLISHED = {  # the paper's table 1
+    "4 h": {"ambiguities": 80, "clocks": 480, "phases": 3840},
+    "8 h": {"ambiguities": 148, "clocks": 960, "phases": 7700},
+}
+SOURCES = {
+    "simulated": lambda hours, minutes: problems.simulated(hours, pulse_minutes=minutes),
+    "real": lambda hours, minutes: problems.formed_arc(real_arc(hours, minutes)),
+}
+
+
+def run(*, quick: bool) -> dict:
+    spacings, solves = ((1, 15), 2) if quick else (PULSE_MINUTES, 10)
+    table, seconds = {"paper": PUBLISHED}, {}
+    for source, build in SOURCES.items():
+        table[source], seconds[source] = {}, {}
+        for hours in 4, 8:
+            arcs = [build(hours, minutes) for minutes in spacings]
+            means = [_means(problem, solves) for problem in arcs]
+            table[source][f"{hours} h"] = _counts(arcs[0].equations())
+            seconds[source][f"{hours} h"] = {name: [m[name] for m in means] for name in means[0]}
+    return {"table_1": table, "pulse_minutes": spacings, "solves": solves, "seconds": seconds}
+
+
+def _means(problem: problems.Problem, solves: int) -> dict[str, float]:
+    neq = problem.equations()
+    jobs = {plan: Job(partial(bn.solve, neq, plan)) for plan in PLANS}
+    jobs[BEST_CASE] = peers.cholmod(problem, seconds=0.01)["first"]
+    check(problem, jobs)
+    times = samples(jobs, seconds=0, rounds=2, least=2, in_a_row=solves // 2)
+    return {name: statistics.mean(each) for name, each in times.items()}
+
+
+def _counts(neq: bn.NormalEquations) -> dict[str, int]:
+    return {
+        "ambiguities": neq.group("ambiguity").count,
+        "clocks": neq.group("clock").count,
+        "phases": bn.solve(neq, "rapid").residuals("phase").size,
+    }

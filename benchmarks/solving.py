@@ -1,0 +1,95 @@
+"""Our solver against its peers, problem by problem. Times are medians, in seconds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+import blocknorm as bn
+from benchmarks import memory, peers
+from benchmarks.problems import PROBLEMS, Problem, real_arrays
+from benchmarks.timing import Job, fastest, medians
+
+TOLERANCE = 0.02  # in σ; loose, for plans that expand a day's orbit onto its pulses lose digits
+
+
+def run(name: str, *, quick: bool) -> dict:
+    problem = PROBLEMS[name]()
+    if name == "dense":
+        return measure(problem, {"lapack first": peers.lapack(problem)}, quick=quick)
+    rivals = {f"cholmod {work}": job for work, job in peers.cholmod(problem).items()}
+    if name == "day":
+        neq = problem.equations()
+        rivals["superlu first"] = peers.superlu(problem)
+        rivals["gtsam first"] = peers.gtsam(real_arrays())
+        rivals["cholmod plan"] = Job(partial(bn.solve, neq, "cholmod"))
+    else:
+        del rivals["cholmod from_arrays"]
+    return measure(problem, rivals, quick=quick)
+
+
+def durations(*, quick: bool) -> dict:
+    """One day and ten days at 10 s, each by itself and then in turn."""
+    problems = {name: PROBLEMS[name]() for name in ("1-day", "10-days")}
+    results = {name: measure(problem, {}, quick=quick) for name, problem in problems.items()}
+    jobs = {name: Job(partial(bn.solve, p.equations(), "rapid")) for name, p in problems.items()}
+    return results | {"seconds": medians(jobs, **_effort(quick))}
+
+
+def measure(problem: Problem, rivals: Mapping[str, Job], *, quick: bool) -> dict:
+    """Every hand-written plan and `auto` as a first solve, and the phases of the best of them."""
+    neq = problem.equations()
+    firsts = {plan: Job(partial(bn.solve, neq, plan), settings=plan) for plan in problem.plans}
+    firsts["auto"] = Job(partial(bn.solve, neq, "auto"))
+    differences = check(problem, {**firsts, **rivals})
+    plan = fastest([firsts[plan] for plan in problem.plans]).settings
+    schedule, auto = bn.analyze(neq, plan), bn.analyze(neq)
+    phases = {
+        "assembly": Job(problem.equations),
+        "analysis": Job(partial(bn.analyze, neq, plan)),
+        "again": Job(partial(schedule.solve, neq)),
+        "covariance": Job(_all_deviations, prepare=partial(schedule.solve, neq)),
+        "from_arrays": Job(lambda: bn.solve(problem.equations(), plan)),
+    }
+    seconds = medians({**firsts, **phases, **rivals}, **_effort(quick))
+    return {
+        "unknowns": neq.unknowns,
+        "observations": neq.count,
+        "plan": plan,
+        "auto_plan": str(auto.plan),
+        "flops": schedule.flops,
+        "first_seconds": {name: seconds[name] for name in firsts},
+        "phase_seconds": {name: seconds[name] for name in phases},
+        "rival_seconds": {name: seconds[name] for name in rivals},
+        "rival_settings": {name: job.settings for name, job in rivals.items() if job.settings},
+        "difference_in_sigma": differences,
+        "bytes": {
+            "predicted": auto.memory,
+            "allocated": memory.allocated(firsts["auto"].call),
+            "resident": memory.resident(firsts["auto"].call),
+        },
+    }
+
+
+def check(problem: Problem, jobs: Mapping[str, Job]) -> dict[str, float]:
+    """Run each job once, and refuse to go on unless it agrees with the first, which is ours."""
+    differences, expected = {}, None
+    for name, job in jobs.items():
+        result = job.call()
+        x = problem.unknowns(result.__getitem__) if isinstance(result, bn.Solution) else result
+        if expected is None:
+            expected, sigma = x, problem.unknowns(result.std)
+        differences[name] = float(np.max(np.abs(x - expected) / sigma))
+        if not differences[name] < TOLERANCE:
+            raise ArithmeticError(f"{name} is {differences[name]:.2g} σ from {next(iter(jobs))}")
+    return differences
+
+
+def _all_deviations(solution: bn.Solution) -> list[np.ndarray]:
+    return [solution.std(group) for group in solution.groups]
+
+
+def _effort(quick: bool) -> dict:
+    return {"seconds": 0.1, "least": 1} if quick else {"seconds": 0.7, "least": 3}

@@ -1,0 +1,125 @@
+"""What we aim at, and how each figure follows from a case's results."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_RELATIONS = {">=": operator.ge, "<=": operator.le}
+
+
+class Target(NamedTuple):
+    what: str
+    measured: float
+    relation: str
+    bound: float
+
+    @property
+    def met(self) -> bool:
+        return _RELATIONS[self.relation](self.measured, self.bound)
+
+
+def day(r: dict) -> Iterator[Target]:
+    first, phases, rivals = r["first_seconds"]["rapid"], r["phase_seconds"], r["rival_seconds"]
+    yield Target(
+        "first solve: CHOLMOD's best case / ours", rivals["cholmod first"] / first, ">=", 3
+    )
+    yield Target("again: its refactor / ours", rivals["cholmod again"] / phases["again"], ">=", 1.5)
+    gain = rivals["cholmod from_arrays"] / phases["from_arrays"]
+    yield Target("from arrays: SciPy and CHOLMOD / ours", gain, ">=", 3)
+    yield Target("the cholmod plan / rapid", rivals["cholmod plan"] / first, ">=", 500)
+    apart = r["difference_in_sigma"]["cholmod plan"]
+    yield Target("the cholmod plan off rapid, σ / 1000", 1000 * apart, "<=", 1)
+    yield Target("all standard deviations / again", phases["covariance"] / phases["again"], "<=", 4)
+    yield from _planning(r)
+
+
+def ladybug(r: dict) -> Iterator[Target]:
+    gain = r["rival_seconds"]["cholmod first"] / r["first_seconds"]["eliminate point; solve dense"]
+    yield Target("CHOLMOD / eliminate point; solve dense", gain, ">=", 3)
+    yield from _planning(r)
+
+
+def network(r: dict) -> Iterator[Target]:
+    gain = r["rival_seconds"]["cholmod first"] / r["first_seconds"]["auto"]
+    yield Target("CHOLMOD / auto", gain, ">=", 1.5)
+    yield from _planning(r)
+
+
+def pose_graph(r: dict) -> Iterator[Target]:
+    cost = r["first_seconds"]["auto"] / r["rival_seconds"]["cholmod first"]
+    yield Target("auto / CHOLMOD", cost, "<=", 1.25)
+    yield from _planning(r)
+
+
+def dense(r: dict) -> Iterator[Target]:
+    cost = r["first_seconds"]["auto"] / r["rival_seconds"]["lapack first"]
+    yield Target("auto / LAPACK", cost, "<=", 1.25)
+    yield from _planning(r)
+
+
+def durations(r: dict) -> Iterator[Target]:
+    yield Target("time: 10 days / 1 day", r["seconds"]["10-days"] / r["seconds"]["1-day"], "<=", 13)
+    growth = r["10-days"]["bytes"]["allocated"] / r["1-day"]["bytes"]["allocated"]
+    yield Target("memory: 10 days / 1 day", growth, "<=", 11)
+    for name in "1-day", "10-days":
+        yield from (each._replace(what=f"{name}, {each.what}") for each in _planning(r[name]))
+
+
+def paper(r: dict) -> Iterator[Target]:
+    seconds = r["seconds"]["simulated"]["8 h"]
+    gain = seconds["cholmod"][0] / seconds["rapid"][0]
+    yield Target("8 h, 1-minute pulses: the cholmod plan / rapid", gain, ">=", 100)
+    published, ours = r["table_1"]["paper"], r["table_1"]["simulated"]
+    off = [
+        abs(ours[arc][k] / n - 1) for arc, counts in published.items() for k, n in counts.items()
+    ]
+    yield Target("simulated counts off the paper's, %", 100 * max(off), "<=", 10)
+
+
+def startup(r: dict) -> Iterator[Target]:
+    for name, each in r["compiling"].items():
+        yield Target(f"{name}: compiling, s", sum(each["seconds"].values()), "<=", 30)
+        yield Target(f"{name}: compiling again, s", each["seconds_when_cached"], "<=", 0)
+    for name, seconds in r["process_seconds"].items():
+        yield Target(f"whole process: {name}, s", seconds, "<=", 0.3 if "help" in name else 1.5)
+
+
+def orbit(r: dict) -> Iterator[Target]:
+    for name, bound in ("6-minute pulses", 4.5), ("1-minute pulses", 4.0):
+        each = r["day"][name]
+        yield Target(f"{name}: from JPL, cm", 100 * each["rms_3d"], "<=", bound)
+        yield Target(f"{name}: phase RMS, mm", 1000 * each["phase_rms"], "<=", 7)
+        yield Target(f"{name}: phases kept, %", 100 * each["phases_kept"], ">=", 90)
+        yield Target(f"{name}: whole day, s", each["seconds"], "<=", 15)
+        yield Target(f"{name}: peak memory, GB", each["peak_bytes"] / 1e9, "<=", 1)
+    apart = max(distance for arc in r["plans"].values() for distance in arc.values())
+    yield Target("orbits of different plans apart, mm", 1000 * apart, "<=", 0.1)
+
+
+def sinex(r: dict) -> Iterator[Target]:
+    for name in "normal_equations", "covariance":
+        label = name.replace("_", " ")
+        yield Target(f"{label}: reading, s", r[name]["read_seconds"], "<=", 3)
+        yield Target(f"{label}: peak memory / file", r[name]["peak_over_file"], "<=", 4)
+
+
+def scaling(r: dict) -> Iterator[Target]:
+    yield Target("stream: memory of the whole / of a tenth", r["stream"]["memory_ratio"], "<=", 1.1)
+    yield Target("stream: time / one batch", r["stream"]["time_ratio"], "<=", 5)
+    yield Target("stream: update with a minute, ms", 1000 * r["update"]["seconds"], "<=", 2)
+    yield Target("wide group: assemble and reduce / dsyrk", r["wide"]["ratio"], "<=", 2)
+    arcs = r["arcs"]
+    yield Target("arcs: time per arc, all / a fifth", arcs["time_per_arc_ratio"], "<=", 1.1)
+    yield Target("arcs: caller's memory, all / a fifth", arcs["caller_memory_ratio"], "<=", 1.1)
+    yield Target("arcs: one worker / two", arcs["speedup"], ">=", 1.6)
+
+
+def _planning(r: dict) -> Iterator[Target]:
+    by_hand = dict(r["first_seconds"])
+    yield Target(
+        "auto / best plan by hand", by_hand.pop("auto") / min(by_hand.values()), "<=", 1.25
+    )
+    error = abs(r["bytes"]["predicted"] / r["bytes"]["allocated"] - 1)
+    yield Target("predicted memory off the allocated, %", 100 * error, "<=", 25)

@@ -1,0 +1,62 @@
+"""The `compare` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import blocknorm as bn
+from blocknorm.cli.messages import print_json, progress_line
+from blocknorm.cli.options import AsJson, Constraints, Matrix, MemoryLimit, Refine, Rhs
+from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, write_all
+
+
+def compare(
+    file: Annotated[
+        Path | None, Argument(help="Normal equations. By default a simulated 8 h arc.")
+    ] = None,
+    plan: Annotated[
+        list[str] | None, Option(help="A preset, or a plan's text. May be repeated.")
+    ] = None,
+    covariance: Annotated[
+        bool, Option("--covariance", help="Also time all standard deviations.")
+    ] = False,
+    refine: Refine = False,
+    repeats: Annotated[int, Option(help="Take the median of at most so many runs.")] = 5,
+    memory_limit: MemoryLimit = None,
+    matrix: Matrix = None,
+    constraints: Constraints = True,
+    rhs: Rhs = None,
+    output: Annotated[
+        list[Path] | None,
+        Option("--output", "-o", help="Write the table as .csv or .json. May be repeated."),
+    ] = None,
+    plot: Annotated[Path | None, Option(help="Draw it, as .png, .pdf or .svg.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Time several plans on one problem, and see how well they agree."""
+    output = output or []
+    check_outputs([*output, plot], [file, rhs])
+    check_plot(plot)
+    for path in output:
+        check_suffix(path, [".csv", ".json"])
+    if file is None and (matrix or rhs or not constraints):
+        raise bn.InputError("--matrix, --no-constraints and --rhs need a file to read")
+    neq = bn.load(file, matrix=matrix, constraints=constraints, rhs=rhs) if file else None
+    with progress_line() as progress:
+        comparison = bn.compare(
+            neq,
+            plan or None,
+            covariance=covariance,
+            refine=refine,
+            repeats=repeats,
+            memory_limit=memory_limit,
+            progress=progress,
+        )
+    pictures = {plot: lambda path: comparison.plot().savefig(path, dpi=150)} if plot else {}
+    write_all({**dict.fromkeys(output, comparison.save), **pictures})
+    if as_json:
+        print_json(comparison.summary)
+    else:
+        typer.echo(comparison)

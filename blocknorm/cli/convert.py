@@ -1,0 +1,24 @@
+"""The `convert` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import blocknorm as bn
+from blocknorm.cli.options import Constraints, File, Matrix, Rhs
+from blocknorm.cli.outputs import check_outputs, write_equations
+
+
+def convert(
+    file: File,
+    output: Annotated[Path, Argument(help="The file to write: .bneq, .snx or .mtx.")],
+    matrix: Matrix = None,
+    constraints: Constraints = True,
+    rhs: Rhs = None,
+    triangle: Annotated[str | None, Option(help="SINEX: the triangle to write, L or U.")] = None,
+) -> None:
+    """Write normal equations in another format."""
+    check_outputs([output], [file, rhs])
+    neq = bn.load(file, matrix=matrix, constraints=constraints, rhs=rhs)
+    write_equations(neq, output, triangle=triangle)

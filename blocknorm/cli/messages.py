@@ -1,0 +1,77 @@
+"""What commands say. Results go to standard output, and all else to standard error."""
+
+import contextlib
+import functools
+import io
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import typer
+
+import blocknorm as bn
+
+
+def print_json(document: dict[str, Any]) -> None:
+    typer.echo(json.dumps(document, allow_nan=False))
+
+
+def remark(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress_line() -> Iterator[Callable[[str], None]]:
+    """A function that shows progress: in one line that a terminal rewrites, else line by line."""
+    if not sys.stderr.isatty():
+        yield remark
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    # With no thread to refresh it, it cannot disturb what is being timed.
+    with Live(console=Console(stderr=True), auto_refresh=False, transient=True) as live:
+        yield lambda line: live.update(Text(line), refresh=True)
+
+
+def reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command's errors and warnings as plain messages, and say when it is compiling."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # not every encoding has a σ
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            with warnings.catch_warnings(), _compiling_notice():
+                warnings.simplefilter("default", bn.BlocknormWarning)
+                warnings.showwarning = show_warning
+                command(**options)
+        except bn.BlocknormError as error:
+            remark(f"error: {error}")
+            raise typer.Exit(1) from None
+
+    return run
+
+
+def show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    remark(f"warning: {' '.join(str(message).split())}")
+
+
+def _compiling_notice() -> contextlib.AbstractContextManager:
+    from numba.core import event
+
+    class Notice(event.Listener):
+        given = False
+
+        def on_start(self, event: event.Event) -> None:
+            if not self.given:
+                remark("compiling for this machine; later runs start at once")
+            self.given = True
+
+        def on_end(self, event: event.Event) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Notice())

@@ -1,0 +1,47 @@
+"""The files that commands write."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+import blocknorm as bn
+from blocknorm.cli.messages import remark
+
+PICTURES = ".png", ".pdf", ".svg"
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse before the work what would fail, or do harm, after it."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise bn.InputError(f"cannot write {path}: it is also an input or another output")
+        if not path.resolve().parent.is_dir():
+            raise bn.FileError(f"cannot write {path}: its folder does not exist")
+        taken.add(path.resolve())
+
+
+def check_suffix(path: Path, suffixes: Sequence[str], *, packed: bool = True) -> None:
+    name = path.name.lower()
+    if not (name.removesuffix(".gz") if packed else name).endswith(tuple(suffixes)):
+        raise bn.InputError(f"cannot write {path}: the name must end in {', '.join(suffixes)}")
+
+
+def check_plot(path: Path | None) -> None:
+    from blocknorm.errors import import_extra
+
+    if path:
+        check_suffix(path, PICTURES, packed=False)
+        import_extra("matplotlib.figure", "plot")
+
+
+def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """No file appears unless all were written."""
+    with contextlib.ExitStack() as stack:
+        for path, write in writers.items():
+            write(stack.enter_context(bn.files.replacing(path)))
+
+
+def write_equations(neq: "bn.NormalEquations", path: Path, *, triangle: str | None = None) -> None:
+    bn.save(neq, path, triangle=triangle)
+    remark(f"wrote {path}: {neq.unknowns:,} unknowns")

@@ -1,0 +1,24 @@
+"""The `reduce` command."""
+
+from typing import Annotated
+
+from typer import Option
+
+import blocknorm as bn
+from blocknorm.cli.options import Constraints, File, Matrix, MemoryLimit, Output, Rhs
+from blocknorm.cli.outputs import check_outputs, write_equations
+
+
+def reduce(
+    file: File,
+    plan: Annotated[str, Option(help="A preset, or a plan's text. It runs up to its solve.")],
+    output: Output,
+    memory_limit: MemoryLimit = None,
+    matrix: Matrix = None,
+    constraints: Constraints = True,
+    rhs: Rhs = None,
+) -> None:
+    """Eliminate parameters, and write the equations that remain."""
+    check_outputs([output], [file, rhs])
+    neq = bn.load(file, matrix=matrix, constraints=constraints, rhs=rhs)
+    write_equations(bn.reduce(neq, plan, memory_limit=memory_limit).equations, output)

@@ -1,0 +1,36 @@
+"""The `simulate` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import blocknorm as bn
+from blocknorm.cli.options import Output
+from blocknorm.cli.outputs import check_outputs, write_equations
+
+
+def simulate(
+    output: Output = Path("arc.bneq"),
+    hours: Annotated[float, Option(help="The length of the arc.")] = 8,
+    pulse_minutes: Annotated[float, Option(help="The time between velocity pulses.")] = 1,
+    sampling: Annotated[float, Option(help="Seconds between epochs.")] = 30,
+    seed: Annotated[int, Option(help="Chooses truth and noise, but not the geometry.")] = 0,
+    mask: Annotated[float, Option(help="The lowest elevation, in degrees.")] = 13,
+    phase_sigma: Annotated[float, Option(help="In metres.")] = 0.008,
+    code_sigma: Annotated[float, Option(help="In metres.")] = 1.0,
+    pulse_sigma: Annotated[float, Option(help="In m/s.")] = 1e-5,
+) -> None:
+    """Write the normal equations of a simulated GRACE-like arc."""
+    check_outputs([output], [])
+    arc = bn.orbit.simulate(
+        hours=hours,
+        pulse_minutes=pulse_minutes,
+        sampling=sampling,
+        seed=seed,
+        mask=mask,
+        phase_sigma=phase_sigma,
+        code_sigma=code_sigma,
+        pulse_sigma=pulse_sigma,
+    )
+    write_equations(arc.equations(), output)

@@ -1,0 +1,1 @@
+"""Several plans on the same equations: their cost, and how well they agree."""

@@ -1,0 +1,192 @@
+"""`compare`, which runs the plans."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from blocknorm.comparison.backward_error import BackwardError
+from blocknorm.comparison.result import FIELDS, Comparison
+from blocknorm.comparison.timing import Phases, Stopwatch, median_phases
+from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends import check_installed
+from blocknorm.errors import (
+    InputError,
+    InputTypeError,
+    MemoryLimitError,
+    MissingExtraError,
+    PrecisionError,
+)
+from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.groups import Group
+from blocknorm.orbit.simulation import simulate
+from blocknorm.plan.plan import Plan
+from blocknorm.plan.steps import Backend, Solve
+from blocknorm.solution.schedule import analyze
+from blocknorm.solution.solution import Solution
+
+Contender = Plan | str | Backend
+
+_BEST_CASE = (
+    "The sparse full solve expands the chain into a dense block. "
+    "CHOLMOD's best case is far faster: see docs/performance.md."
+)
+
+
+def compare(
+    neq: NormalEquations | None = None,
+    plans: Iterable[Contender] | Mapping[str, Contender] | None = None,
+    *,
+    covariance: bool = False,
+    refine: bool = False,
+    repeats: int = 5,
+    memory_limit: float | None = None,
+    progress: Callable[[str], object] | None = None,
+) -> Comparison:
+    """Solve the same equations by several plans, and tabulate their cost and their agreement.
+
+    A plan that would not fit in memory, lacks its extra or loses every digit is skipped, and its
+    row says why. Compiling is never in the times.
+
+    Parameters
+    ----------
+    neq : NormalEquations, optional
+        By default a simulated 8 h arc with pulses every minute, as in the paper.
+    plans : sequence or mapping, optional
+        Plans, their texts, presets, or backends of your own, which then solve the whole system.
+        A mapping names the rows. Differences are from the first that runs. By default `rapid`,
+        `literal`, `conventional`, `auto` and `cholmod`; without pulses, `auto`, `solve dense` and
+        `cholmod`. Where scikit-sparse is missing, `superlu` joins them.
+    covariance : bool
+        Also time all standard deviations.
+    refine : bool
+        Solve with iterative refinement.
+    repeats : int
+        Times are medians of so many runs, or of fewer once a plan has taken a second.
+    memory_limit : float, optional
+        Skip plans that are predicted to need more bytes than this.
+    progress : callable, optional
+        Called with a line of text as each plan starts.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    PlanError
+        If a plan is malformed or does not suit the equations, before any plan runs.
+    SingularError
+        If the equations have a rank defect.
+    """
+    if not (isinstance(repeats, Integral) and repeats >= 1):
+        raise InputError(f"repeats must be an integer of 1 or more, not {repeats!r}")
+    if not (progress is None or callable(progress)):
+        raise InputTypeError(f"progress must be a function that takes a line, not {progress!r}")
+    subject = "Simulated 8 h arc, pulses every minute: " if neq is None else ""
+    neq = simulate(hours=8, pulse_minutes=1).equations() if neq is None else neq
+    system = system_of(neq)
+    named = _named(_usual_plans(neq) if plans is None else plans)
+    rows, notes = [], []
+    for name, plan in named.items():
+        schedule = analyze(neq, plan)
+        known = {"name": name, "plan": str(schedule.plan), "memory": schedule.memory}
+        rows.append(dict.fromkeys(FIELDS) | known)
+        stages = schedule._tape.stages
+        if stages.expanded and stages.backend in ("cholmod", "superlu"):
+            notes = [_BEST_CASE]
+
+    judge = _Judge(neq.groups, BackwardError(system))
+    for number, (row, plan) in enumerate(zip(rows, named.values(), strict=True), 1):
+        if progress is not None:
+            progress(f"plan {number} of {len(rows)}: {row['name']}")
+        run = _Run(neq, plan, covariance, {"refine": refine, "memory_limit": memory_limit})
+        try:
+            phases = median_phases(run, repeats)
+            row |= judge(run.solution)
+        except (MemoryLimitError, MissingExtraError, PrecisionError) as error:
+            row["skipped"] = str(error)
+        else:
+            row |= {f"{phase}_seconds": seconds for phase, seconds in phases.items()}
+            row["seconds"] = sum(phases.values())
+    return Comparison(rows, subject, neq.unknowns, notes)
+
+
+class _Run:
+    """One timed solve at each call."""
+
+    solution: Solution
+
+    def __init__(
+        self, neq: NormalEquations, plan: Plan | str, covariance: bool, options: dict[str, Any]
+    ) -> None:
+        self._neq, self._plan, self._covariance, self._options = neq, plan, covariance, options
+
+    def __call__(self) -> Phases:
+        vars(self).pop("solution", None)  # two factors might not fit where one does
+        watch = Stopwatch()
+        schedule = analyze(self._neq, self._plan)
+        watch.lap("analysis")
+        self.solution = schedule.solve(self._neq, **self._options)
+        watch.lap("solve")
+        if self._covariance:
+            _stored(self.solution.std, self._neq.groups)
+            watch.lap("covariance")
+        return watch.phases
+
+
+class _Judge:
+    """Holds each solution against the equations, and against the first one."""
+
+    def __init__(self, groups: tuple[Group, ...], backward_error: BackwardError) -> None:
+        self._groups, self._backward_error = groups, backward_error
+        self._reference: tuple[Floats, Floats] | None = None
+
+    def __call__(self, solution: Solution) -> dict[str, float | None]:
+        x = _stored(solution.__getitem__, self._groups)
+        self._reference = self._reference or (x, _stored(solution.std, self._groups))
+        expected, sigma = self._reference
+        known = sigma > 0  # not where nothing touches, nor where the fit is perfect
+        return {
+            "sigma0": None if math.isnan(solution.sigma0) else solution.sigma0,
+            "difference": float(np.max(np.abs(x - expected)[known] / sigma[known]))
+            if known.any()
+            else None,
+            "backward_error": self._backward_error(x),
+        }
+
+
+def _stored(of: Callable[[Group], Floats], groups: tuple[Group, ...]) -> Floats:
+    return np.concatenate([np.empty(0), *map(of, groups)], axis=None)
+
+
+def _usual_plans(neq: NormalEquations) -> list[str]:
+    pulsed = any("pulse" in group.kinds for group in neq.groups)
+    plans = ["rapid", "literal", "conventional", "auto"] if pulsed else ["auto", "solve dense"]
+    with contextlib.suppress(MissingExtraError):
+        check_installed("cholmod")
+        return [*plans, "cholmod"]
+    return [*plans, "cholmod", "superlu"]
+
+
+def _named(plans: Iterable[Contender] | Mapping[str, Contender]) -> dict[str, Plan | str]:
+    if isinstance(plans, str) or not isinstance(plans, Iterable):
+        raise InputTypeError(f"plans must be a list or a mapping, not {plans!r}")
+    if isinstance(plans, Mapping):
+        named = {str(name): _as_plan(each) for name, each in plans.items()}
+    else:
+        named = {}
+        for number, plan in enumerate(map(_as_plan, plans), 1):
+            named[f"{plan} ({number})" if str(plan) in named else str(plan)] = plan
+    if not named:
+        raise InputError("plans is empty: give at least one")
+    return named
+
+
+def _as_plan(contender: Contender) -> Plan | str:
+    return Plan(Solve(contender)) if isinstance(contender, Backend) else contender
