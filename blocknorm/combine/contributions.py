@@ -7,23 +7,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from blocknorm.combine.tiling import gathered
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.model import checks
+from blocknorm.model.assembly import assemble
 from blocknorm.model.chain import push_forward
 from blocknorm.model.layout import Layout
+from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
-from blocknorm.model.tiles import multiply
+from blocknorm.model.tiles import full_pattern, multiply
 
 EPS = float(np.finfo(float).eps)
 
 
-def check_weight(weight: object, what: str) -> float:
-    number = checks.floats(weight, what)
+def check_positive(value: object, what: str) -> float:
+    number = checks.floats(value, what)
     if number.ndim or number <= 0:
-        raise InputError(f"{what} must be one positive number, not {weight!r}")
+        raise InputError(f"{what} must be one positive number, not {value!r}")
     return float(number)
 
 
@@ -109,3 +112,19 @@ def summed(layout: Layout, parts: Sequence[Contribution]) -> Contribution:
         rows=None,
     )
     return with_vectors(each, total.rhs, total.diagonal)
+
+
+def reassembled(layout: Layout, each: Contribution, rows: Rows) -> Contribution:
+    """Formed anew from other rows."""
+    if not rows.columns:  # all their parameters are fixed
+        return replace(
+            each, lpl=float(np.sum(rows.misclosure**2)), count=rows.misclosure.size, rows=rows
+        )
+    # Assembly wants a dense design matrix to be the only term of its group, and off the chains.
+    dense = {c.group for c in rows.columns if c.index is None and not sp.issparse(c.values)}
+    columns = [c for c in rows.columns if c.group not in dense]
+    for g in sorted(dense):
+        A = np.ascontiguousarray(sum(c.matrix(layout) for c in rows.columns if c.group == g))
+        columns.append(Columns(g, None, full_pattern(A).tocsr() if g in layout.chained else A))
+    formed = assemble(layout, rows._replace(columns=tuple(columns)), each.name)
+    return replace(formed, constraint=each.constraint)

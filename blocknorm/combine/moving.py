@@ -128,11 +128,12 @@ class Moving:
         if g in self._split:
             A = sp.csr_array(A)
         if g not in self._plain:
-            A = A @ self._matrix[self.old.span(g), self.new.span(h)]
+            A = A @ self.matrix[self.old.span(g), self.new.span(h)]
         return Columns(h, None, A if sp.issparse(A) else np.ascontiguousarray(A))
 
     @cached_property
-    def _matrix(self) -> sp.csr_array:
+    def matrix(self) -> sp.csr_array:
+        """The old variables as functions of the new."""
         kept = np.flatnonzero(self.positions >= 0)
         shape = self.old.length, self.new.length
         return sp.csr_array((self.factors[kept], (kept, self.positions[kept])), shape=shape)

@@ -33,6 +33,8 @@ class Remaining(Factor):
             claimed = {name for each in records.values() for name in each["groups"].values()}
             names = {group.name: _guess(group, theirs, claimed) for group in layout.groups}
             record = {"groups": names, "timeless": (), "weight": 1.0}
+        if not record["weight"]:
+            raise InputError("these reduced equations were removed from those that were solved")
         moves = [
             _move(group, theirs, record["groups"][group.name], group.name in record["timeless"])
             for group in layout.groups

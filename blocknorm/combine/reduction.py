@@ -19,6 +19,7 @@ from blocknorm.combine import origins
 from blocknorm.combine.contributions import EPS, clamped, weighted, with_vectors
 from blocknorm.combine.moving import Move, Moving, complete_order, subset
 from blocknorm.combine.recovery import Remaining, Unit
+from blocknorm.combine.selection import Selection
 from blocknorm.combine.tiling import cut_dense, cut_sparse, split
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputTypeError, PlanError, warn
@@ -39,16 +40,17 @@ from blocknorm.solution.trust import Attempt, factor_checked
 
 
 def reduce(
-    neq: NormalEquations, plan: Plan | str, *, memory_limit: float | None = None
+    neq: NormalEquations, plan: Plan | Selection | str, *, memory_limit: float | None = None
 ) -> Reduction:
     """Eliminate parameters, and keep what they tell about the others.
 
     Parameters
     ----------
     neq : NormalEquations
-    plan : Plan or str
+    plan : Plan, Selection or str
         A plan, its text, or a preset. It runs up to its `Solve`, if it has one. A swept chain
-        leaves its last state, as a one-block group under the chain's name.
+        leaves its last state, as a one-block group under the chain's name. A selection is the
+        plan that eliminates its blocks.
     memory_limit : float, optional
         As for `solve`.
 
@@ -61,7 +63,8 @@ def reduce(
     SingularError
         If the eliminated parameters are undetermined even when all others are known.
     """
-    plan = plan if isinstance(plan, Plan) else Plan.parse(plan)
+    if not isinstance(plan, Plan):
+        plan = Plan(plan) if isinstance(plan, Selection) else Plan.parse(plan)
     system, schedule = _scheduled(system_of(neq), plan)
     return Reduction(system, schedule._tape_for(system, memory_limit), plan, neq.metadata)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from blocknorm.combine import origins
-from blocknorm.combine.contributions import check_weight, shifted, summed, weighted
+from blocknorm.combine.contributions import check_positive, shifted, summed, weighted
 from blocknorm.combine.identity import unite
 from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order, relinked
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
@@ -70,7 +70,7 @@ def stack(
     if not systems:
         raise InputError("stack needs at least one set of equations")
     factors = [
-        check_weight(weight, f"weight {k}")
+        check_positive(weight, f"weight {k}")
         for k, weight in enumerate(_one_each(weights, len(systems), "weights", 1.0))
     ]
     layouts = [system.layout for system in systems]

@@ -1,10 +1,13 @@
 """Arcs that share stations, each in its own terms, and the joint problem that they stand for."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.model.equations import equations_of, system_of
+from blocknorm.model.system import System
 from tests.problems import Problem, random_chain
 
 SITES = np.array(["ALIC", "BRUX", "CHPI", "DARW", "EISL", "FAIR", "GRAZ"])
@@ -95,3 +98,33 @@ def check_arc(solution, arc, k, joint):
     E = np.vstack([*bases.values()])
     close(solution.cofactor(*bases), E @ Q @ E.T)
     return joint.sets[f"set{3 * k}"], x, Q
+
+
+def without_rows(neq):
+    """The same sums, as they would come from a file of normal equations."""
+    system = system_of(neq)
+    parts = [replace(each, rows=None) for each in system.contributions]
+    return equations_of(System.of(system.layout, parts))
+
+
+def check_normals(neq, sets):
+    """Assert N, b, l'Pl and the count of equations made of these (A, l, P)."""
+    N, b = neq.to_scipy()
+    close(N.toarray(), sum(A.T @ P @ A for A, _, P in sets.values()))
+    close(b, sum(A.T @ P @ l for A, l, P in sets.values()))
+    close(neq.lpl, sum(l @ P @ l for _, l, P in sets.values()))
+    assert neq.count == sum(len(l) for _, l, _ in sets.values())
+
+
+def check_problem(neq, sets, folder):
+    """Assert that equations, saved and loaded, are the problem made of these (A, l, P)."""
+    bn.save(neq, folder / "checked.bneq")  # loading checks what the kernels rely on
+    neq = bn.load(folder / "checked.bneq")
+    check_normals(neq, sets)
+    problem = Problem(*neq.groups)
+    problem.sets = sets
+    solution = bn.solve(neq)
+    if all(each.rows is not None for each in system_of(neq).contributions):
+        problem.check(solution)
+    else:
+        close(solution.columns()["correction"], np.linalg.solve(*problem.normals()))

@@ -1,0 +1,160 @@
+"""Choosing blocks of parameters by group, type, label and time."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blocknorm.combine.identity import labels_of
+from blocknorm.compiled.jit import Ints
+from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.model import checks
+from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.groups import Group, Selector, word_for
+from blocknorm.model.layout import Layout
+from blocknorm.plan.structure import Structure
+
+Patterns = str | int | Iterable[str | int]
+Time = float | np.datetime64
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Selection:
+    """Some blocks of some groups. It holds words, not data, so it serves any equations.
+
+    Wherever an operation takes a selection, a group, a type or a word stands for all its blocks.
+    In a plan, a selection is a step that eliminates its blocks.
+
+    Parameters
+    ----------
+    *groups : Group, type or str
+        By default, all groups of unknowns.
+    labels : str or sequence of str, optional
+        Labels, or patterns with `*`, `?` and `[...]`. A block with no label goes by its index.
+        Each must match something.
+    exclude : str or sequence of str, optional
+        Labels or patterns to leave out.
+    start, end : float, datetime64 or str, optional
+        Only blocks with `start <= time < end`.
+    """
+
+    groups: tuple[str, ...]
+    labels: tuple[str, ...] | None
+    exclude: tuple[str, ...] | None
+    start: Time | None
+    end: Time | None
+
+    def __init__(
+        self,
+        *groups: Selector,
+        labels: Patterns | None = None,
+        exclude: Patterns | None = None,
+        start: Time | str | None = None,
+        end: Time | str | None = None,
+    ) -> None:
+        vars(self).update(
+            groups=tuple(map(word_for, groups)),
+            labels=_patterns(labels),
+            exclude=_patterns(exclude),
+            start=None if start is None else as_time(start, "start"),
+            end=None if end is None else as_time(end, "end"),
+        )
+
+    def __repr__(self) -> str:
+        options = [f"{k}={v!r}" for k, v in vars(self).items() if k != "groups" and v is not None]
+        return f"Selection({', '.join([*map(repr, self.groups), *options])})"
+
+    def indices(self, neq: NormalEquations) -> dict[str, Ints]:
+        """For each group with blocks in the selection, their indices in rising order."""
+        layout = system_of(neq).layout
+        return {layout.groups[g].name: index for g, index in self._blocks(layout).items()}
+
+    def order(self, structure: Structure) -> list[tuple[str, Ints]]:
+        """As a step of a plan: the selected blocks that no earlier step eliminates."""
+        found = {structure.groups[g].name: i for g, i in self._blocks(structure._layout).items()}
+        return [(name, np.intersect1d(i, structure.remaining(name))) for name, i in found.items()]
+
+    def _blocks(self, layout: Layout) -> dict[int, Ints]:
+        named = sorted({g for word in self.groups for g in layout.select(word)})
+        numbers = named or [g for g in range(len(layout.groups)) if g not in layout.chains]
+        masks = {g: self._in_span(layout.groups[g]) for g in numbers}
+        for patterns, wanted in ((self.labels, True), (self.exclude, False)):
+            if patterns is not None:
+                matched = _matching([layout.groups[g] for g in numbers], patterns)
+                masks = {g: masks[g] & (m == wanted) for g, m in zip(numbers, matched, strict=True)}
+        return {g: np.flatnonzero(mask) for g, mask in masks.items() if mask.any()}
+
+    def _in_span(self, group: Group) -> np.ndarray:
+        mask = np.ones(group.count, bool)
+        for bound, compare in ((self.start, np.greater_equal), (self.end, np.less)):
+            if bound is not None:
+                if not self.groups and not _comparable(group, bound):
+                    return np.zeros(group.count, bool)
+                mask &= compare(times_of(group, bound), bound)
+        return mask
+
+
+def selected(layout: Layout, selection: Selection | Selector) -> dict[int, Ints]:
+    """The selected blocks of each group that has any; at least one."""
+    selection = selection if isinstance(selection, Selection) else Selection(selection)
+    if not (found := selection._blocks(layout)):
+        raise UnknownNameError(f"{selection!r} selects nothing")
+    return found
+
+
+def spread_over(group: Group, index: Ints, values: Any, what: str) -> np.ndarray:
+    """Values for these blocks, as `(len(index), size)`; with size 1 the last axis may be absent."""
+    what, shape = f"{what} of {group.name!r}", (len(index), group.size)
+    array = checks.floats(values, what)
+    return checks.broadcast(array[:, None] if group.size == array.ndim == 1 else array, shape, what)
+
+
+def as_time(value: Any, what: str) -> Time:
+    """Seconds, or a date."""
+    try:
+        seconds = np.asarray(value).dtype.kind in "iuf"
+        time = float(value) if seconds else np.datetime64(value)
+    except (TypeError, ValueError):
+        raise InputTypeError(f"{what} must be seconds or a date, not {value!r}") from None
+    if time != time:
+        raise InputError(f"{what} must be seconds or a date, not {value!r}")
+    return time
+
+
+def times_of(group: Group, like: Time) -> np.ndarray:
+    """The group's times, which must be of the same type as another time."""
+    if group.times is None:
+        raise InputError(f"{group.name!r} has no times")
+    if not _comparable(group, like):
+        raise InputError(f"the times of {group.name!r} are {group.times.dtype}, unlike {like!r}")
+    return group.times
+
+
+def _comparable(group: Group, time: Time) -> bool:
+    return group.times is not None and (group.times.dtype.kind == "f") == isinstance(time, float)
+
+
+def _patterns(given: Patterns | None) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    single = isinstance(given, str) or not isinstance(given, Iterable)
+    return (str(given),) if single else tuple(map(str, given))  # type: ignore[arg-type]
+
+
+def _matching(groups: list[Group], patterns: tuple[str, ...]) -> list[np.ndarray]:
+    """For each group, which blocks match. A pattern that matches nothing is taken for a slip."""
+    labels = np.concatenate([np.empty(0, str), *map(labels_of, groups)])
+    known = dict.fromkeys(labels.tolist())
+    found = [pattern for pattern in patterns if pattern in known]
+    for pattern in (each for each in patterns if each not in known):
+        if not (matches := list(filter(re.compile(fnmatch.translate(pattern)).match, known))):
+            names = ", ".join(repr(group.name) for group in groups[:12])
+            raise UnknownNameError(f"no label of {names} matches {pattern!r}")
+        found += matches
+    ends = np.cumsum([group.count for group in groups])
+    return np.split(np.isin(labels, found), ends[:-1]) if groups else []

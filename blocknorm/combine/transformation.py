@@ -1,0 +1,172 @@
+"""Linear transformation of parameters. With x = T y, the equations become T'N T y = T'b."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from blocknorm.combine import origins
+from blocknorm.combine.contributions import reassembled, shifted, spread, with_vectors
+from blocknorm.combine.identity import labels_of
+from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order
+from blocknorm.combine.selection import Time, as_time, spread_over, times_of
+from blocknorm.combine.tiling import cut_sparse
+from blocknorm.errors import InputError, InputTypeError
+from blocknorm.model.checks import Matrix
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.groups import Selector, Term, restore_group
+from blocknorm.model.layout import Layout
+from blocknorm.model.rows import Columns, make_rows
+from blocknorm.model.system import Contribution, System
+from blocknorm.model.tiles import to_sparse
+
+
+def transform(
+    neq: NormalEquations, group: Selector, *terms: Term, offset: ArrayLike = 0.0
+) -> NormalEquations:
+    """Replace a group by a linear function of other parameters.
+
+    The function gives the group's values, a priori values included, from theirs: block i is row i
+    of the sum of the terms, plus the offset. Give new groups good a priori values, or digits of
+    l'Pl are lost.
+
+    Parameters
+    ----------
+    neq : NormalEquations
+    group : Group, type or str
+        It cannot be a chain, or the start or the inputs of one.
+    *terms : Term
+        As in `observe`, for a misclosure of the group's shape. They may lie on new groups, on
+        groups of the equations, and on the group itself.
+    offset : array_like
+        Broadcast to the group's shape.
+
+    Returns
+    -------
+    NormalEquations
+        The new groups stand in the place of the old one.
+    """
+    system = system_of(neq)
+    old = system.layout
+    g = old.find(group)
+    found = old.groups[g]
+    if g in old.chained:
+        raise InputError(f"{found.name!r} is part of a chain, and cannot be transformed")
+    if not terms or not all(isinstance(term, Term) for term in terms):
+        raise InputTypeError("transform needs terms, from group.at or group.design")
+    others = old.numbers.keys() - {found.name}
+    added = [term.group for term in terms if term.group.name not in others]
+    new = Layout([*old.groups[:g], *added, *old.groups[g + 1 :]])
+    shape = (found.count,) if found.size == 1 else (found.count, found.size)
+    function = make_rows(new, np.zeros(shape), terms, None, None)
+
+    step = np.zeros(old.length)
+    step[old.span(g)] = (
+        function.multiply(new, apriori_of(new)[:, None])[:, 0]
+        - apriori_of(old)[old.span(g)]
+        + spread_over(found, np.arange(found.count), offset, "offset").ravel()
+    )
+    moves = [None if h == g else Move(each.name) for h, each in enumerate(old.groups)]
+    substitution = _Substitution(Moving(old, new, moves), g, function.columns)
+    parts = map(substitution.contribution, shifted(system, step))
+    order = complete_order(new, [substitution.moving.order(system.order)])
+    changed = dict.fromkeys([found.name])
+    return equations_of(System.of(new, parts, order), origins.updated(neq.metadata, groups=changed))
+
+
+def add_velocities(
+    neq: NormalEquations, group: Selector = "station", *, epoch: Time | str, name: str = "velocity"
+) -> NormalEquations:
+    """Turn positions at several epochs into one position and one velocity for each label.
+
+    Parameters
+    ----------
+    neq : NormalEquations
+    group : Group, type or str
+        Positions with labels and times, as a stack of daily or weekly equations has them.
+    epoch : datetime64, str or float
+        The time to which the new positions refer.
+    name : str
+        The name of the new group, whose kind is `velocity`. Its unit is the positions' per year of
+        365.25 days, or per second with float times.
+
+    Returns
+    -------
+    NormalEquations
+        A label's a priori position is that of its first block, and its a priori velocity is zero.
+        A label with one epoch needs a constraint on its velocity.
+    """
+    layout, epoch = system_of(neq).layout, as_time(epoch, "epoch")
+    old = layout.groups[layout.find(group)]
+    elapsed, per = times_of(old, epoch) - epoch, "s"
+    if not isinstance(epoch, float):
+        elapsed, per = elapsed / np.timedelta64(31_557_600, "s"), "y"
+    if old.labels is None:
+        raise InputError(f"{old.name!r} needs labels, to tell which blocks belong to one point")
+    if name in layout.numbers:
+        raise InputError(f"there is a group named {name!r} already: give another name")
+    _, firsts, inverse = np.unique(labels_of(old), return_index=True, return_inverse=True)
+    point, firsts = np.argsort(np.argsort(firsts))[inverse], np.sort(firsts)
+    position = old.replace(
+        count=len(firsts),
+        labels=labels_of(old)[firsts],
+        times=np.full(len(firsts), epoch),
+        apriori=None if old.apriori is None else old.apriori.reshape(-1, old.size)[firsts],
+    )
+    velocity = restore_group(
+        ("velocity", "group"),
+        name=name,
+        size=old.size,
+        labels=position.labels,
+        components=old.components,
+        times=position.times,
+        apriori=0.0,
+        units=None if old.units is None else [f"{unit}/{per}" for unit in old.units],
+        local=old.local,
+    )
+    partial = elapsed if old.size == 1 else elapsed[:, None, None] * np.eye(old.size)
+    return transform(neq, old.name, position.at(point), velocity.at(point, partial))
+
+
+class _Substitution:
+    """Group g as a sum of terms in the new layout; `moving` takes the other groups there."""
+
+    def __init__(self, moving: Moving, g: int, terms: Sequence[Columns]) -> None:
+        self.moving, self.g, self.terms = moving, g, terms
+        self.T = moving.matrix
+        for term in terms:
+            part = sp.coo_array(term.matrix(moving.new))
+            index = part.row + moving.old.offsets[g], part.col + moving.new.offsets[term.group]
+            self.T = self.T + sp.csr_array((part.data, index), shape=self.T.shape)
+
+    def contribution(self, each: Contribution) -> Contribution:
+        old, new, rest = self.moving.old, self.moving.new, self.moving.contribution(each)
+        tiles = [t for t in each.tiles if self.g in (t.a, t.b)]
+        if each.rows is not None and rest.rows is not None:
+            own = [c for columns in each.rows.columns for c in self._columns(columns)]
+            rows = rest.rows._replace(columns=(*rest.rows.columns, *own))
+            return reassembled(new, rest, rows) if own else rest
+        T = _packed(self.T)
+        N = sp.coo_array(T.T @ _packed(to_sparse(old, tiles).tocsr()) @ T)
+        N = sp.coo_array(N / 2 + N.T / 2)
+        b, diagonal = (spread(each.index, v, old.length) for v in (each.rhs, each.diagonal))
+        rest = replace(rest, tiles=(*rest.tiles, *cut_sparse(new, N)))
+        return with_vectors(rest, T.T @ b, np.maximum((T * T).T @ diagonal, N.diagonal()))
+
+    def _columns(self, columns: Columns) -> Iterator[Columns]:
+        g, index, values = columns
+        for term in self.terms if g == self.g else ():
+            if index is not None and term.index is not None:
+                yield Columns(term.group, term.index[index], values @ term.values[index])
+            else:
+                A = columns.matrix(self.moving.old) @ term.matrix(self.moving.new)
+                yield Columns(term.group, None, A)
+
+
+def _packed(M: sp.csr_array) -> Matrix:
+    """Dense, if products are faster that way."""
+    return M.toarray() if 10 * M.nnz > M.shape[0] * M.shape[1] else M
