@@ -3,9 +3,9 @@
 import blocknorm as bn
 
 
-def real_day(d, *, code=True, pulse_sigma=1e-5):
+def real_day(d, *, code=True, pulse_sigma=1e-5, ambiguities=384):
     clock = bn.Clock(times=d["clock_time"])
-    ambiguity = bn.Ambiguity(count=384)
+    ambiguity = bn.Ambiguity(count=ambiguities)
     pulse = bn.Pulses(times=d["pulse_time"])
     orbit = bn.Chain(
         "orbit", start=bn.InitialState(), inputs=pulse, gain=d["gain"], transition=d["transition"]

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints, kernel, routine
-from blocknorm.compiled.vector import LANES, fma, load_part, splat, store_part
+from blocknorm.compiled.vector import LANES, axpy, fma, load_part, splat, store_part
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution
-from blocknorm.model.tiles import Tiles, tiles_of
+from blocknorm.model.tiles import Tiles, mirror_lower, tiles_of
 
 
 def assemble(layout: Layout, rows: Rows, name: str | None) -> Contribution:
@@ -96,8 +96,7 @@ def _gram(A: Floats) -> Floats:
 
     if not A.size:
         return np.zeros((A.shape[1], A.shape[1]))
-    lower = dsyrk(1.0, A.T).T
-    return lower + np.tril(lower, -1).T
+    return mirror_lower(dsyrk(1.0, A.T).T)
 
 
 def _sparse_product(A: sp.csr_array, B: sp.csr_array) -> sp.coo_array:
@@ -179,11 +178,26 @@ def _sum_products(
 ) -> None:
     """out[t] = sum of A[row]' B[row] over the rows of run t"""
     for t in range(len(starts) - 1):
-        for j in range(0, width, LANES):
-            for i in range(height):
-                tile_row = splat(0.0)
-                for k in range(starts[t], starts[t + 1]):
-                    for row in range(order[k] * r, order[k] * r + r):
-                        b = load_part(B, row * width + j, width - j)
-                        tile_row = fma(splat(A[row * height + i]), b, tile_row)
-                store_part(out, (t * height + i) * width + j, width - j, tile_row)
+        tile, first, last = t * height * width, starts[t], starts[t + 1]
+        if width > 2 * LANES:  # go along the long rows, which come from memory
+            for j in range(0, height * width, LANES):
+                store_part(out, tile + j, height * width - j, splat(0.0))
+            for k in range(first, last):
+                for row in range(order[k] * r, order[k] * r + r):
+                    for i in range(height):
+                        axpy(out, tile + i * width, A[row * height + i], B, row * width, width)
+        elif height * width == r == 1:
+            product = 0.0
+            for k in range(first, last):
+                product += A[order[k]] * B[order[k]]
+            out[t] = product
+        else:
+            for j in range(0, width, LANES):
+                for i in range(height):
+                    tile_row = splat(0.0)
+                    for part in range(r):
+                        for k in range(first, last):
+                            row = order[k] * r + part
+                            b = load_part(B, row * width + j, width - j)
+                            tile_row = fma(splat(A[row * height + i]), b, tile_row)
+                    store_part(out, tile + i * width + j, width - j, tile_row)

@@ -66,6 +66,15 @@ def diagonal_tiles(g: int, values: Floats) -> Tiles:
     return Tiles(g, g, blocks, blocks, values)
 
 
+def mirror_lower(N: Floats) -> Floats:
+    """Copy the lower triangle onto the upper, in place, in strips that fit the cache."""
+    for first in range(0, len(N), 64):
+        strip = slice(first, first + 64)
+        N[:first, strip] = N[strip, :first].T
+        N[strip, strip] = np.tril(N[strip, strip]) + np.tril(N[strip, strip], -1).T
+    return N
+
+
 def full_pattern(dense: Floats) -> sp.coo_array:
     """A dense matrix in sparse form, zeros included: a pattern must not depend on values."""
     i, j = np.indices(dense.shape).reshape(2, -1)

@@ -23,7 +23,7 @@ PIECE = 8
 @inline
 def batch(width: int) -> int:
     """How many rows may wait. Each slows later pivots a little, but makes the update efficient."""
-    return max(PANEL, min(width // 6, 192))
+    return max(PANEL, min(width // 12, 192))
 
 
 @inline

@@ -7,6 +7,7 @@ from scipy.linalg import blas, lapack
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends.base import Breakdown, Factor
+from blocknorm.model.tiles import mirror_lower
 
 
 class DenseFactor(Factor):
@@ -29,6 +30,4 @@ class DenseFactor(Factor):
     def inverse(self) -> Floats:
         if not self.size:
             return self._U
-        lower = np.tril(lapack.dpotri(self._U)[0].T)
-        lower += np.tril(lower, -1).T
-        return lower
+        return mirror_lower(lapack.dpotri(self._U)[0].T)
