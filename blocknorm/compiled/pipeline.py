@@ -64,7 +64,9 @@ class _Rewrite(FunctionPass):
 def _call(block: Any, function: Any, *args: Any) -> Any:
     """Append a call to a block, and return the variable that holds its result."""
     callee, result = (block.scope.redefine(name, block.loc) for name in ("$callee", "$result"))
-    block.body.append(ir.Assign(ir.Global(function.__name__, function, block.loc), callee, block.loc))
+    block.body.append(
+        ir.Assign(ir.Global(function.__name__, function, block.loc), callee, block.loc)
+    )
     block.body.append(ir.Assign(ir.Expr.call(callee, list(args), (), block.loc), result, block.loc))
     return result
 

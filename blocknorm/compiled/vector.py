@@ -190,7 +190,9 @@ def with_lane(typing: Any, value: Any, lane: Any, number: Any) -> Any:
     """The vector with one lane set, if that lies in it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(_window(builder, args[1], _I64(1)), _repeat(builder, args[2]), args[0])
+        return builder.select(
+            _window(builder, args[1], _I64(1)), _repeat(builder, args[2]), args[0]
+        )
 
     return vector(vector, types.int64, types.float64), emit
 

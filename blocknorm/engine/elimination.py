@@ -70,7 +70,9 @@ class Elimination:
         run_forward(
             tape.ops,
             tape.fronts,
-            tape.runs, self.links(), self._factor,
+            tape.runs,
+            self.links(),
+            self._factor,
             self._reciprocals,
             X,
             vectors.reshape(-1),
@@ -86,7 +88,16 @@ class Elimination:
         tape, outlets = self.tape, self.outlets
         vectors, work = self._vectors(len(X))
         X[:, tape.remaining], vectors[:, outlets.vector] = solved, solved[:, outlets.index]
-        run_backward(tape.ops, tape.fronts, tape.runs, self.links(), self._factor, X, vectors.reshape(-1), work)
+        run_backward(
+            tape.ops,
+            tape.fronts,
+            tape.runs,
+            self.links(),
+            self._factor,
+            X,
+            vectors.reshape(-1),
+            work,
+        )
 
     def inverse(self, rest: Factor, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The diagonal of inv(N) over the stored variables, and if asked, inv(N) on N's tiles."""

@@ -59,8 +59,14 @@ def run_factor(
                 if op.input_touched:
                     take_rows(arena, front, op, slot, size, rows + op.size * stride)
                 source = links[op.source]
-                maps, M, pitch = array_at(source.address, source.length), map_of(op, source), source.width
-                loss = track_cancellation(arena, rows, stride, op, maps, M, pitch, scale, work, gross, loss)
+                maps, M, pitch = (
+                    array_at(source.address, source.length),
+                    map_of(op, source),
+                    source.width,
+                )
+                loss = track_cancellation(
+                    arena, rows, stride, op, maps, M, pitch, scale, work, gross, loss
+                )
                 change_variables(arena, front, op, rows, maps, M, pitch, work)
             done = pivot_rows(arena, rows, stride, op, slot, size, position, factor, reciprocals)
             if done < size:

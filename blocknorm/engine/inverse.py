@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from blocknorm.compiled.jit import Floats, inline, kernel, routine
 from blocknorm.compiled.products import multiply_add, negative_product
-from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, load_part, padded, store
+from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, padded, store
 from blocknorm.engine.link import combine_rows, map_of, position_of, slot_of
 from blocknorm.engine.sources import array_at
 from blocknorm.plan.records import (

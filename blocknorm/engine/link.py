@@ -89,7 +89,14 @@ def track_cancellation(
 
 @routine
 def change_variables(
-    arena: Floats, front: Record, op: Record, rows: int, maps: Floats, M: int, pitch: int, work: Floats
+    arena: Floats,
+    front: Record,
+    op: Record,
+    rows: int,
+    maps: Floats,
+    M: int,
+    pitch: int,
+    work: Floats,
 ) -> None:
     """Turn the rows of z into those of s, which join the front, and those of u, which stay."""
     n, p, F, stride = op.size, op.input_size, front.matrix, front.stride
@@ -105,7 +112,9 @@ def change_variables(
         for i in range(both):
             total, x = splat(0.0), X + i * width
             for c in range(n):
-                total = fma(splat(work[x + old + c]), load_part(maps, M + c * pitch + j, both - j), total)
+                total = fma(
+                    splat(work[x + old + c]), load_part(maps, M + c * pitch + j, both - j), total
+                )
             for c in range(p):
                 row = load_part(maps, M + (n + c) * pitch + j, both - j)
                 total = fma(splat(work[x + free + c]), row, total)

@@ -7,7 +7,17 @@ holds one vector per front, over the front's slots.
 from __future__ import annotations
 
 from blocknorm.compiled.jit import Floats, inline, kernel
-from blocknorm.compiled.vector import LANES, dot, fma, load, load_lanes, add, padded, splat, store, with_lane, without
+from blocknorm.compiled.vector import (
+    LANES,
+    dot,
+    fma,
+    load,
+    padded,
+    splat,
+    store,
+    with_lane,
+    without,
+)
 from blocknorm.engine.link import combine_rows, map_of
 from blocknorm.engine.sources import array_at
 from blocknorm.plan.records import ELIMINATE, MERGE, SUBSTITUTE, Record, Records, pivots_of
@@ -53,7 +63,9 @@ def run_forward(
 
 
 @inline
-def _link_forward(op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats) -> None:
+def _link_forward(
+    op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats
+) -> None:
     """The right-hand side of (s, u) is M' times that of z."""
     n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
     for c in range(n):
@@ -63,7 +75,11 @@ def _link_forward(op: Record, source: Record, X: Floats, r: int, vectors: Floats
     maps = array_at(source.address, source.length)
     combine_rows(maps, map_of(op, source), source.width, n + p, work, out)
     for j in range(0, op.width, LANES):
-        store(vectors, v + j, without(without(load(vectors, v + j), op.slot - j, n), op.input_slot - j, p))
+        store(
+            vectors,
+            v + j,
+            without(without(load(vectors, v + j), op.slot - j, n), op.input_slot - j, p),
+        )
     for c in range(n):
         X[r, op.next_position + c] += work[out + c]
     for c in range(p):
@@ -98,7 +114,9 @@ def run_backward(
                 row, j = op.rows + i * width, (slot + i) & -LANES
                 for r in range(len(X)):
                     v = first + r * length
-                    x = X[r, position + i] = X[r, position + i] - dot(factor, row, vectors, v, width)
+                    x = X[r, position + i] = X[r, position + i] - dot(
+                        factor, row, vectors, v, width
+                    )
                     # As a whole vector, which the next row can load without waiting for the cache.
                     store(vectors, v + j, with_lane(load(vectors, v + j), slot + i - j, x))
             if op.kind == SUBSTITUTE:
@@ -107,7 +125,9 @@ def run_backward(
 
 
 @inline
-def _link_backward(op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats) -> None:
+def _link_backward(
+    op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats
+) -> None:
     """z = M (s, u)"""
     n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
     for c in range(n):

@@ -66,7 +66,9 @@ def _cross(layout: Layout, p: Columns, q: Columns, shape: tuple[int, ...]) -> Ti
     i, j = (np.zeros(shape[0], np.int64) if t.index is None else t.index for t in (p, q))
     A, B = (t.values.reshape(*shape, t.values.shape[-1]) for t in (p, q))
     # Sorted by the group with more blocks, which is the one that a sweep reads from end to end.
-    if layout.counts[p.group] * (p.index is not None) >= layout.counts[q.group] * (q.index is not None):
+    if layout.counts[p.group] * (p.index is not None) >= layout.counts[q.group] * (
+        q.index is not None
+    ):
         order, starts, rows, cols = _runs(i, j)
     else:
         order, starts, cols, rows = _runs(j, i)
@@ -134,7 +136,9 @@ def _sort_by(key: Ints, keys: int, order: Ints, bins: Ints) -> None:
 
 
 @kernel
-def _find_runs(i: Ints, j: Ints, order: Ints, starts: Ints, rows: Ints, cols: Ints, bins: Ints) -> int:
+def _find_runs(
+    i: Ints, j: Ints, order: Ints, starts: Ints, rows: Ints, cols: Ints, bins: Ints
+) -> int:
     rising = True
     for row in range(len(i)):
         order[row] = row

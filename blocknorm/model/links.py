@@ -14,7 +14,17 @@ from __future__ import annotations
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints, kernel, routine
-from blocknorm.compiled.vector import LANES, fma, load, load_part, mul, padded, splat, store, with_lane
+from blocknorm.compiled.vector import (
+    LANES,
+    fma,
+    load,
+    load_part,
+    mul,
+    padded,
+    splat,
+    store,
+    with_lane,
+)
 
 _CONTRACTING = 0.01  # a determinant of T below this; it does not depend on units
 

@@ -59,7 +59,10 @@ def write_entries(
             u, v = nodes[ends[0, edge]], nodes[ends[1, edge]]
             flip = (u.rank > v.rank) | ((u.rank == v.rank) & (u.row > v.row))
             near, far = (v, u) if flip else (u, v)
-            row, column = near.row, far.slot if u.rank == v.rank else members[edge_member[edge]].slot
+            row, column = (
+                near.row,
+                far.slot if u.rank == v.rank else members[edge_member[edge]].slot,
+            )
             if inner.shape[1]:
                 row, column = row + inner[int(flip), edge], column + inner[1 - flip, edge]
             if near.lower and row < column:

@@ -116,9 +116,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts + lengths - ends, lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
-def _tables(
-    graph: Graph, order: Order, stages: Stages
-) -> tuple[Records, Records, Ints]:
+def _tables(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Records, Ints]:
     """The nodes, the pivots and the root, and the nodes in the order of their elimination."""
     nodes, pivots = (
         np.empty(len(graph.size), tree.NODE),

@@ -46,6 +46,9 @@ def refuse_defect(system: System, held: Ints) -> None:
         for _ in range(4):
             Y = np.linalg.qr(root * factorization.solve(root * Y))[0]
         values, vectors = np.linalg.eigh(_energy(system, Y / root, tied))
+        # Again among the small ones, which rounding in the large ones has blurred.
+        Y = Y @ vectors[:, values < max(values[0], 0) + 1e-6]
+        values, vectors = np.linalg.eigh(_energy(system, Y / root, tied))
         defect = int(np.sum(values < limit))
         if defect < width or width == most:
             break

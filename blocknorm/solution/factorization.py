@@ -13,6 +13,7 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends import Breakdown, Factor, factor_remainder
 from blocknorm.engine.elimination import eliminate
 from blocknorm.engine.remainder import Remainder
+from blocknorm.errors import InputError
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.links import invert_links
 from blocknorm.model.system import System
@@ -101,7 +102,10 @@ class Factorization:
         values = [each.values for each in tiles]
         self._elimination, remainder = eliminate(tape, values, links, scale, shift)
         left = tape.remaining
-        scale[left] = np.max([scale[left], remainder.diagonal, self._elimination.gross[left]], axis=0)
+        scale[left] = np.max(
+            [scale[left], remainder.diagonal, self._elimination.gross[left]], axis=0
+        )
+        scale[self.untouched] = 0
         self.scale, self.loss = scale, self._elimination.loss
         self.remainder: Remainder | None = remainder if stages.partial else None
         self._rest = Held() if stages.partial else factor_remainder(remainder, stages.backend)
@@ -132,6 +136,8 @@ class Factorization:
             y = X[1] * root
             energy, length = np.einsum("i,i", noise, y), np.einsum("i,i", y, y)
             growth = length / energy if length else 1.0
+        if self.untouched.any():
+            self._check_untouched(X)
         x = self._pushed(X[:1])[:, 0]
         if not (0 < growth < np.inf and np.isfinite(x).all()):
             raise Breakdown
@@ -166,6 +172,16 @@ class Factorization:
         twin = Factorization(self.system, self.tape, care=self.care, blocks=[g])
         twin = twin.completed(self._rest)
         return twin._inverse(on_tiles=True)[1][len(self.system.tiles)]
+
+    def _check_untouched(self, X: Floats) -> None:
+        """With a zero diagonal, the rest of the row and the right-hand side must be zero too."""
+        layout, stray = self.system.layout, self.untouched & (np.abs(X) > 0).any(axis=0)
+        stray[layout.positions(layout.chained)] = False
+        if stray.any():
+            raise InputError(
+                f"{layout.describe(int(np.argmax(stray)))} has a zero diagonal but is not free of "
+                "the equations: N is not positive semi-definite, or the units make it underflow"
+            )
 
     def _inverse(self, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         variances, cofactors = self._elimination.inverse(self._rest, on_tiles=on_tiles)

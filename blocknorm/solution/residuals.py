@@ -16,6 +16,8 @@ from blocknorm.model.tiles import Tiles, multiply, to_sparse
 from blocknorm.plan.tape import ranges
 from blocknorm.solution.factorization import Factorization
 
+_SETTLED = 1e-8
+
 
 def rows_of(contributions: Iterable[Contribution], purpose: str) -> list[Rows]:
     rows = []
@@ -30,28 +32,28 @@ def rows_of(contributions: Iterable[Contribution], purpose: str) -> list[Rows]:
     return rows
 
 
-def corrected(factorization: Factorization, x: Floats) -> Floats:
-    """One step against N as it is stored. Expanding a chain rounds away digits that N still has."""
-    system = factorization.system
-    gradient = system.rhs[:, None] - multiply(system.layout, system.tiles, x[:, None])
-    return x + factorization.solve(gradient)[:, 0]
+def refined(factorization: Factorization, x: Floats, batches: Sequence[Rows] | None) -> Floats:
+    """Add inv(N) A'P (l - A x) to x for as long as these corrections shrink.
 
-
-def refined(factorization: Factorization, batches: Sequence[Rows], x: Floats) -> Floats:
-    """Add inv(N) A'P (l - A x) to x for as long as these corrections shrink."""
-    layout, last = factorization.system.layout, np.inf
-    for _ in range(20):
-        gradient = np.zeros((layout.length, 1))
-        for rows in batches:
-            rows.add_transposed(
-                layout, -rows.weighted_residuals(layout, x).reshape(-1, 1), gradient
-            )
+    With no rows it adds inv(N) (b - N x). That helps where chains were expanded, which rounds
+    away digits that the stored N still has.
+    """
+    system, layout, last = factorization.system, factorization.system.layout, np.inf
+    for _ in range(50):
+        if batches is None:
+            gradient = system.rhs[:, None] - multiply(layout, system.tiles, x[:, None])
+        else:
+            gradient = np.zeros((layout.length, 1))
+            for rows in batches:
+                rows.add_transposed(
+                    layout, -rows.weighted_residuals(layout, x).reshape(-1, 1), gradient
+                )
         step = factorization.solve(gradient)[:, 0]
-        size = np.abs(step * np.sqrt(factorization.scale)).max(initial=0)
+        size = np.einsum("i,i", step, gradient[:, 0])  # squared, in standard deviations
         if not size < last:
             break
         x = x + step
-        if size > last / 4:
+        if size > last / 2 or size < (_SETTLED if batches is None else 0):
             break
         last = size
     return x

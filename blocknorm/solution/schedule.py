@@ -14,7 +14,7 @@ from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.stages import Stages
 from blocknorm.plan.tape import Tape, make_tape
 from blocknorm.solution.memory import allowed_bytes
-from blocknorm.solution.residuals import corrected, refined, rows_of
+from blocknorm.solution.residuals import refined, rows_of
 from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics
 from blocknorm.solution.tables import Table, in_units
@@ -130,12 +130,10 @@ class Schedule:
         """
         system = system_of(neq)
         check_installed(self._tape.stages.backend)
-        batches = rows_of(system.contributions, "refinement") if refine else []
+        batches = rows_of(system.contributions, "refinement") if refine else None
         attempt = factor_checked(system, self._tape_for(system, memory_limit))
-        if self._tape.stages.expanded:
-            attempt = attempt._replace(x=corrected(attempt.factorization, attempt.x))
-        if refine:
-            attempt = attempt._replace(x=refined(attempt.factorization, batches, attempt.x))
+        if refine or self._tape.stages.expanded:
+            attempt = attempt._replace(x=refined(attempt.factorization, attempt.x, batches))
         statistics = Statistics.of(attempt.factorization, attempt.x)
         solution = Solution(attempt, statistics, self.plan, copy.deepcopy(neq.metadata))
         if attempt.factorization.untouched.any():

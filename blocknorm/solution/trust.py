@@ -9,7 +9,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends import Breakdown
-from blocknorm.errors import InputError, PrecisionError, warn
+from blocknorm.errors import PrecisionError, warn
 from blocknorm.model.system import System
 from blocknorm.plan.tape import Tape
 from blocknorm.solution.diagnosis import refuse_defect
@@ -47,22 +47,29 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
 
     if best is None or best.growth > _DOUBT:
         refuse_defect(system, tape.remaining[: None if tape.stages.partial else 0])
+    if best is not None and tape.stages.expanded:
+        # Expanding rounds all of a chain's unknowns alike, so their errors add up.
+        layout = system.layout
+        unknowns = max(len(layout.positions(layout.chains[c])) for c in tape.stages.expanded)
+        best = best._replace(growth=best.growth * max(unknowns / 2, 1))
     if best is None and failure.__cause__ and not isinstance(tape.stages.backend, str):
         raise failure.__cause__  # the user's backend failed for a reason of its own
     if best is None or best.growth > _NO_DIGITS:
         raise PrecisionError(_no_digits(system, tape, failure.position))
-    _check_untouched(best)
     if best.growth > _FEW_DIGITS:
         digits = -math.log10(best.growth * EPS)
         warn(
             f"the equations are ill-conditioned under this plan (about {best.growth:.0e}): "
-            f"only some {digits:.0f} digits are left. refine=True may improve the estimates"
+            f"about {digits:.0f} of 16 digits are left. refine=True helps the estimates, but not "
+            "their covariances"
         )
     return best
 
 
 def _cleaner(attempt: Attempt, best: Attempt) -> bool:
-    return attempt.growth <= best.growth and attempt.factorization.loss < best.factorization.loss / 10
+    return (
+        attempt.growth <= best.growth and attempt.factorization.loss < best.factorization.loss / 10
+    )
 
 
 def _may_rebase(tape: Tape) -> bool:
@@ -84,17 +91,3 @@ def _no_digits(system: System, tape: Tape, position: int | None) -> str:
             "reaches, so the last state cannot be handed on. Eliminate it too, by the chain's name"
         )
     return f"{text}: try another plan or backend, or constrain the weakest parameters"
-
-
-def _check_untouched(attempt: Attempt) -> None:
-    """With a zero diagonal, the rest of the row and the right-hand side must be zero too."""
-    factorization, layout = attempt.factorization, attempt.factorization.system.layout
-    if factorization.untouched.any():
-        stray = factorization.untouched & (attempt.x != 0)
-        for c in layout.chains:
-            stray[layout.span(c)] = False
-        if stray.any():
-            raise InputError(
-                f"{layout.describe(int(np.argmax(stray)))} has a zero diagonal but is not free of "
-                "the equations: N is not positive semi-definite, or the units make it underflow"
-            )

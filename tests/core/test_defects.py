@@ -38,7 +38,9 @@ def two_nets(unit=1.0, keep=True, datum=True):
 @pytest.mark.parametrize("keep", [True, False])
 def test_the_net_without_a_datum_is_named(plan, unit, keep):
     neq, scale = two_nets(unit, keep)
-    with pytest.raises(bn.SingularError, match=r"1\. point\[D\], point\[E\], point\[F\], point\[G\]\n") as caught:
+    with pytest.raises(
+        bn.SingularError, match=r"1\. point\[D\], point\[E\], point\[F\], point\[G\]\n"
+    ) as caught:
         bn.solve(neq, plan)
     assert isinstance(caught.value, np.linalg.LinAlgError)
     heights = caught.value.combinations[0]["point"] * scale
@@ -56,7 +58,11 @@ def test_separate_defects_come_apart():
 def test_the_size_of_a_random_defect(seed):
     rng = np.random.default_rng(seed)
     n, defect = 60, rng.integers(1, 40)
-    A = rng.normal(size=(80, n - defect)) @ rng.normal(size=(n - defect, n)) * 10 ** rng.uniform(-6, 6, n)
+    A = (
+        rng.normal(size=(80, n - defect))
+        @ rng.normal(size=(n - defect, n))
+        * 10 ** rng.uniform(-6, 6, n)
+    )
     point = bn.Group("point", count=n // 3, size=3)
     neq = bn.NormalEquations(point)
     neq.observe(rng.normal(size=80), point.design(A), keep=seed % 2)
@@ -72,10 +78,14 @@ def test_the_size_of_a_random_defect(seed):
 def test_free_pulses_in_a_gap(plan):
     d = simulate(hours=0.5, pulse_minutes=2).arrays
     pulse = bn.Pulses(times=d["pulse_time"])
-    orbit = bn.Chain("orbit", start=bn.InitialState(), inputs=pulse, gain=d["gain"], transition=d["transition"])
+    orbit = bn.Chain(
+        "orbit", start=bn.InitialState(), inputs=pulse, gain=d["gain"], transition=d["transition"]
+    )
     seen = ~np.isin(d["code_interval"], [5, 6, 7])
     neq = bn.NormalEquations(orbit)
-    neq.observe(d["code_misclosure"][seen], orbit.at(d["code_interval"][seen], d["code_partial"][seen]))
+    neq.observe(
+        d["code_misclosure"][seen], orbit.at(d["code_interval"][seen], d["code_partial"][seen])
+    )
     with pytest.raises(bn.SingularError, match=r"pulse\[[4-7]\]") as caught:
         bn.solve(neq, plan)
     assert (caught.value.defect, caught.value.groups) == (4 * 3 - 6, ("pulse",))
@@ -90,7 +100,9 @@ def test_an_indefinite_matrix_is_refused(plan):
         bn.solve(neq, plan)
 
 
-@pytest.mark.parametrize(("N", "b"), [([[4, 1], [1, 0]], [1, 0]), ([[4, 1], [1, 0]], [0, 0]), ([[4, 0], [0, 0]], [1, 1])])
+@pytest.mark.parametrize(
+    ("N", "b"), [([[4, 1], [1, 0]], [1, 0]), ([[4, 1], [1, 0]], [0, 0]), ([[4, 0], [0, 0]], [1, 1])]
+)
 def test_a_zero_diagonal_must_stand_alone(N, b):
     point = bn.Group("point", count=2)
     neq = bn.NormalEquations(point)

@@ -20,7 +20,7 @@ def test_shapes_and_defaults():
     assert bn.Clock(times=[0.0, 30.0]).shape == (2,)
     assert bn.Pulses(count=4).shape == (4, 3)
     assert bn.InitialState().shape == (6,)
-    assert bn.Group("site", labels=["A", "B"], components="x y z".split()).shape == (2, 3)
+    assert bn.Group("site", labels=["A", "B"], components=["x", "y", "z"]).shape == (2, 3)
     dates = np.array(["2020-01-01"], "datetime64[s]")
     groups = bn.Ambiguity(), bn.Group("a", times=[0.0]), bn.Group("b", times=dates), bn.Group("c")
     assert [group.local for group in groups] == [True, True, False, False]
@@ -57,11 +57,15 @@ def test_matrices_out(seed):
     assert_allclose(ours.toarray(), N, atol=1e-9)
     assert_allclose(rhs, b, atol=1e-9)
     a, c = problem.unknowns[0], problem.unknowns[seed % 4]
-    right = np.einsum("isn,nm,jtm->isjt", problem.basis[a.name], N, problem.basis[c.name], optimize=True)
+    right = np.einsum(
+        "isn,nm,jtm->isjt", problem.basis[a.name], N, problem.basis[c.name], optimize=True
+    )
     assert_allclose(problem.neq.block(a, c).todense(), right, atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", [np.array, sp.csr_array, sp.csc_matrix, sparse.COO, sparse.GCXS.from_numpy])
+@pytest.mark.parametrize(
+    "kind", [np.array, sp.csr_array, sp.csc_matrix, sparse.COO, sparse.GCXS.from_numpy]
+)
 def test_matrices_in(kind):
     rng = np.random.default_rng(0)
     A, l = rng.normal(size=(30, 8)) * (rng.random((30, 8)) < 0.5), rng.normal(size=30)
@@ -85,15 +89,29 @@ def test_short_forms_of_a_partial():
     short, full = bn.NormalEquations(point, scalar), bn.NormalEquations(point, scalar)
     l, eye, R = np.arange(6.0).reshape(3, 2), np.tile(np.eye(2), (3, 1, 1)), [[1, 2], [3, 4]]
     short.observe(l, point.at([0, 1, 1]), point.at(0, -2), point.at(1, R), sigma=[1, 2])
-    full.observe(l, point.at([0, 1, 1], eye), point.at([0] * 3, -2 * eye), point.at([1] * 3, eye @ R), weight=np.diag([1, 0.25]))
+    full.observe(
+        l,
+        point.at([0, 1, 1], eye),
+        point.at([0] * 3, -2 * eye),
+        point.at([1] * 3, eye @ R),
+        weight=np.diag([1, 0.25]),
+    )
     short.observe(l[:, 0], point.at(1, [5, 6]), scalar.at([0, 1, 0], [7, 8, 9]))
-    full.observe(l[:, :1], point.at([1] * 3, [[[5, 6]]] * 3), scalar.at([0, 1, 0], [[[7]], [[8]], [[9]]]))
+    full.observe(
+        l[:, :1], point.at([1] * 3, [[[5, 6]]] * 3), scalar.at([0, 1, 0], [[[7]], [[8]], [[9]]])
+    )
     assert_allclose(short.to_scipy()[0].toarray(), full.to_scipy()[0].toarray())
     assert_allclose(short.to_scipy()[1], full.to_scipy()[1])
 
 
 def test_later_changes_reach_neither_equations_nor_solutions():
-    x, l, index, partial, sigma = bn.Group("x", count=2), np.arange(4.0), np.arange(4) % 2, np.ones(4), np.ones(4)
+    x, l, index, partial, sigma = (
+        bn.Group("x", count=2),
+        np.arange(4.0),
+        np.arange(4) % 2,
+        np.ones(4),
+        np.ones(4),
+    )
     neq, A, N = bn.NormalEquations(x), np.eye(4, 2), np.eye(2)
     neq.observe(l, x.at(index, partial), sigma=sigma, name="a")
     neq.observe(l, x.design(A), name="a")
@@ -125,7 +143,9 @@ BAD_CALLS = {
     r"sigma has shape \(2,\)": lambda n: n.observe(L, X.at(0), sigma=[1, 1]),
     r"not both": lambda n: n.observe(L[:, None], X.at(0), sigma=1, weight=[[1]]),
     r"weight is not symmetric": lambda n: n.observe([[1, 1]], P.at(0), weight=SKEW[:2, :2]),
-    r"not positive definite in row 1": lambda n: n.observe([[1], [1]], X.at(0), weight=[[[1]], [[0]]]),
+    r"not positive definite in row 1": lambda n: n.observe(
+        [[1], [1]], X.at(0), weight=[[[1]], [[0]]]
+    ),
     r"misclosure must hold real": lambda n: n.observe(L * 1j, X.at(0)),
     r"masked.*row 1": lambda n: n.observe(np.ma.masked_invalid(NAN), X.at(0)),
     r"at least one term": lambda n: n.observe(L),
@@ -149,7 +169,9 @@ BAD_CALLS = {
     r"2 labels, but a count of 3": lambda n: bn.Group("g", count=3, labels=["a", "b"]),
     r"must be one block": lambda n: bn.Chain("c", start=X, inputs=P, gain=1),
     r"gain of 'c' has shape": lambda n: bn.Chain("c", start=bn.InitialState(), inputs=P, gain=L),
-    r"transition of 'c' must be finite.*row 1": lambda n: bn.Chain("c", start=bn.Group("s"), inputs=X, gain=1, transition=NAN),
+    r"transition of 'c' must be finite.*row 1": lambda n: bn.Chain(
+        "c", start=bn.Group("s"), inputs=X, gain=1, transition=NAN
+    ),
 }
 
 

@@ -25,7 +25,9 @@ def test_clocks_and_ambiguities():
     p, o = np.r_[:10, 16:20], np.r_[10:16]  # [4]
     Npp, Npx, Nxx = N[np.ix_(p, p)], N[np.ix_(p, o)], N[np.ix_(o, o)]  # [5]
     reduced, reduced_rhs = Nxx - Npx.T @ inv(Npp) @ Npx, rhs[o] - Npx.T @ inv(Npp) @ rhs[p]  # [6]
-    assert_allclose(bn.reduce(neq, "eliminate clock ambiguity").equations.to_scipy()[0].toarray(), reduced)
+    assert_allclose(
+        bn.reduce(neq, "eliminate clock ambiguity").equations.to_scipy()[0].toarray(), reduced
+    )
     assert_allclose(solution[x], inv(reduced) @ reduced_rhs)  # [7]
     assert_allclose(np.r_[solution[c], solution[b]], inv(Npp) @ (rhs[p] - Npx @ solution[x]))  # [8]
     Qxx = inv(reduced)  # [9]
@@ -58,7 +60,10 @@ def test_pulses():
         history.append((N, b))
         H = inv(joint[6:, 6:])
         s = s - joint_rhs[6:] @ H @ joint_rhs[6:]  # [22]
-        N, b = N - joint[:6, 6:] @ H @ joint[6:, :6], b - joint[:6, 6:] @ H @ joint_rhs[6:]  # [19], [20]
+        N, b = (
+            N - joint[:6, 6:] @ H @ joint[6:, :6],
+            b - joint[:6, 6:] @ H @ joint_rhs[6:],
+        )  # [19], [20]
         N, b, s = N + A[i].T @ A[i], b + A[i].T @ l[i], s + l[i] @ l[i]  # [16], [21]
     assert_allclose(o[-1], inv(N) @ b)  # [23]
     m0 = np.sqrt((s - o[-1] @ b) / (n * rows - 6 - 3 * (n - 1)))  # [24]
@@ -69,7 +74,9 @@ def test_pulses():
     whole, whole_rhs = N + A[-1].T @ A[-1], b + A[-1].T @ l[-1]  # [26]
     last = np.block([[whole, -N @ B[-1]], [-B[-1].T @ N, B[-1].T @ N @ B[-1]]])
     assert_allclose(last @ np.r_[o[-1], v[-1]], np.r_[whole_rhs, -B[-1].T @ b])  # [27]
-    assert_allclose(last @ solution.cofactor((orbit, n - 1), (pulse, n - 2)), np.eye(9), atol=1e-12)  # [29]
+    assert_allclose(
+        last @ solution.cofactor((orbit, n - 1), (pulse, n - 2)), np.eye(9), atol=1e-12
+    )  # [29]
     for i in range(n - 1, 0, -1):
         N, b = history[i - 1]
         H, Q = inv(B[i].T @ N @ B[i]), solution.cofactor((orbit, i), (pulse, i - 1))

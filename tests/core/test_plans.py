@@ -112,7 +112,10 @@ def levelling(index, values=1.0, times=(0, 1, 2)):
 
 def test_a_schedule_serves_the_same_structure_only():
     schedule = bn.analyze(levelling([(0, 1), (1, 2)]), "sweep x")
-    for other in levelling([(0, 1), (1, 2)], 0.0, (5, 6, 9)), levelling([(2, 1), (0, 1), (0, 1)], 3.0):
+    for other in (
+        levelling([(0, 1), (1, 2)], 0.0, (5, 6, 9)),
+        levelling([(2, 1), (0, 1), (0, 1)], 3.0),
+    ):
         np.testing.assert_allclose(schedule.solve(other)["x"], bn.solve(other)["x"])
     for other, message in [
         (levelling([(0, 1), (0, 2)]), r"x\[0\] is tied to x\[2\]"),
@@ -125,7 +128,9 @@ def test_a_schedule_serves_the_same_structure_only():
 
 @pytest.mark.parametrize("seed", range(10))
 def test_a_schedule_takes_the_values_of_the_new_chain(seed):
-    old, new = (random_problem(np.random.default_rng(seed), transition=t) for t in ("rotation", "zero"))
+    old, new = (
+        random_problem(np.random.default_rng(seed), transition=t) for t in ("rotation", "zero")
+    )
     new.check(bn.analyze(old.neq, random_plan(np.random.default_rng(seed), old)).solve(new.neq))
 
 

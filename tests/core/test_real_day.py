@@ -22,7 +22,9 @@ def expected(data):
 
 
 def largest_error(solution, expected):
-    errors = [(solution[name] - expected[key]) / expected[f"{key}_std"] for name, key in KEYS.items()]
+    errors = [
+        (solution[name] - expected[key]) / expected[f"{key}_std"] for name, key in KEYS.items()
+    ]
     return max(np.abs(error).max() for error in errors)
 
 
@@ -35,16 +37,22 @@ def test_the_rapid_plan(arrays, expected):
     assert solution.sigma0 == pytest.approx(expected["sigma0"], rel=1e-9)
     assert solution.dof == expected["dof"] == 41016
     np.testing.assert_allclose(solution.residuals("phase"), expected["phase_residual"], atol=1e-9)
-    np.testing.assert_allclose(solution.redundancy("phase"), expected["phase_redundancy"], atol=1e-9)
+    np.testing.assert_allclose(
+        solution.redundancy("phase"), expected["phase_redundancy"], atol=1e-9
+    )
 
-    off = np.einsum("ijk,ik->ij", arrays["check_partial"], solution["orbit"]) - arrays["check_offset"]
+    off = (
+        np.einsum("ijk,ik->ij", arrays["check_partial"], solution["orbit"]) - arrays["check_offset"]
+    )
     assert np.sqrt(np.mean(np.sum(off**2, axis=1))) == pytest.approx(0.0370, abs=5e-5)
     joint = solution.covariance(bn.InitialState, bn.Ambiguity)
     stds = np.concatenate([expected["state_std"][0], expected["ambiguity_std"]])
     np.testing.assert_allclose(np.sqrt(np.diag(joint)), stds, rtol=1e-9)
 
 
-@pytest.mark.parametrize("plan", ["auto", "conventional", pytest.param("cholmod", marks=NEEDS_CHOLMOD)])
+@pytest.mark.parametrize(
+    "plan", ["auto", "conventional", pytest.param("cholmod", marks=NEEDS_CHOLMOD)]
+)
 def test_other_plans(arrays, expected, plan):
     solution = bn.solve(real_day(arrays), plan)
     assert largest_error(solution, expected) < 1e-5
@@ -72,7 +80,9 @@ def test_phase_alone_leaves_the_clocks_against_the_ambiguities(arrays, plan):
 
 def test_loose_pulses_are_no_defect(arrays):
     neq = real_day(arrays, pulse_sigma=1e-2)
-    rapid, conventional = bn.solve(neq, "rapid"), bn.solve(neq, "conventional", refine=True)
+    rapid = bn.solve(neq, "rapid")
+    with pytest.warns(bn.BlocknormWarning, match="digits are left"):
+        conventional = bn.solve(neq, "conventional", refine=True)
     assert np.abs((rapid["orbit"] - conventional["orbit"]) / rapid.std("orbit")).max() < 1e-5
 
 

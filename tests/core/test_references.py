@@ -16,7 +16,11 @@ def regression(data, name):
     certified = np.array([line.split()[1:] for line in lines if re.match(r"\s*B\d+ ", line)], float)
     first = max(k for k, line in enumerate(lines) if line.startswith("Data:"))
     y, *x = np.loadtxt(lines[first + 1 :]).T
-    A = np.column_stack([np.ones_like(y), *x]) if len(x) > 1 else x[0][:, None] ** np.arange(len(certified))
+    A = (
+        np.column_stack([np.ones_like(y), *x])
+        if len(x) > 1
+        else x[0][:, None] ** np.arange(len(certified))
+    )
     group = bn.Group("x", count=len(certified))
     neq = bn.NormalEquations(group)
     neq.observe(y, group.design(A))
@@ -44,7 +48,9 @@ def test_filip_is_refused(data, plan):
     [("illc1033", 10302.3152, 0.7521578687), ("well1850", 16184.10251, 1.278139346)],
 )
 def test_harwell_boeing(data, name, x_norm, v_norm, plan):
-    A, l = (scipy.io.mmread(data / "least-squares" / f"{name}{end}.mtx.gz") for end in ("", "_rhs1"))
+    A, l = (
+        scipy.io.mmread(data / "least-squares" / f"{name}{end}.mtx.gz") for end in ("", "_rhs1")
+    )
     group = bn.Group("x", count=A.shape[1])
     neq = bn.NormalEquations(group)
     neq.observe(l.ravel(), group.design(A))

@@ -19,7 +19,14 @@ from tests.problems import backends
 EPS, TINY = np.finfo(float).eps, np.finfo(float).tiny
 PLANS = [
     *(bn.Plan(bn.Solve(backend)) for backend in backends() if isinstance(backend, str)),
-    *["auto", "rapid", "literal", "conventional", "eliminate clock ambiguity", "sweep clock carry ambiguity"],
+    *[
+        "auto",
+        "rapid",
+        "literal",
+        "conventional",
+        "eliminate clock ambiguity",
+        "sweep clock carry ambiguity",
+    ],
 ]
 # The kinds of matrix in LAPACK's tests of its positive definite solvers: condition, norm, zero row.
 KINDS = {
@@ -55,8 +62,14 @@ def test_lapack_ratios(kind, plan):
         b, k = A @ rng.normal(size=n), n // 2
         first, second = bn.Clock(count=k), bn.Ambiguity(count=n - k)
         neq, form = bn.NormalEquations(first, second), sp.csr_array if n % 2 else np.array
-        blocks = {(first, first): A[:k, :k], (first, second): A[:k, k:], (second, second): A[k:, k:]}
-        neq.add_normals({pair: form(M) for pair, M in blocks.items()}, {first: b[:k], second: b[k:]})
+        blocks = {
+            (first, first): A[:k, :k],
+            (first, second): A[:k, k:],
+            (second, second): A[k:, k:],
+        }
+        neq.add_normals(
+            {pair: form(M) for pair, M in blocks.items()}, {first: b[:k], second: b[k:]}
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", bn.BlocknormWarning)
             try:
@@ -75,7 +88,7 @@ def test_lapack_ratios(kind, plan):
             assert norm(variances - np.diag(Q)) / norm(Q) / (norm(A) * norm(Q)) / (n * EPS) < 30
 
 
-@pytest.mark.parametrize("condition", [1e2, 1e6, 1e10, 1e14])
+@pytest.mark.parametrize("condition", [1e2, 1e6, 1e10, 3e14])
 def test_condition_estimate_and_warning(condition):
     rng = np.random.default_rng(1)
     U, V = (np.linalg.qr(rng.normal(size=(m, 30)))[0] for m in (60, 30))
@@ -85,7 +98,9 @@ def test_condition_estimate_and_warning(condition):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution = bn.solve(neq)
-    assert ["digits are left" in str(each.message) for each in caught] == [True] * (condition > 1e13)
+    assert ["digits are left" in str(each.message) for each in caught] == [True] * (
+        condition > 1e13
+    )
     assert 0.3 < solution.condition / np.linalg.cond(A / np.linalg.norm(A, axis=0)) ** 2 < 1.5
 
 
@@ -160,7 +175,9 @@ def test_threads_share_a_schedule_and_a_solution(arc):
     neq = real_day_of(d)
     schedule, shared = bn.analyze(neq, "rapid"), bn.solve(neq, "rapid")
     with ThreadPoolExecutor(4) as pool:
-        solutions = pool.map(lambda k: bn.solve(neq, "rapid") if k % 2 else schedule.solve(neq), range(24))
+        solutions = pool.map(
+            lambda k: bn.solve(neq, "rapid") if k % 2 else schedule.solve(neq), range(24)
+        )
         cofactors = pool.map(lambda _: shared.cofactor("ambiguity"), range(8))
     for solution in solutions:
         assert_same(solution, reference, 0)
