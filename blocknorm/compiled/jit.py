@@ -11,14 +11,19 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba import types
+from numba import extending, types
 from numpy.typing import NDArray
 
 from blocknorm.compiled.pipeline import Pipeline
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = NDArray[Any]  # of 32 or 64 bits
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+# To a type checker, the first argument of an intrinsic would seem to be the caller's to give.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+_njit: Any = numba.njit
 
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
@@ -33,14 +38,14 @@ def kernel(function: Function) -> Function:
     # Numba's cache does not record whether bounds were checked, so such builds stay out of it.
     cache = not numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
     try:
-        return numba.njit(function, cache=cache, nogil=True, **_OPTIONS)
+        return _njit(function, cache=cache, nogil=True, **_OPTIONS)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        return _njit(function, nogil=True, **_OPTIONS)
 
 
 def routine(function: Function, **options: bool) -> Function:
     """Mark a function that only kernels call."""
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS, **options)
+    dispatcher = _njit(function, no_cpython_wrapper=True, **_OPTIONS, **options)
     template = dispatcher.get_call_template
 
     # Numba would compile it again for each constant argument and each width of integer.

@@ -10,9 +10,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 
-from blocknorm.compiled.jit import Floats, routine
+from blocknorm.compiled.jit import Floats, intrinsic, routine
 from blocknorm.compiled.vector import LANES, element_pointer, fma, load, splat, store
 
 # By name and not by address, so that compiled kernels can be cached.

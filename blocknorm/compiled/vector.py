@@ -12,9 +12,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
-from blocknorm.compiled.jit import Floats, inline
+from blocknorm.compiled.jit import Floats, inline, intrinsic
 
 LANES = 8
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
@@ -135,6 +135,18 @@ def store_part(typing: Any, array: Any, offset: Any, lanes: Any, value: Any) -> 
         _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[3], pointer, _I32(8), mask)
 
     return types.void(array, types.int64, types.int64, vector), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line of array[offset]. It is only a hint, so any offset will do."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+
+    return types.void(array, types.int64), emit
 
 
 @intrinsic

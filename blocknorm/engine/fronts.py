@@ -20,6 +20,7 @@ from blocknorm.compiled.vector import (
     load_part,
     mul,
     padded,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -54,7 +55,7 @@ def add_tile(
             axpy(arena, target + i * stride, 1.0, values, start + i * step, width)
 
 
-@routine
+@inline
 def assemble(
     arena: Floats, base: int, stride: int, op: Record, entries: Records, sources: Records
 ) -> None:
@@ -67,6 +68,7 @@ def assemble(
         size, step = height * width, 1 if transposed == (width == 1) else stride
         while k < op.last and entries[k].source == number:
             target, start = base + entries[k].target, entries[k].tile * size
+            prefetch(values, start + 64)
             if size == 1:
                 arena[target] += values[start]
             elif size == max(height, width) <= LANES:
@@ -77,7 +79,7 @@ def assemble(
             k += 1
 
 
-@routine
+@inline
 def take_rows(arena: Floats, front: Record, op: Record, slot: int, size: int, rows: int) -> None:
     """Add the true rows of a slot to `rows`, and free the slot."""
     F, W, stride = front.matrix, front.pending, front.stride
@@ -104,7 +106,7 @@ def take_rows(arena: Floats, front: Record, op: Record, slot: int, size: int, ro
             store(arena, at, without(load(arena, at), slot - j, size))
 
 
-@routine
+@inline
 def pivot_rows(
     arena: Floats,
     rows: int,
@@ -139,7 +141,7 @@ def pivot_rows(
     return size
 
 
-@routine
+@inline
 def flush(arena: Floats, front: Record, width: int, pending: int) -> None:
     """F -= W'W"""
     F, W, stride = front.matrix, front.pending, front.stride
@@ -154,7 +156,7 @@ def flush(arena: Floats, front: Record, width: int, pending: int) -> None:
         )  # fmt: skip
 
 
-@routine
+@inline
 def merge(arena: Floats, child: Record, parent: Record, op: Record, runs: Records) -> None:
     """Add what is left of a front to its parent."""
     for r in range(op.first, op.last):

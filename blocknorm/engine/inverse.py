@@ -36,11 +36,11 @@ _WIDE = 96
 def run_inverse(
     ops: Records,
     fronts: Records,
-    entries: Records,
     runs: Records,
     links: Records,
     factor: Floats,
     reciprocals: Floats,
+    entries: Records,
     arena: Floats,
     work: Floats,
     variances: Floats,
@@ -149,7 +149,7 @@ def _undo_link(arena: Floats, front: Record, op: Record, source: Record, work: F
     for row in range(Z, Z + both * width, width):
         for c in range(both):
             work[c] = work[row + (op.next_slot + c if c < n else slot_of(op, c))]
-        combine_rows(maps, M + pitch * pitch, pitch, both, work, Z // 2)
+        combine_rows(maps, M + len(maps) // 2, pitch, both, work, Z // 2)
         for c in range(both):
             work[row + slot_of(op, c)] = work[Z // 2 + c]
     for i in range(both):

@@ -16,9 +16,9 @@ from blocknorm.compiled.vector import (
     fma,
     load,
     load_lanes,
-    load_part,
     mul,
     padded,
+    prefetch,
     splat,
     store,
     without,
@@ -40,8 +40,14 @@ def position_of(op: Record, c: int) -> int:
 
 @inline
 def map_of(op: Record, source: Record) -> int:
-    """Where the link's M starts in its source; M' follows it."""
-    return op.link * source.height * source.width
+    """Where the link's M starts in its source. M' lies half the source further on."""
+    return op.link * source.width * source.width
+
+
+@inline
+def prefetch_map(maps: Floats, M: int, pitch: int) -> None:
+    for j in range(0, pitch * pitch, LANES):
+        prefetch(maps, M + j)
 
 
 @inline
@@ -50,11 +56,11 @@ def combine_rows(maps: Floats, M: int, pitch: int, count: int, work: Floats, out
     for j in range(0, count, LANES):
         total = splat(0.0)
         for c in range(count):
-            total = fma(splat(work[c]), load_part(maps, M + c * pitch + j, count - j), total)
+            total = fma(splat(work[c]), load(maps, M + c * pitch + j), total)
         store(work, out + j, total)
 
 
-@routine
+@inline
 def track_cancellation(
     arena: Floats,
     rows: int,
@@ -70,6 +76,7 @@ def track_cancellation(
 ) -> float:
     """Note the diagonal that s and u would have if nothing cancelled; return the worst loss yet."""
     n, both = op.size, op.size + op.input_size
+    prefetch_map(maps, M + pitch * pitch, pitch)
     for c in range(both):
         work[c] = abs(arena[rows + c * stride + slot_of(op, c)]) + scale[position_of(op, c)]
     for c in range(n):
@@ -78,7 +85,7 @@ def track_cancellation(
     for j in range(0, both, LANES):
         total = splat(0.0)
         for c in range(both):
-            row = load_part(maps, M + c * pitch + j, both - j)
+            row = load(maps, M + c * pitch + j)
             total = fma(mul(splat(work[c]), row), row, total)
         store(work, padded(both) + j, total)
     for c in range(both):
@@ -87,7 +94,7 @@ def track_cancellation(
     return loss
 
 
-@routine
+@inline
 def change_variables(
     arena: Floats,
     front: Record,
@@ -106,19 +113,14 @@ def change_variables(
             arena[rows + c * stride + old + i] = arena[rows + i * stride + free + c - n]
     both, width, step = n + p, padded(op.width), padded(n + p)
     X, H = 0, both * width  # X = M'R and H = X M
-    clear(work, 0, H)
+    clear(work, 0, H + both * step)
     multiply_add(work, X, width, 1.0, maps, M, 1, pitch, arena, rows, stride, both, width, both)
-    for j in range(0, both, LANES):
-        for i in range(both):
-            total, x = splat(0.0), X + i * width
-            for c in range(n):
-                total = fma(
-                    splat(work[x + old + c]), load_part(maps, M + c * pitch + j, both - j), total
-                )
-            for c in range(p):
-                row = load_part(maps, M + (n + c) * pitch + j, both - j)
-                total = fma(splat(work[x + free + c]), row, total)
-            store(work, H + i * step + j, total)
+    for part in range(2):
+        slot, first, depth = (free, n, p) if part else (old, 0, n)
+        multiply_add(
+            work, H, step, 1.0, work, X + slot, width, 1, maps, M + first * pitch, pitch,
+            both, both, depth,
+        )  # fmt: skip
 
     for i in range(both):
         x, h = X + i * width, H + i * step

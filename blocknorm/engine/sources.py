@@ -7,18 +7,26 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.jit import Floats, intrinsic
 from blocknorm.plan.records import Records, record
 
 SOURCE = record("address length height width", "")
 
 
-def table_of(arrays: Sequence[Floats]) -> Records:
-    """Where stacks of matrices lie. The caller keeps them alive while kernels use the table."""
-    assert all(a.flags.c_contiguous and a.dtype == np.float64 for a in arrays)
-    return np.array([(a.ctypes.data, a.size, *a.shape[1:]) for a in arrays], SOURCE)
+def address_of(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
+class Sources:
+    """Stacks of matrices, and a table of where they lie. The table is good while this lives."""
+
+    def __init__(self, arrays: Sequence[Floats]) -> None:
+        self.arrays = [np.ascontiguousarray(each, np.float64) for each in arrays]
+        self.table = np.array([(address_of(a), a.size, *a.shape[1:]) for a in self.arrays], SOURCE)
+
+    def __reduce__(self) -> tuple[type, tuple[list[Floats]]]:
+        return Sources, (self.arrays,)  # addresses do not survive a copy
 
 
 @intrinsic

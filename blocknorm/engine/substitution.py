@@ -18,7 +18,7 @@ from blocknorm.compiled.vector import (
     with_lane,
     without,
 )
-from blocknorm.engine.link import combine_rows, map_of
+from blocknorm.engine.link import combine_rows, map_of, prefetch_map
 from blocknorm.engine.sources import array_at
 from blocknorm.plan.records import ELIMINATE, MERGE, SUBSTITUTE, Record, Records, pivots_of
 
@@ -73,7 +73,10 @@ def _link_forward(
     for c in range(p):
         work[n + c] = vectors[v + op.input_slot + c] + X[r, op.input_position + c]
     maps = array_at(source.address, source.length)
-    combine_rows(maps, map_of(op, source), source.width, n + p, work, out)
+    M, pitch = map_of(op, source), source.width
+    if r == 0:
+        prefetch_map(maps, M + 2 * pitch * pitch, pitch)
+    combine_rows(maps, M, pitch, n + p, work, out)
     for j in range(0, op.width, LANES):
         store(
             vectors,
@@ -135,7 +138,10 @@ def _link_backward(
     for c in range(p):
         work[n + c] = X[r, op.input_position + c]
     maps = array_at(source.address, source.length)
-    combine_rows(maps, map_of(op, source) + source.width**2, source.width, n + p, work, out)
+    M, pitch = map_of(op, source) + len(maps) // 2, source.width
+    if r == 0:
+        prefetch_map(maps, M - 2 * pitch * pitch, pitch)
+    combine_rows(maps, M, pitch, n + p, work, out)
     for c in range(n):
         X[r, op.position + c] = vectors[v + op.slot + c] = work[out + c]
     for c in range(p):

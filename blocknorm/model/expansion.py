@@ -91,7 +91,7 @@ class Expansion:
         return [Q[k] for k in range(len(self.tiles))]
 
     def pull(self, B: Floats) -> None:
-        """Move right-hand sides, of shape (stored variables, r), from the states to the unknowns."""
+        """Move right-hand sides, (stored variables, r), from the states to the unknowns."""
         span = self.layout.span(self.c)
         states = B[span].reshape(*self.links.shape[:2], B.shape[1]).copy()
         B[self.unknowns] += pull_back(self.links, states)

@@ -92,10 +92,8 @@ class Group:
         for what in ("labels", "times", "components", "units"):
             values = getattr(self, what)
             measure = "count" if what in ("labels", "times") else "size"
-            if values is not None and len(values) != getattr(self, measure):
-                raise InputError(
-                    f"{name!r} has {len(values)} {what}, but a {measure} of {getattr(self, measure)}"
-                )
+            if values is not None and len(values) != (n := getattr(self, measure)):
+                raise InputError(f"{name!r} has {len(values)} {what}, but a {measure} of {n}")
 
         self.apriori = None if apriori is None else self._spread(apriori, "apriori")
         float_times = self.times is not None and self.times.dtype.kind == "f"

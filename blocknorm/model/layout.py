@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Layout:
         self.chained = {*self.chains, *(g for parts in self.chains.values() for g in parts)}
         self.counts = [group.count for group in self.groups]
         self.sizes = [group.size for group in self.groups]
-        self.offsets: list[int] = np.cumsum([0, *(g.count * g.size for g in self.groups)]).tolist()
+        self.offsets = [0, *accumulate(group.count * group.size for group in self.groups)]
         self.length = self.offsets[-1]
         self._kinds: dict[str, list[int]] = defaultdict(list)
         for g, group in enumerate(self.groups):

@@ -26,16 +26,18 @@ from blocknorm.compiled.vector import (
     with_lane,
 )
 
+_SPARE = 2  # matrices of zeros at the end, so that any row can be read as whole vectors
 _CONTRACTING = 0.01  # a determinant of T below this; it does not depend on units
 
 
 def invert_links(links: Floats, information: Floats | None = None) -> Floats | None:
-    """M and M' for each link, or None if some [T B] has dependent rows.
+    """M for each link, then M' for each; or None if some [T B] has dependent rows.
 
     With the `information` on the z of each link, pivots are chosen by their size against it.
     """
     count, n, both = links.shape
-    maps = np.empty((count, 2, both, both))
+    maps = np.empty((2, count + _SPARE, both, both))
+    maps[:, count:] = 0
     weights = np.ones((0, both)) if information is None else 1 / (information + 1e-305) + 1e-307
     work, chosen = np.empty((n + 1) * (both + n + LANES)), np.empty(n, np.int64)
     return maps if _invert_all(links.reshape(-1), weights, work, chosen, maps) else None
@@ -44,7 +46,7 @@ def invert_links(links: Floats, information: Floats | None = None) -> Floats | N
 @kernel
 def _invert_all(links: Floats, weights: Floats, work: Floats, chosen: Ints, maps: Floats) -> bool:
     n, both = len(chosen), maps.shape[2]
-    for i in range(len(maps)):
+    for i in range(maps.shape[1] - _SPARE):
         for c in range(both):
             work[c] = weights[i, c] if len(weights) else 1.0 * (c < n)
         determinant = _gauss_jordan(links, i, n, both, work, chosen)
@@ -58,16 +60,16 @@ def _invert_all(links: Floats, weights: Floats, work: Floats, chosen: Ints, maps
         for c in range(both):
             if work[c] >= 0:  # a free column
                 for j in range(both):
-                    maps[i, 0, c, j] = 1.0 * (j == u)
+                    maps[0, i, c, j] = 1.0 * (j == u)
                 for r in range(n):
-                    maps[i, 0, chosen[r], u] = -work[(r + 1) * stride + c]
+                    maps[0, i, chosen[r], u] = -work[(r + 1) * stride + c]
                 u += 1
         for r in range(n):
             for j in range(n):
-                maps[i, 0, chosen[r], j] = work[(r + 1) * stride + both + j]
+                maps[0, i, chosen[r], j] = work[(r + 1) * stride + both + j]
         for c in range(both):
             for j in range(both):
-                maps[i, 1, j, c] = maps[i, 0, c, j]
+                maps[1, i, j, c] = maps[0, i, c, j]
     return True
 
 

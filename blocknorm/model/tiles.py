@@ -42,7 +42,7 @@ class Tiles(NamedTuple):
         return Tiles(self.b, self.a, self.cols, self.rows, self.values.transpose(0, 2, 1))
 
     def pattern(self) -> Tiles:
-        return self._replace(values=no_values(self.values.shape))
+        return Tiles(self.a, self.b, self.rows, self.cols, no_values(self.values.shape))
 
     def positions(self, layout: Layout) -> tuple[Ints, Ints]:
         """The row and the column of each value in the matrix of stored variables."""
@@ -57,7 +57,7 @@ class Tiles(NamedTuple):
 
 def no_values(shape: tuple[int, ...]) -> Floats:
     """Zeros that take no memory."""
-    return np.ndarray(shape, buffer=bytes(8), strides=(0,) * len(shape))
+    return np.ndarray(shape, float, bytes(8), 0, (0,) * len(shape))
 
 
 def diagonal_tiles(g: int, values: Floats) -> Tiles:

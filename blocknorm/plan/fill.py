@@ -27,7 +27,7 @@ def last_touch(ends: Ints, gone: np.ndarray, place: Ints) -> Ints:
 
 
 def cliques(ends: Ints, gone: np.ndarray, nodes: Ints) -> tuple[Ints, Ints]:
-    """The graph on some nodes, as sets of mutually tied ones: where each starts, and their nodes."""
+    """The graph on some nodes, as sets of mutually tied ones: their starts and their nodes."""
     n, root, among = len(gone), components(ends, gone), np.zeros(len(gone), bool)
     among[nodes] = True
     inside = among[ends]

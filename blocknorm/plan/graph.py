@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -25,35 +26,36 @@ class Graph:
         self.layout = layout
         counts, sizes = list(layout.counts), list(layout.sizes)
         self.bundled = [False] * len(counts)
-        for each in tiles:
-            self.bundled[each.a] |= each.height > sizes[each.a]
-            self.bundled[each.b] |= each.width > sizes[each.b]
+        for each in tiles:  # an empty group gets a node too, if an expansion has tiles on it
+            self.bundled[each.a] |= each.height != sizes[each.a]
+            self.bundled[each.b] |= each.width != sizes[each.b]
         for g, bundled in enumerate(self.bundled):
             if bundled:
                 counts[g], sizes[g] = 1, counts[g] * sizes[g]
         for c in expanded:
             counts[c] = 0
-        self.first: list[int] = np.cumsum([0, *counts]).tolist()
-        self.starts = np.cumsum([0, *(len(each.rows) for each in tiles)])  # of each list's edges
-        if max(layout.length, self.starts[-1]) >= 2**30:
+        self.first = [0, *accumulate(counts)]
+        starts = [0, *accumulate(len(each.rows) for each in tiles)]  # of each list's edges
+        self.starts = np.array(starts)
+        if max(layout.length, starts[-1]) >= 2**30:
             raise MemoryLimitError("one system can hold 2**30 parameters, and as many tiles")
 
         self.group = np.repeat(np.arange(len(counts), dtype=Index), counts)
-        self.size = np.array(sizes, Index)[self.group]
-        shift = np.array(layout.offsets[:-1], np.int64) - np.multiply(self.first[:-1], sizes)
-        self.position = (shift[self.group] + np.arange(len(self.size)) * self.size).astype(Index)
+        self.size = np.repeat(np.array(sizes, Index), counts)
+        spans = zip(layout.offsets, counts, sizes, strict=False)
+        positions = [at + size * np.arange(count, dtype=Index) for at, count, size in spans]
+        self.position = np.concatenate([self.size[:0], *positions])
 
         # The two ends of each edge, and where within a bundled node its tile starts.
-        self.ends = np.empty((2, self.starts[-1]), Index)
-        self.inner = np.zeros((2, self.starts[-1] if any(self.bundled) else 0), Index)
-        for each, start, stop in zip(tiles, self.starts, self.starts[1:], strict=False):
+        self.ends = np.empty((2, starts[-1]), Index)
+        self.inner = np.zeros((2, starts[-1] if any(self.bundled) else 0), Index)
+        for each, start, stop in zip(tiles, starts, starts[1:], strict=False):
             for side, (g, blocks) in enumerate(((each.a, each.rows), (each.b, each.cols))):
                 if self.bundled[g]:
                     self.ends[side, start:stop] = self.first[g]
                     self.inner[side, start:stop] = blocks * layout.sizes[g]
                 else:
-                    self.ends[side, start:stop] = blocks
-                    self.ends[side, start:stop] += self.first[g]
+                    np.add(blocks, self.first[g], out=self.ends[side, start:stop], dtype=Index)
 
     def nodes(self, g: int, blocks: Ints) -> Ints:
         return np.full(len(blocks), self.first[g]) if self.bundled[g] else blocks + self.first[g]

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from blocknorm.compiled.jit import Ints, kernel, routine
+from blocknorm.plan.records import Record, Records
 
 _NODE = np.dtype(
     [(name, np.int64) for name in ("size", "start", "length", "seen", "place")] + [("score", float)]
@@ -53,8 +54,8 @@ def minimum_fill(
 
 @kernel
 def _order(
-    nodes: np.recarray,
-    cliques: np.recarray,
+    nodes: Records,
+    cliques: Records,
     around: Ints,
     pool: Ints,
     count: int,
@@ -90,12 +91,12 @@ def _order(
 
 @routine
 def _unite(
-    nodes: np.recarray,
-    cliques: np.recarray,
+    nodes: Records,
+    cliques: Records,
     around: Ints,
     pool: Ints,
     pivot: int,
-    union: np.record,
+    union: Record,
 ) -> None:
     """Gather the cliques around the pivot into one."""
     own = nodes[pivot]
@@ -114,12 +115,12 @@ def _unite(
 
 @routine
 def _measure_outside(
-    nodes: np.recarray,
-    cliques: np.recarray,
+    nodes: Records,
+    cliques: Records,
     around: Ints,
     pool: Ints,
     pivot: int,
-    union: np.record,
+    union: Record,
 ) -> None:
     """For each clique that meets the union, the weight of its nodes outside it."""
     for k in range(union.start, union.start + union.length):
@@ -132,7 +133,7 @@ def _measure_outside(
 
 
 @routine
-def _rescore(node: np.record, cliques: np.recarray, around: Ints, newest: int) -> None:
+def _rescore(node: Record, cliques: Records, around: Ints, newest: int) -> None:
     """Drop the node's dead cliques, add the newest, and estimate its fill."""
     kept, outside = node.start, 0
     for j in range(node.start, node.start + node.length):
@@ -149,7 +150,7 @@ def _rescore(node: np.record, cliques: np.recarray, around: Ints, newest: int) -
 
 
 @routine
-def _compact(cliques: np.recarray, count: int, pool: Ints) -> int:
+def _compact(cliques: Records, count: int, pool: Ints) -> int:
     used = 0
     for k in range(count):
         clique = cliques[k]
@@ -161,7 +162,7 @@ def _compact(cliques: np.recarray, count: int, pool: Ints) -> int:
 
 
 @routine
-def _settle(nodes: np.recarray, heap: Ints, length: int, node: int, place: int) -> None:
+def _settle(nodes: Records, heap: Ints, length: int, node: int, place: int) -> None:
     """Put a node at a place in the heap, and move it up or down to where its score belongs."""
     score = nodes[node].score
     while True:

@@ -98,6 +98,6 @@ def _step(tokens: list[str]) -> AnyStep:
     if verb == "solve" and len(words) <= 1:
         return Solve(*words)
     raise PlanError(
-        f"cannot read '{' '.join(tokens)}': a plan is a preset (auto, {', '.join(PRESETS)}) or steps "
-        "like 'eliminate GROUPS; sweep GROUPS carry GROUPS; solve BACKEND'"
+        f"cannot read '{' '.join(tokens)}': a plan is a preset (auto, {', '.join(PRESETS)}) or "
+        "steps like 'eliminate GROUPS; sweep GROUPS carry GROUPS; solve BACKEND'"
     )

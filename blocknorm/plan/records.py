@@ -7,12 +7,14 @@ Eliminated rows wait in the front's *pending* rows, so that many update the matr
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from blocknorm.compiled.jit import inline
 
-Record = np.record
-Records = np.recarray
+Record = Any  # in kernels, fields read like attributes
+Records = np.ndarray
 
 OPEN = 0  # clear a front
 ASSEMBLE = 1  # add tiles to a front

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from blocknorm.compiled.jit import Ints, kernel, routine
-from blocknorm.plan.records import Records, record
+from blocknorm.plan.records import Record, Records, record
 
 # A node within one front.
 MEMBER = record(
@@ -126,7 +126,7 @@ def assign_slots(
 
 
 @routine
-def _place(draft: Records, members: Records, m: int) -> None:
+def _place(draft: Record, members: Records, m: int) -> None:
     """Reuse a free slot of the same size, or widen the front."""
     member, before, free = members[m], -1, draft.free
     while free >= 0 and members[free].size != member.size:

@@ -119,7 +119,7 @@ class Stages:
         return [Blocks(c, np.arange(self.layout.counts[c]))]
 
     def _meant(self, g: int) -> Sequence[int]:
-        """An expanded chain is its start and inputs; a swept chain's start is now its last state."""
+        """An expanded chain is its start and inputs; a swept one's start is now its last state."""
         chains = self.layout.chains
         last = [c for c in self._drives.get(g, ()) if c in self.swept and chains[c].start == g]
         return chains[g] if g in self.expanded else last or [g]

@@ -10,7 +10,7 @@ from blocknorm.solution.scale import information_scale
 
 
 def condition_number(factorization: Factorization) -> float:
-    """The ratio of the extreme eigenvalues of the scaled matrix; a lower bound, and usually close."""
+    """The ratio of the scaled matrix's extreme eigenvalues: a lower bound, and usually close."""
     system = factorization.system
     root = np.sqrt(information_scale(system))[:, None] * ~factorization.untouched[:, None]
     if not root.any():

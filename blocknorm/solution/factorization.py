@@ -47,7 +47,7 @@ class Factorization:
         How the chains are swept.
     blocks : sequence of int
         Groups whose diagonal blocks `inverse` must give, whether or not N has tiles there.
-    damping : float or array
+    damping : array
         Also shift by this share of each variable's scale.
     """
 
@@ -58,7 +58,7 @@ class Factorization:
         *,
         care: Care = Care.NONE,
         blocks: Sequence[int] = (),
-        damping: float | Floats = 0.0,
+        damping: Floats | None = None,
     ) -> None:
         layout, stages = system.layout, tape.stages
         self.system, self.tape, self.care = system, tape, care
@@ -96,15 +96,14 @@ class Factorization:
             shift[layout.span(c)] = 0
         if stages.partial:
             shift[tape.remaining] = 0
-        if np.any(damping):
+        if damping is not None:
             shift += damping * np.where(scale > 0, scale, 1.0)
 
         values = [each.values for each in tiles]
         self._elimination, remainder = eliminate(tape, values, links, scale, shift)
         left = tape.remaining
-        scale[left] = np.max(
-            [scale[left], remainder.diagonal, self._elimination.gross[left]], axis=0
-        )
+        gross = np.maximum(remainder.diagonal, self._elimination.gross[left])
+        scale[left] = np.maximum(scale[left], gross)
         scale[self.untouched] = 0
         self.scale, self.loss = scale, self._elimination.loss
         self.remainder: Remainder | None = remainder if stages.partial else None

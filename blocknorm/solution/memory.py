@@ -13,7 +13,7 @@ _SURELY = 2**26  # bytes that need no asking
 
 
 def allowed_bytes(needed: float, memory_limit: float | None = None) -> float:
-    """The lesser of the caller's limit and what is free; it asks the system only if that matters."""
+    """The lesser of the caller's limit and what is free. Small needs skip asking the system."""
     if memory_limit is not None and not (isinstance(memory_limit, Real) and memory_limit > 0):
         raise InputError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}")
     limit = math.inf if memory_limit is None else float(memory_limit)

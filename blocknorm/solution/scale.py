@@ -22,13 +22,13 @@ def information_scale(system: System) -> Floats:
             links = layout.links(c)
             n, width = links.shape[1:]
             _look_ahead(links, states, driving, np.zeros((n, n)), np.empty((n, width)))
+            states[~np.isfinite(states)] = driving[~np.isfinite(driving)] = 1.0
             first[first == 0] = states[:n][first == 0]
-    scale[~np.isfinite(scale)] = 1.0
     return scale
 
 
 def link_information(layout: Layout, c: int, G: Floats, scale: Floats) -> Floats:
-    """The information on the old state and the input of each link: their own, and the next state's."""
+    """The information on each link's old state and input: their own, and the next state's."""
     count, n, both = G.shape
     start, inputs, states = (scale[layout.span(g)] for g in (*layout.chains[c], c))
     information = np.einsum("irc,ir->ic", G**2, states.reshape(count, n))

@@ -98,7 +98,7 @@ class Schedule:
         self.plan, self._tape = plan, tape
 
     def __repr__(self) -> str:
-        return f"<Schedule: '{self.plan}', {in_units(self.flops, 'flop')}, {in_units(self.memory, 'B')}>"
+        return f"<Schedule: {self._headline()}>"
 
     def __str__(self) -> str:
         return self._table().text()
@@ -108,7 +108,7 @@ class Schedule:
 
     @cached_property
     def steps(self) -> tuple[cost.StepCost, ...]:
-        """The predicted cost of each step. A sparse backend is assumed to order as well as we do."""
+        """The predicted cost of each step. A sparse backend is taken to order as we would."""
         return cost.step_costs(self._tape, self._sparse_model)
 
     @property
@@ -180,10 +180,11 @@ class Schedule:
             [s.step, str(s.unknowns), str(s.front), in_units(s.flops, ""), in_units(s.bytes, "B")]
             for s in self.steps
         ]
-        title = (
-            f"{self.plan}: {in_units(self.flops, 'flop')}, peak memory {in_units(self.memory, 'B')}"
-        )
-        return Table(title, ["step", "unknowns", "widest front", "flops", "bytes"], rows)
+        return Table(self._headline(), ["step", "unknowns", "widest front", "flops", "bytes"], rows)
+
+    def _headline(self) -> str:
+        flops, memory = in_units(self.flops, "flop"), in_units(self.memory, "B")
+        return f"'{self.plan}', {flops}, peak memory {memory}"
 
 
 def _warn_untouched(solution: Solution) -> None:

@@ -36,7 +36,7 @@ class Statistics:
             return Statistics(system, x, dof, math.nan, 0.0)
         with np.errstate(over="ignore", invalid="ignore"):
             reduced = lpl - float(np.einsum("i,i", system.rhs, x))
-            rounding = EPS * (lpl + float(np.einsum("i,i,i", factorization.scale, x, x)))
+            rounding = EPS * (lpl + float(np.einsum("i,i", factorization.scale * x, x)))
         statistics = Statistics(system, x, dof, reduced, rounding)
         if dof is not None and dof < 0:
             warn(f"{count} observations cannot fix {count - dof} unknowns: sigma0 is unknown")  # type: ignore[operator]
