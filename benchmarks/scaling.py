@@ -334,11 +334,12 @@ def markdown(results: dict) -> str:
         f"parameters. Growing the day with {w['shared']:,} by the square of their number gives "
         f"{e['arc_seconds']:.0f} s an arc. That is {e['core_hours']:.0f} core hours for "
         f"{e['days']:,} arcs, or {e['hours_on_100_cores']:.1f} hours on 100 cores if they scale as "
-        f"two did. Solving and inverting the sum, grown by the cube, adds {e['solve_seconds']:.0f} s "
-        f"on one core. A worker holds a design matrix of {e['design_bytes'] / 1e9:.1f} GB twice and "
-        f"a few normal matrices of {e['matrix_bytes'] / 1e9:.1f} GB, and a folder of all reduced "
-        f"arcs takes {e['folder_bytes'] / 1e12:.1f} TB. Computing the partials and moving the sums "
-        "over a network are not counted."
+        "two did. Solving and inverting the sum, grown by the cube, adds "
+        f"{e['solve_seconds']:.0f} s on one core. A worker holds a design matrix of "
+        f"{e['design_bytes'] / 1e9:.1f} GB twice and a few normal matrices of "
+        f"{e['matrix_bytes'] / 1e9:.1f} GB, and a folder of all reduced arcs takes "
+        f"{e['folder_bytes'] / 1e12:.1f} TB. Computing the partials and moving the sums over a "
+        "network are not counted."
     )
     return f"| Figure | Measured |\n|---|---|\n{table}\n{textwrap.fill(paragraph, 100)}"
 
