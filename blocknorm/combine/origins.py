@@ -2,7 +2,7 @@
 
 The metadata hold one record for each reduction, under a digest of its numbers:
 
-    groups    the present name of each group that it left; None for one that was transformed
+    groups    the present name of each group that it left; None once parameters of it are gone
     timeless  those of them that were stacked without regard to time
     name      the name under which its observations go now
     weight    the factor on their weight since
@@ -16,6 +16,7 @@ import hashlib
 from collections.abc import Container, Mapping
 from typing import Any
 
+from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
 KEY = "reductions"
@@ -33,15 +34,17 @@ def records(metadata: Metadata) -> dict[str, Metadata]:
     return metadata.get(KEY, {})
 
 
-def after_reduction(metadata: Metadata, key: str, system: System) -> Metadata:
-    """Add a record. An earlier one goes once a group of its own is eliminated."""
-    left = {*system.layout.numbers, None}
+def after_reduction(metadata: Metadata, key: str, old: Layout, new: Layout) -> Metadata:
+    """Add a record. An earlier one goes with its local groups, so that records do not pile up."""
+    left = dict(zip(new.numbers, new.groups, strict=True))
+    lost = {group.name: group.local for group in old.groups if left.get(group.name) is not group}
     kept = {
         earlier: record | {"name": None}
         for earlier, record in records(metadata).items()
-        if all(name in left for name in record["groups"].values())
+        if not any(map(lost.get, record["groups"].values()))
     }
-    groups = {name: name for name in system.layout.numbers}
+    kept = records(updated({KEY: kept}, groups=dict.fromkeys(lost)))
+    groups = {name: name for name in left}
     record: Metadata = {"groups": groups, "timeless": [], "name": None, "weight": 1.0}
     return metadata | {KEY: kept | {key: record}}
 

@@ -55,7 +55,10 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
         moves.append(move)
     moving = Moving(layout, Layout(groups), moves)
     parts = map(moving.contribution, system.contributions)
-    return equations_of(System.of(moving.new, parts, moving.order(system.order)), neq.metadata)
+    return equations_of(
+        System.of(moving.new, parts, moving.order(system.order)),
+        origins.updated(neq.metadata, groups={layout.groups[g].name: None for g in chosen}),
+    )
 
 
 def rename(

@@ -74,16 +74,6 @@ class Remaining(Factor):
         return Q.data[first[at]] * self._factors[rows] * self._factors[cols]
 
 
-class Unit(Factor):
-    """Stands in for a remainder of which variable `first + k` alone is 1 in solution k."""
-
-    def __init__(self, first: int) -> None:
-        self.first = first
-
-    def solve(self, B: Floats) -> Floats:
-        return np.eye(len(B), B.shape[1], -self.first)
-
-
 def _guess(group: Group, layout: Layout, claimed: set[str]) -> str | None:
     """The name of a group where no record tells it, as after a file that keeps no metadata."""
     if not group.local:

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from blocknorm.combine import origins
 from blocknorm.combine.contributions import EPS, clamped, weighted, with_vectors
 from blocknorm.combine.moving import Move, Moving, complete_order, subset
-from blocknorm.combine.recovery import Remaining, Unit
+from blocknorm.combine.recovery import Remaining
 from blocknorm.combine.selection import Selection
 from blocknorm.combine.tiling import cut_dense, cut_sparse, split
 from blocknorm.compiled.jit import Floats
@@ -95,7 +95,7 @@ class Reduction:
         factorization.remainder = None  # it is as large as the reduced equations
         self._key = origins.digest(system, reduced)
         self.equations = equations_of(
-            reduced, origins.after_reduction(metadata, self._key, reduced)
+            reduced, origins.after_reduction(metadata, self._key, system.layout, moving.new)
         )
 
     def __repr__(self) -> str:
@@ -306,33 +306,9 @@ def _gross(factorization: Factorization) -> Floats:
     """The diagonal of what remains before anything cancelled in it; zero where nothing touches."""
     system, tape, layout = factorization.system, factorization.tape, factorization.system.layout
     assert factorization.remainder is not None
-    gross = system.diagonal.copy()
-    for c in tape.stages.expanded:
-        positions = layout.positions(layout.chains[c])
-        gross[positions] = factorization.scale[positions]
-    for c in tape.stages.swept:
-        last = gross[layout.span(c)][-layout.sizes[c] :]
-        if tape.stages.left[c].any() and not last.all():
-            np.maximum(last, _inherited(factorization, c), out=last)
+    # Where a chain has gone, only the factorisation knows how much information it handed on.
+    heirs = [*tape.stages.swept, *(g for c in tape.stages.expanded for g in layout.chains[c])]
+    gross, positions = system.diagonal.copy(), layout.positions(heirs)
+    gross[positions] = np.maximum(factorization.scale[positions], np.finfo(float).tiny)
     gross = np.maximum(gross[tape.remaining], factorization.remainder.diagonal)
     return np.where(factorization.untouched[tape.remaining], 0.0, gross)
-
-
-def _inherited(factorization: Factorization, c: int) -> Floats:
-    """The gross information that the last state of a chain has from the states before it."""
-    system, layout = factorization.system, factorization.system.layout
-    n, (start, inputs), span = layout.sizes[c], layout.chains[c], layout.span(c)
-    # Through the states and inputs that move with each of its components...
-    unit = Unit(int(np.searchsorted(factorization.tape.remaining, span.stop - n)))
-    X = factorization.completed(unit).solve(np.zeros((layout.length, n)))
-    moved = sum(system.diagonal[s] @ X[s] ** 2 for s in (span, layout.span(inputs)))
-    # ...and through the last link, in case an input that nothing constrains takes it all up.
-    before = factorization.scale[span][-2 * n : -n]
-    before = before if layout.counts[c] > 2 else factorization.scale[layout.span(start)]
-    variance = layout.links(c)[-1, :, :n] ** 2 @ _reciprocal(before)
-    inherited = np.maximum(moved, _reciprocal(variance))
-    return np.where(inherited > 0, inherited, np.finfo(float).tiny)
-
-
-def _reciprocal(values: Floats) -> Floats:
-    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)

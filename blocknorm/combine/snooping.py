@@ -1,9 +1,17 @@
-"""Data snooping: reject the worst observation, solve again, and repeat."""
+"""Data snooping: reject the worst observation, update the solution, and repeat.
+
+Leaving out the weighted rows a, whose residuals are v, is a change of low rank. With
+I - a Q a' = L L' and U = Q a' inv(L'),
+
+    Q becomes Q + U U'        x becomes x + U inv(L) v        v'Pv loses |inv(L) v|^2
+
+so a rejection costs one solve with the factor at hand. Now and then all is solved anew.
+"""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +19,7 @@ import scipy.sparse as sp
 
 from blocknorm.combine.contributions import check_positive, reassembled
 from blocknorm.combine.weighting import Names, observation_sets
-from blocknorm.compiled.jit import Ints
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import ConvergenceError
 from blocknorm.model import checks
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
@@ -22,6 +30,8 @@ from blocknorm.plan.plan import Plan
 from blocknorm.solution.residuals import rows_of
 from blocknorm.solution.schedule import analyze, solve
 from blocknorm.solution.solution import Solution
+
+_UPDATES = 50  # between two solves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +66,8 @@ def snoop(
 ) -> Snooping:
     """Reject outliers one at a time, each time the one with the largest standardized residual.
 
-    A vector observation is rejected whole. Each outlier costs one solve with its selected inverse,
-    on the same schedule.
+    A vector observation is rejected whole. The plan is analysed once, and most rejections only
+    update its solution.
 
     Parameters
     ----------
@@ -81,61 +91,100 @@ def snoop(
     ------
     ConvergenceError
         If there are more than `max_outliers`.
+    SingularError
+        If other components of a rejected vector were needed to determine some parameter.
     """
     system = system_of(neq)
-    layout, parts, tested = system.layout, [*system.contributions], observation_sets(system, names)
+    layout, parts, tested = system.layout, system.contributions, observation_sets(system, names)
     threshold = check_positive(threshold, "threshold")
     sigma0 = None if sigma0 is None else check_positive(sigma0, "sigma0")
-    numbers = [k for k, each in enumerate(parts) if each.name in tested]
+    max_outliers = checks.natural(max_outliers, "max_outliers")
+    numbers = [k for name in tested for k, each in enumerate(parts) if each.name == name]
     batches = dict(zip(numbers, rows_of([parts[k] for k in numbers], "snooping"), strict=True))
     kept = {k: np.ones(len(rows.misclosure), bool) for k, rows in batches.items()}
-    for k, rows in batches.items():
-        parts[k] = reassembled(layout, parts[k], rows)
-    # For each scalar of each name, in the order of its residuals: its batch and its row there.
-    places = {
-        name: _places({k: batches[k] for k in numbers if parts[k].name == name}) for name in tested
-    }
 
-    def equations() -> NormalEquations:
-        return equations_of(System.of(layout, parts, system.order), neq.metadata)
+    def equations(
+        leave_out: Callable[[Layout, Contribution, np.ndarray], Contribution],
+    ) -> NormalEquations:
+        left = (leave_out(layout, c, kept[k]) if k in kept else c for k, c in enumerate(parts))
+        return equations_of(System.of(layout, left, system.order), neq.metadata)
 
-    schedule, outliers = analyze(equations(), plan), defaultdict(list)
-    for _ in range(checks.natural(max_outliers, "max_outliers") + 1):
-        solution = schedule.solve(equations())
-        size, name, scalar = max(_worst(solution, name) for name in tested)
-        if size * (1.0 if sigma0 is None else solution._sigma / sigma0) <= threshold:
-            break
-        k, row, number = places[name][scalar]
-        outliers[name].append(number)
-        kept[k][row] = False
-        parts[k] = _muted(layout, parts[k], batches[k], kept[k])
-    else:
-        raise ConvergenceError(
-            f"there are more than {max_outliers} outliers: the weights or the model may be wrong, "
-            "or the threshold too low"
-        )
-    if outliers:
-        for k, rows in batches.items():
-            parts[k] = reassembled(layout, parts[k], _without(rows, kept[k]))
-        solution = solve(equations(), schedule.plan)
-    return Snooping({name: np.array(outliers[name], np.int64) for name in tested}, solution)
+    outliers: dict[str, list[int]] = {name: [] for name in tested}
+    schedule = analyze(muted := equations(_muted), plan)
+    while found := [*_rejections(schedule.solve(muted), tested, batches, kept, threshold, sigma0)]:
+        for k, row in found:
+            name, kept[k][row] = str(parts[k].name), False
+            outliers[name].append(
+                row + sum(len(kept[j]) for j in kept if j < k and parts[j].name == name)
+            )
+        if sum(map(len, outliers.values())) > max_outliers:
+            raise ConvergenceError(
+                f"there are more than {max_outliers} outliers: the weights or the model may be "
+                "wrong, or the threshold too low"
+            )
+        muted = equations(_muted)
+    solution = solve(equations(_without), schedule.plan)
+    return Snooping({name: np.array(rows, np.int64) for name, rows in outliers.items()}, solution)
 
 
-def _places(batches: dict[int, Rows]) -> Ints:
-    """For each scalar: its batch, its row there, and that row's number through all batches."""
-    lengths, widths = np.array([rows.misclosure.shape for rows in batches.values()]).T
-    rows = np.concatenate([*map(np.arange, lengths)])
-    places = np.column_stack([np.repeat([*batches], lengths), rows, np.arange(len(rows))])
-    return np.repeat(places, np.repeat(widths, lengths), axis=0)
+def _rejections(
+    solution: Solution,
+    names: Sequence[str],
+    batches: dict[int, Rows],
+    kept: dict[int, np.ndarray],
+    threshold: float,
+    sigma0: float | None,
+) -> Iterator[tuple[int, int]]:
+    """The next outliers, as batch and row, for as long as updates are accurate."""
+    layout, x, vpv, dof = solution._layout, solution._x, solution.vpv, solution.dof or 0
+    numbers, (lengths, widths) = (
+        [*batches],
+        np.array([b.misclosure.shape for b in batches.values()]).T,
+    )
+    starts = np.append(0, np.cumsum(lengths * widths))
+    v = np.concatenate([solution.residuals(name).ravel() for name in names])
+    tests = np.concatenate([solution.standardized_residuals(name).ravel() for name in names])
+    with np.errstate(all="ignore"):
+        cofactors = (v / (solution._sigma * tests)) ** 2  # NaN where nothing checks
+    cofactors[~np.repeat(np.concatenate([*kept.values()]), np.repeat(widths, lengths))] = np.nan
+    floor, updates = 1e-6 * cofactors, np.empty((layout.length, 0))
+
+    for _ in range(_UPDATES):
+        sigma = sigma0 or (math.sqrt(vpv / dof) if dof > 0 and vpv >= 0 else 1.0)
+        sizes = np.nan_to_num(np.abs(v) / np.sqrt(np.where(cofactors > floor, cofactors, np.nan)))
+        if sizes.max(initial=0) <= threshold * sigma:
+            return
+        b = int(np.searchsorted(starts, sizes.argmax(), side="right")) - 1
+        rows, r = batches[numbers[b]], int(widths[b])
+        row = int(sizes.argmax() - starts[b]) // r
+        yield numbers[b], row
+
+        a = np.zeros((layout.length, r))
+        rows.add_transposed(layout, np.eye(rows.misclosure.size, r, -row * r), a)
+        Qa = solution._factorization.solve(a) + updates @ (updates.T @ a)
+        redundancy = np.eye(r) - a.T @ Qa
+        if np.linalg.eigvalsh(redundancy)[0] < 1e-3:
+            return
+        inverse = np.linalg.inv(np.linalg.cholesky(redundancy))
+        U, step = Qa @ inverse.T, inverse @ (a.T @ x - rows.misclosure[row])
+        x, vpv, dof = x + U @ step, vpv - step @ step, dof - r
+        if vpv < 1e-4 * solution.vpv:
+            return
+        AU = np.concatenate([_unweighted_product(layout, each, U) for each in batches.values()])
+        v, cofactors = v + AU @ step, cofactors - np.sum(AU**2, axis=1)
+        cofactors[starts[b] + row * r :][:r] = np.nan
+        updates = np.hstack([updates, U])
 
 
-def _worst(solution: Solution, name: str) -> tuple[float, str, int]:
-    sizes = np.nan_to_num(np.abs(solution.standardized_residuals(name).ravel()))
-    return float(sizes.max(initial=0)), name, int(sizes.argmax()) if len(sizes) else 0
+def _unweighted_product(layout: Layout, rows: Rows, X: Floats) -> Floats:
+    product = rows.multiply(layout, X).reshape(*rows.misclosure.shape, X.shape[1])
+    return rows.unweighted(product).reshape(-1, X.shape[1])
 
 
-def _muted(layout: Layout, each: Contribution, rows: Rows, kept: np.ndarray) -> Contribution:
+def _muted(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution:
     """With zeros in the rejected rows, so that the pattern and the schedule stay."""
+    rows = each.rows
+    assert rows is not None
     scalars, columns = np.repeat(kept, rows.misclosure.shape[1]), []
     for g, index, values in rows.columns:
         if sp.issparse(values):
@@ -148,7 +197,9 @@ def _muted(layout: Layout, each: Contribution, rows: Rows, kept: np.ndarray) -> 
     return replace(reassembled(layout, each, rows), count=int(scalars.sum()))
 
 
-def _without(rows: Rows, kept: np.ndarray) -> Rows:
+def _without(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution:
+    rows = each.rows
+    assert rows is not None
     r = rows.misclosure.shape[1]
     columns = tuple(
         Columns(g, None, values[np.repeat(kept, r)])
@@ -157,4 +208,5 @@ def _without(rows: Rows, kept: np.ndarray) -> Rows:
         for g, index, values in rows.columns
     )
     tail = rows.shape[1:] if math.prod(rows.shape[1:]) == r else (r,)
-    return Rows(columns, rows.misclosure[kept], rows.root[kept], (int(kept.sum()), *tail))
+    shape = (int(kept.sum()), *tail)
+    return reassembled(layout, each, Rows(columns, rows.misclosure[kept], rows.root[kept], shape))

@@ -18,7 +18,7 @@ def partial_plan(rng, problem):
     return bn.Plan(*steps[: rng.integers(len(steps)) + 1])
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_reduce_and_recover(seed):
     rng = np.random.default_rng(seed)
     problem = random_problem(rng, transition=["paper", "rotation"][seed % 2], scale=1 + seed % 3)

@@ -170,13 +170,27 @@ def test_recovery_without_metadata():
 def test_recovery_refuses_what_it_cannot_find():
     reduction = bn.reduce(measured([1, 2], labels=["A", "B"]), "")
     neq = reduction.equations
-    point = neq.group("point")
+    point, second = neq.group("point"), bn.Selection(labels="B")
+    other = measured([3, 4], labels=["A", "B"])
     for changed, message in (
-        (bn.fix(neq, bn.Selection(labels="B")), r"lacks point\[B\]"),
+        (measured([1], labels=["A"]), r"lacks point\[B\]"),
+        (bn.stack([bn.fix(neq, second), other]), "lacks 'point'"),
+        (bn.stack([bn.reduce(neq, second).equations, other]), "lacks 'point'"),
         (bn.transform(neq, point, point.at([0, 1], 2.0)), "lacks 'point'"),
         (bn.rename(neq, point, labels={"A": "B", "B": "A"}), "lacks 'point'"),
-        (bn.remove(bn.stack([neq, measured([3, 4], labels=["A", "B"])]), "input 0"), "removed"),
+        (bn.remove(bn.stack([neq, other]), "input 0"), "removed"),
     ):
         with pytest.raises(bn.InputError, match=message):
             reduction.recover(bn.solve(changed))
     close(reduction.recover(bn.solve(bn.rename(neq, point, name="mark")))["point"], [1, 2])
+
+
+def test_recovery_straight_from_a_stack_that_was_reduced():
+    weights = [2, 0.5]
+    joint, arcs = split_problem(np.random.default_rng(0), weights)
+    reductions = [bn.reduce(arcs[0].neq, "eliminate clock"), bn.reduce(arcs[1].neq, "")]
+    stacked = bn.stack([each.equations for each in reductions], weights=weights)
+    solution = bn.solve(bn.reduce(stacked, "eliminate clock").equations)
+    check_arc(reductions[0].recover(solution), arcs[0], 0, joint)
+    with pytest.raises(bn.InputError, match="Recover from a later reduction first"):
+        reductions[1].recover(solution)
