@@ -7,6 +7,8 @@ Numba's reference counting, which would otherwise cost more than the arithmetic 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -35,12 +37,25 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached, and free of the GIL."""
-    # Numba's cache does not record whether bounds were checked, so such builds stay out of it.
-    cache = not numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+    if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        function.__qualname__ += "_checked"  # the cache goes by name, and must keep both builds
     try:
-        return _njit(function, cache=cache, nogil=True, **_OPTIONS)
+        dispatcher = _njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return _njit(function, nogil=True, **_OPTIONS)
+    # Numba notices a change in the kernel's own file, but not in the routines that it calls.
+    index = dispatcher._cache._cache_file
+    index._source_stamp = index._source_stamp, _routines_stamp()
+    return dispatcher
+
+
+@cache
+def _routines_stamp() -> float:
+    package = Path(__file__).parent.parent
+    files = (
+        file for name in ("compiled", "engine", "plan") for file in package.glob(f"{name}/*.py")
+    )
+    return max((file.stat().st_mtime for file in files), default=0.0)
 
 
 def routine(function: Function, **options: bool) -> Function:

@@ -13,6 +13,7 @@ from blocknorm.engine.inverse import run_inverse
 from blocknorm.engine.remainder import Outlets, Remainder
 from blocknorm.engine.sources import Sources, address_of
 from blocknorm.engine.substitution import run_backward, run_forward
+from blocknorm.plan.records import Records
 from blocknorm.plan.tape import Tape
 
 _COLUMNS = 16  # right-hand sides that go through the tape together
@@ -80,7 +81,7 @@ class Elimination:
         run_inverse(*self._program(), self.reciprocals, tape.entries, arena, self._work(), *outputs)
         return variances, tiles.arrays
 
-    def _program(self) -> tuple[np.ndarray, ...]:
+    def _program(self) -> tuple[Records, Records, Records, Records, Floats]:
         return self.tape.ops, self.tape.fronts, self.tape.runs, self.links.table, self.factor
 
     def _vectors(self, count: int) -> Floats:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from blocknorm.compiled.jit import Floats, inline, routine
+from blocknorm.compiled.jit import Floats, inline
 from blocknorm.compiled.products import multiply_add, subtract_gram
 from blocknorm.compiled.vector import (
     LANES,

@@ -7,7 +7,7 @@ input's slot. The next state takes over the old one's slot, unless it is in the 
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Floats, inline, routine
+from blocknorm.compiled.jit import Floats, inline
 from blocknorm.compiled.products import multiply_add
 from blocknorm.compiled.vector import (
     LANES,

@@ -58,7 +58,8 @@ class Outlets:
             picked = tape.unassembled[bounds[k] : bounds[k + 1]] - starts[k]
             i = number[layout.block_positions(each.a, each.rows[picked], each.height)]
             j = number[layout.block_positions(each.b, each.cols[picked], each.width)]
-            yield k, picked, *np.broadcast_arrays(i[:, :, None], j[:, None, :])
+            i, j = np.broadcast_arrays(i[:, :, None], j[:, None, :])
+            yield k, picked, i, j
 
     def fill_inverse(self, rest: Factor, arena: Floats, cofactors: Sequence[Floats]) -> Floats:
         """Put the remainder's cofactors into the outlets and the tiles. Return their diagonal."""

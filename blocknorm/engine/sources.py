@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 
 from blocknorm.compiled.jit import Floats, intrinsic
-from blocknorm.plan.records import Records, record
+from blocknorm.plan.records import record
 
 SOURCE = record("address length height width", "")
 

@@ -83,7 +83,9 @@ class Expansion:
                 Y = EQ[:, :, self._columns(g, blocks, width)]
             else:
                 X = np.concatenate([next(given), next(given)], axis=2).transpose(2, 0, 1)
-                Y = push_forward(self.links, X.reshape(len(X), -1)).reshape(count, n, -1, width)
+                Y = push_forward(self.links, X.reshape(len(X), -1)).reshape(
+                    count, n, len(blocks), width
+                )
             for k in members:
                 each = self._from_chain(k)
                 values = Y[each.rows, :, np.searchsorted(blocks, each.cols)]

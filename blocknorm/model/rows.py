@@ -27,7 +27,7 @@ class Columns(NamedTuple):
     """
 
     group: int
-    index: Ints | None
+    index: Ints | None  # type: ignore[assignment]  # it hides tuple.index
     values: checks.Matrix
 
     def matrix(self, layout: Layout) -> checks.Matrix:
@@ -75,7 +75,9 @@ class Rows(NamedTuple):
 
     def unweighted(self, V: Floats) -> Floats:
         """inv(R) V, for V of shape (m, r, k)."""
-        return V / self.root[:, :, None] if self.root.ndim == 2 else np.linalg.solve(self.root, V)
+        if self.root.ndim == 2:
+            return V / self.root[:, :, None]
+        return np.linalg.solve(self.root, V).astype(float, copy=False)
 
 
 def make_rows(

@@ -72,8 +72,8 @@ def group_difference(ours: Layout, theirs: Layout) -> str | None:
     times = [(a.times, b.times) for a, b in zip(ours.groups, theirs.groups, strict=True)]
     if all(np.array_equal(a, b) for a, b in times):  # type: ignore[arg-type]
         return None
-    for group, a, b in zip(ours.groups, _time_ranks(ours), _time_ranks(theirs), strict=True):
-        if not np.array_equal(a, b):
+    for group, old, new in zip(ours.groups, _time_ranks(ours), _time_ranks(theirs), strict=True):
+        if not np.array_equal(old, new):
             return f"the blocks of {group.name!r} lie in another time order"
     return None
 

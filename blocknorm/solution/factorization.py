@@ -73,19 +73,20 @@ class Factorization:
             tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
 
         self._changes: list[Expansion | Rebasing] = []
-        links = [layout.chain(c)._maps for c in stages.swept]
+        links = []
         with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
-            for k, c in enumerate(stages.swept):
-                G = layout.links(c)
+            for c in stages.swept:
+                G, maps = layout.links(c), layout.chain(c)._maps
                 if rebased:
                     self._changes.append(rebasing := Rebasing(layout, c, tiles, scale))
                     tiles, G = rebasing.apply(), rebasing.links
                     rebasing.rescale(scale)
                 if care is not Care.NONE:
-                    links[k] = invert_links(G, link_information(layout, c, G, scale))
-                if links[k] is None:
+                    maps = invert_links(G, link_information(layout, c, G, scale))
+                if maps is None:
                     link = np.argmin(np.linalg.matrix_rank(G))
                     raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
+                links.append(maps)
             for c in stages.expanded:
                 self._changes.append(expansion := Expansion(layout, c, tiles))
                 tiles, diagonal = expansion.expanded()

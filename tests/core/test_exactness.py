@@ -16,6 +16,16 @@ def test_random_plans_on_random_structures(seed):
     problem.check(bn.solve(problem.neq, random_plan(rng, problem), refine=seed % 5 == 0))
 
 
+@pytest.mark.parametrize("plan", ["solve", "solve superlu", "sweep none; solve"])
+def test_chains_without_links(plan):
+    start, none = bn.InitialState(size=2), bn.Pulses("none", count=0)
+    a, b = (bn.Chain(name, start=start, inputs=none, gain=np.ones((2, 3))) for name in "ab")
+    problem, rng = Problem(a, b), np.random.default_rng(0)
+    terms = [(chain, np.zeros(5, int), rng.normal(size=(5, 1, 2))) for chain in (a, b)]
+    problem.observe(rng.normal(size=(5, 1)), *terms)
+    problem.check(bn.solve(problem.neq, plan))
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_wide_fronts(seed):
     rng = np.random.default_rng(seed)
