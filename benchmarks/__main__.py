@@ -59,6 +59,8 @@ def _targets(results: dict[str, dict]) -> Table:
         for each in result["targets"]
     ]
     title = "{processor}, {cores} cores".format(**hardware.describe())
+    if any(result["quick"] for result in results.values()):
+        title += "; --quick, so the figures are rough and some problems smaller"
     return Table(title, ["", "measured", "target", ""], rows)
 
 

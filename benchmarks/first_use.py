@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import importlib
 import json
-import sys
+import pkgutil
 from pathlib import Path
 
 from numba.core import dispatcher, event
@@ -22,6 +23,7 @@ def other_plans() -> None:
         solution = bn.solve(arc, plan, refine=True)
         solution.redundancy("phase")
         solution.covariance("initial_state")
+    bn.solve(bn.orbit.simulate(hours=24, coordinates="initial").equations(), "rapid")
     for problem in problems.gnss_network(12, 12), problems.PROBLEMS["sphere"]():
         bn.solve(problem.equations()).columns()
 
@@ -32,11 +34,11 @@ def real_orbit() -> None:
 
 def unused_kernels() -> list[str]:
     """The kernels that all this did not reach, and whose compilation is therefore not counted."""
+    modules = (each.name for each in pkgutil.walk_packages(bn.__path__, "blocknorm."))
     return sorted(
         f"{module}.{name}"
-        for module, content in [*sys.modules.items()]
-        if module.startswith("blocknorm.")
-        for name, value in vars(content).items()
+        for module in modules
+        for name, value in vars(importlib.import_module(module)).items()
         if isinstance(value, dispatcher.Dispatcher)
         and value.__module__ == module
         and not (value.overloads or value.targetoptions.get("no_cpython_wrapper"))

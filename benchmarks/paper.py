@@ -43,7 +43,7 @@ def run(*, quick: bool) -> dict:
 def _means(problem: problems.Problem, solves: int) -> dict[str, float]:
     neq = problem.equations()
     jobs = {plan: Job(partial(bn.solve, neq, plan)) for plan in PLANS}
-    jobs[BEST_CASE] = peers.cholmod(problem, seconds=0.01)["first"]
+    jobs[BEST_CASE] = peers.cholmod(problem, seconds=0.01, again=False)["first"]
     check(problem, jobs)
     times = samples(jobs, seconds=0, rounds=2, least=2, in_a_row=solves // 2)
     return {name: statistics.mean(each) for name, each in times.items()}

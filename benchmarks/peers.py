@@ -22,7 +22,7 @@ _THREADS = list(dict.fromkeys([Threads(1), Threads(CORES)]))
 _BLAS_BOUND = 5e9  # flops from which a factorisation without BLAS takes seconds, and cannot win
 
 
-def cholmod(problem: Problem, *, seconds: float = 0.06) -> dict[str, Job]:
+def cholmod(problem: Problem, *, seconds: float = 0.06, again: bool = True) -> dict[str, Job]:
     """CHOLMOD's `first` solve, its solve `again` with a kept analysis, and `from_arrays`.
 
     Mode, ordering and threads are found by trial, for the first and the repeated solve apart.
@@ -44,7 +44,8 @@ def cholmod(problem: Problem, *, seconds: float = 0.06) -> dict[str, Job]:
                 break
     first = fastest(firsts, seconds=seconds)
     from_arrays = first._replace(call=lambda: _first(*problem.normals(), **first.call.keywords))
-    return {"first": first, "again": fastest(agains, seconds=seconds), "from_arrays": from_arrays}
+    jobs = {"first": first, "from_arrays": from_arrays}
+    return jobs | {"again": fastest(agains, seconds=seconds)} if again else jobs
 
 
 def superlu(problem: Problem) -> Job:

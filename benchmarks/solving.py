@@ -12,21 +12,21 @@ from benchmarks import memory, peers
 from benchmarks.problems import PROBLEMS, Problem, real_arrays
 from benchmarks.timing import Job, fastest, medians
 
-TOLERANCE = 0.02  # in σ; loose, for plans that expand a day's orbit onto its pulses lose digits
+TOLERANCE = 1e-3  # in σ
 
 
 def run(name: str, *, quick: bool) -> dict:
     problem = PROBLEMS[name]()
     if name == "dense":
         return measure(problem, {"lapack first": peers.lapack(problem)}, quick=quick)
-    rivals = {f"cholmod {work}": job for work, job in peers.cholmod(problem).items()}
+    cholmod = peers.cholmod(problem, again=name == "day")
+    rivals = {"cholmod first": cholmod["first"]}
     if name == "day":
-        neq = problem.equations()
+        rivals["cholmod again"] = cholmod["again"]
+        rivals["cholmod from_arrays"] = cholmod["from_arrays"]
         rivals["superlu first"] = peers.superlu(problem)
         rivals["gtsam first"] = peers.gtsam(real_arrays())
-        rivals["cholmod plan"] = Job(partial(bn.solve, neq, "cholmod"))
-    else:
-        del rivals["cholmod from_arrays"]
+        rivals["cholmod plan"] = Job(partial(bn.solve, problem.equations(), "cholmod"))
     return measure(problem, rivals, quick=quick)
 
 
@@ -44,7 +44,8 @@ def measure(problem: Problem, rivals: Mapping[str, Job], *, quick: bool) -> dict
     firsts = {plan: Job(partial(bn.solve, neq, plan), settings=plan) for plan in problem.plans}
     firsts["auto"] = Job(partial(bn.solve, neq, "auto"))
     differences = check(problem, {**firsts, **rivals})
-    plan = fastest([firsts[plan] for plan in problem.plans]).settings
+    by_hand = [firsts[plan] for plan in problem.plans]
+    plan = fastest(by_hand).settings if len(by_hand) > 1 else problem.plans[0]
     schedule, auto = bn.analyze(neq, plan), bn.analyze(neq)
     phases = {
         "assembly": Job(problem.equations),

@@ -29,8 +29,6 @@ def day(r: dict) -> Iterator[Target]:
     gain = rivals["cholmod from_arrays"] / phases["from_arrays"]
     yield Target("from arrays: SciPy and CHOLMOD / ours", gain, ">=", 3)
     yield Target("the cholmod plan / rapid", rivals["cholmod plan"] / first, ">=", 500)
-    apart = r["difference_in_sigma"]["cholmod plan"]
-    yield Target("the cholmod plan off rapid, σ / 1000", 1000 * apart, "<=", 1)
     yield Target("all standard deviations / again", phases["covariance"] / phases["again"], "<=", 4)
     yield from _planning(r)
 

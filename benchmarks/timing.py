@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import math
 import os
 import statistics
 import time
@@ -45,17 +46,23 @@ class Job(NamedTuple):
 
 
 def samples(
-    jobs: Mapping[Any, Job], *, seconds: float, rounds: int = 7, least: int = 1, in_a_row: int = 1
+    jobs: Mapping[Any, Job],
+    *,
+    seconds: float,
+    rounds: int = 7,
+    least: int = 1,
+    in_a_row: int = 1,
+    patience: float = math.inf,
 ) -> dict[Any, list[float]]:
     """Time the jobs in turn, round after round, so that a slow spell hits them all.
 
-    Each gets about `seconds` in all, but at least `least` rounds. Within a round a short job runs
-    several times in a row, as it would in an iteration.
+    Each gets about `seconds` in all, but at least `least` rounds, unless these outlast `patience`.
+    Within a round a short job runs several times in a row, as it would in an iteration.
     """
     pools, times = ThreadpoolController(), {name: [] for name in jobs}
     for done in range(1, rounds + 1):
         for name, job in jobs.items():
-            if done > least and sum(times[name]) > seconds:
+            if sum(times[name]) > (seconds if done > least else patience):
                 continue
             with job.threads.applied(pools) if job.threads else contextlib.nullcontext():
                 end = time.perf_counter() + seconds / rounds
@@ -67,16 +74,17 @@ def samples(
 
 
 def medians(jobs: Mapping[Any, Job], *, seconds: float, least: int = 1) -> dict[Any, float]:
-    times = samples(jobs, seconds=seconds, least=least)
+    """As `samples`, but a job that takes seconds scatters little, and is spared some rounds."""
+    times = samples(jobs, seconds=seconds, least=least, patience=2.5)
     return {name: statistics.median(each) for name, each in times.items()}
 
 
 def fastest(jobs: list[Job], *, seconds: float = 0.06) -> Job:
-    """The winner of a short trial, in which those near the lead get a second chance."""
+    """The winner of a short trial, in which short jobs near the lead get a second chance."""
     times = samples(dict(enumerate(jobs)), seconds=seconds, rounds=3)
     lead = min(map(min, times.values()))
     near = {k: jobs[k] for k, each in times.items() if min(each) < 1.5 * lead}
-    final = samples(near, seconds=seconds, rounds=3) if len(near) > 1 else {}
+    final = samples(near, seconds=seconds, rounds=3) if len(near) > 1 and lead < 0.5 else {}
     return jobs[min(near, key=lambda k: min(times[k] + final.get(k, [])))]
 
 

@@ -1,5 +1,7 @@
 """The commands, gathered."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -46,4 +48,8 @@ def _options(
 
 def main() -> None:
     """Run the command line on `sys.argv`, and exit."""
+    # Numba makes so many objects on import that collecting them, then and at exit, is a good part
+    # of a short run.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     app(prog_name="blocknorm")

@@ -33,8 +33,8 @@ from blocknorm.solution.solution import Solution
 Contender = Plan | str | Backend
 
 _BEST_CASE = (
-    "The sparse full solve expands the chain into a dense block. "
-    "CHOLMOD's best case is far faster: see docs/performance.md."
+    "A sparse backend gets the chain as a dense block. "
+    "For CHOLMOD's far faster best case see docs/performance.md."
 )
 
 
