@@ -18,11 +18,12 @@ Phases = dict[str, float]
 
 
 def median_phases(run: Callable[[], Phases], repeats: int) -> Phases:
-    """The median seconds of each phase, over runs in which nothing was compiled or imported."""
+    """The median seconds of each phase, over runs in which nothing was compiled."""
     modules = len(sys.modules)
     with event.install_recorder("numba:compiler_lock") as compiled:  # loading from its cache too
         runs = [run()]
-    if compiled.buffer or len(sys.modules) > modules:
+    slow = sum(runs[0].values()) >= _PATIENCE  # then an import hardly counts
+    if compiled.buffer or (len(sys.modules) > modules and not slow):
         runs.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BlocknormWarning)  # the first run gave them
