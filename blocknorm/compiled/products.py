@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
-from blocknorm.compiled.jit import Floats, intrinsic, routine
-from blocknorm.compiled.vector import LANES, element_pointer, fma, load, splat, store
+from blocknorm.compiled.jit import Floats, inline, intrinsic, routine
+from blocknorm.compiled.vector import LANES, element_pointer, fma, load, padded, splat, store
 
 # By name and not by address, so that compiled kernels can be cached.
 for _name in ("dgemm", "dsyrk"):
@@ -54,13 +54,19 @@ def multiply_add(
                 first = fma(splat(A[at]), row, first)
                 second = fma(splat(A[at + a_row]), row, second)
                 third = fma(splat(A[at + 2 * a_row]), row, third)
-            at = c + i * c_stride + j
-            store(C, at, fma(factor, first, load(C, at)))
-            store(C, at + c_stride, fma(factor, second, load(C, at + c_stride)))
-            store(C, at + 2 * c_stride, fma(factor, third, load(C, at + 2 * c_stride)))
+            _add_three(C, c + i * c_stride + j, c_stride, factor, first, second, third)
         i += 3
     while i < rows:
-        for j in range(0, width, LANES):
+        whole = padded(width) - padded(width) % (3 * LANES)
+        for j in range(0, whole, 3 * LANES):  # three sums at a time here too, since each must wait
+            first = second = third = splat(0.0)
+            for k in range(depth):
+                left, at = splat(A[a + i * a_row + k * a_step]), b + k * b_stride + j
+                first = fma(left, load(B, at), first)
+                second = fma(left, load(B, at + LANES), second)
+                third = fma(left, load(B, at + 2 * LANES), third)
+            _add_three(C, c + i * c_stride + j, LANES, factor, first, second, third)
+        for j in range(whole, width, LANES):
             first = splat(0.0)
             for k in range(depth):
                 row = load(B, b + k * b_stride + j)
@@ -68,6 +74,15 @@ def multiply_add(
             at = c + i * c_stride + j
             store(C, at, fma(factor, first, load(C, at)))
         i += 1
+
+
+@inline
+def _add_three(
+    C: Floats, at: int, step: int, factor: Any, first: Any, second: Any, third: Any
+) -> None:
+    store(C, at, fma(factor, first, load(C, at)))
+    store(C, at + step, fma(factor, second, load(C, at + step)))
+    store(C, at + 2 * step, fma(factor, third, load(C, at + 2 * step)))
 
 
 def _call_blas(builder: Any, name: str, *args: Any) -> None:

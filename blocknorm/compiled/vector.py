@@ -1,22 +1,24 @@
 """Vectors of eight doubles for kernels.
 
 LLVM does not vectorise loops over rows of twenty numbers usefully, so kernels spell the vectors
-out, and LLVM lowers them to whatever the processor has. Loads and stores take a flat array and an
-offset, and obey NUMBA_BOUNDSCHECK like any other access.
+out, and LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array and
+an offset into its elements, and obey NUMBA_BOUNDSCHECK like any other access.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from blocknorm.compiled.jit import Floats, inline, intrinsic
+from blocknorm.compiled.jit import Floats, inline, intrinsic, kernel
 
 LANES = 8
+NO_WEIGHTS = np.empty(0)
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _NUMBERS = ir.VectorType(_I32, LANES)([_I32(lane) for lane in range(LANES)])
@@ -256,4 +258,19 @@ def dot(a: Floats, a0: int, b: Floats, b0: int, n: int) -> float:
     products = splat(0.0)
     for j in range(0, n, LANES):
         products = fma(load(a, a0 + j), load(b, b0 + j), products)
+    return total(products)
+
+
+@kernel
+def inner(a: Floats, b: Floats, weights: Floats) -> float:
+    """The sum of a weights b, or of a b with NO_WEIGHTS.
+
+    NumPy's own product wakes BLAS threads, which takes longer than summing a day's unknowns.
+    """
+    products = splat(0.0)
+    for j in range(0, len(a), LANES):
+        left = load_part(a, j, len(a) - j)
+        if len(weights):
+            left = mul(left, load_part(weights, j, len(a) - j))
+        products = fma(left, load_part(b, j, len(a) - j), products)
     return total(products)

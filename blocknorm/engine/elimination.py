@@ -60,7 +60,7 @@ class Elimination:
     def forward(self, X: Floats) -> Floats:
         """Substitute forwards in place, and return the right-hand sides of what remains."""
         tape, outlets, vectors = self.tape, self.outlets, self._vectors(len(X))
-        run_forward(*self._program(), self.reciprocals, X, vectors.reshape(-1), self._work())
+        run_forward(*self._program(), self.reciprocals, X, vectors, self._work())
         reduced = X[:, tape.remaining]
         np.add.at(reduced.T, outlets.index, vectors[:, outlets.vector].T)
         return reduced
@@ -69,7 +69,7 @@ class Elimination:
         """Substitute backwards in place, from the solutions of what remains."""
         tape, outlets, vectors = self.tape, self.outlets, self._vectors(len(X))
         X[:, tape.remaining], vectors[:, outlets.vector] = solved, solved[:, outlets.index]
-        run_backward(*self._program(), X, vectors.reshape(-1), self._work())
+        run_backward(*self._program(), X, vectors, self._work())
 
     def inverse(self, rest: Factor, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The diagonal of inv(N) over the stored variables, and if asked, inv(N) on N's tiles."""

@@ -65,17 +65,23 @@ def assemble(
         number = entries[k].source
         source, transposed = sources[number >> 1], number & 1 != 0
         height, width, values = source.height, source.width, array_at(source.address, source.length)
-        size, step = height * width, 1 if transposed == (width == 1) else stride
-        while k < op.last and entries[k].source == number:
-            target, start = base + entries[k].target, entries[k].tile * size
-            prefetch(values, start + 64)
-            if size == 1:
-                arena[target] += values[start]
-            elif size == max(height, width) <= LANES:
-                for j in range(size):
+        if height * width == 1:
+            while k < op.last and entries[k].source == number:
+                arena[base + entries[k].target] += values[entries[k].tile]
+                k += 1
+        elif height == 1 and width <= LANES:
+            step = stride if transposed else 1
+            while k < op.last and entries[k].source == number:
+                target, start = base + entries[k].target, entries[k].tile * width
+                prefetch(values, start + 64)
+                for j in range(width):
                     arena[target + j * step] += values[start + j]
-            else:
-                add_tile(arena, target, stride, values, start, width, height, width, transposed)
+                k += 1
+        else:
+            target, start = base + entries[k].target, entries[k].tile * height * width
+            for j in range(0, min(height * width, 64), LANES):  # the next tile
+                prefetch(values, start + height * width + j)
+            add_tile(arena, target, stride, values, start, width, height, width, transposed)
             k += 1
 
 

@@ -1,6 +1,6 @@
 """Solving with the factor: the tape forwards, then backwards.
 
-`X` holds one right-hand side in each row, over the stored variables. For each of them, `vectors`
+`X` holds one right-hand side in each row, over the stored variables. The same row of `vectors`
 holds one vector per front, over the front's slots.
 """
 
@@ -36,26 +36,25 @@ def run_forward(
     work: Floats,
 ) -> None:
     """y = inv(D) inv(L) b"""
-    length = len(vectors) // len(X)
     for op in ops:
         first = fronts[op.front].vector
         if op.kind == MERGE:
-            shift = fronts[op.previous].vector - first
-            for v in range(first, len(vectors), length):
+            parent = fronts[op.previous].vector
+            for r in range(len(X)):
                 for k in range(op.first, op.last):
-                    for i in range(v, v + runs[k].size):
-                        vectors[shift + runs[k].target + i] += vectors[runs[k].slot + i]
-                        vectors[runs[k].slot + i] = 0.0
+                    for i in range(runs[k].size):
+                        vectors[r, parent + runs[k].target + i] += vectors[
+                            r, first + runs[k].slot + i
+                        ]
+                        vectors[r, first + runs[k].slot + i] = 0.0
         elif op.kind in (ELIMINATE, SUBSTITUTE):
-            if op.kind == SUBSTITUTE:
-                for r in range(len(X)):
-                    _link_forward(op, links[op.source], X, r, vectors, first + r * length, work)
             (slot, size, position), width = pivots_of(op), padded(op.width)
-            for i in range(size):
-                row = op.rows + i * width
-                for r in range(len(X)):
-                    v = first + r * length
-                    y = vectors[v + slot + i] + X[r, position + i]
+            for r in range(len(X)):
+                v = r * vectors.shape[1] + first
+                if op.kind == SUBSTITUTE:
+                    _link_forward(op, links[op.source], X, r, vectors, first, work)
+                for i in range(size):
+                    y, row = vectors[r, first + slot + i] + X[r, position + i], op.rows + i * width
                     X[r, position + i] = y * reciprocals[position + i]
                     for j in range(0, width, LANES):
                         values = fma(splat(-y), load(factor, row + j), load(vectors, v + j))
@@ -64,25 +63,20 @@ def run_forward(
 
 @inline
 def _link_forward(
-    op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats
+    op: Record, source: Record, X: Floats, r: int, vectors: Floats, first: int, work: Floats
 ) -> None:
     """The right-hand side of (s, u) is M' times that of z."""
     n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
+    old, free = first + op.slot, first + op.input_slot
     for c in range(n):
-        work[c] = vectors[v + op.slot + c] + X[r, op.position + c]
+        work[c], vectors[r, old + c] = vectors[r, old + c] + X[r, op.position + c], 0.0
     for c in range(p):
-        work[n + c] = vectors[v + op.input_slot + c] + X[r, op.input_position + c]
+        work[n + c], vectors[r, free + c] = vectors[r, free + c] + X[r, op.input_position + c], 0.0
     maps = array_at(source.address, source.length)
     M, pitch = map_of(op, source), source.width
     if r == 0:
         prefetch_map(maps, M + 2 * pitch * pitch, pitch)
     combine_rows(maps, M, pitch, n + p, work, out)
-    for j in range(0, op.width, LANES):
-        store(
-            vectors,
-            v + j,
-            without(without(load(vectors, v + j), op.slot - j, n), op.input_slot - j, p),
-        )
     for c in range(n):
         X[r, op.next_position + c] += work[out + c]
     for c in range(p):
@@ -101,35 +95,37 @@ def run_backward(
     work: Floats,
 ) -> None:
     """x = inv(L') y"""
-    length = len(vectors) // len(X)
     for turn in range(len(ops) - 1, -1, -1):
         op = ops[turn]
         first = fronts[op.front].vector
         if op.kind == MERGE:
-            shift = fronts[op.previous].vector - first
-            for v in range(first, len(vectors), length):
+            parent = fronts[op.previous].vector
+            for r in range(len(X)):
                 for k in range(op.first, op.last):
-                    for i in range(v, v + runs[k].size):
-                        vectors[runs[k].slot + i] = vectors[shift + runs[k].target + i]
+                    for i in range(runs[k].size):
+                        vectors[r, first + runs[k].slot + i] = vectors[
+                            r, parent + runs[k].target + i
+                        ]
         elif op.kind in (ELIMINATE, SUBSTITUTE):
             (slot, size, position), width = pivots_of(op), padded(op.width)
             for i in range(size - 1, -1, -1):
                 row, j = op.rows + i * width, (slot + i) & -LANES
                 for r in range(len(X)):
-                    v = first + r * length
-                    x = X[r, position + i] = X[r, position + i] - dot(
-                        factor, row, vectors, v, width
-                    )
-                    # As a whole vector, which the next row can load without waiting for the cache.
-                    store(vectors, v + j, with_lane(load(vectors, v + j), slot + i - j, x))
+                    v = r * vectors.shape[1] + first
+                    X[r, position + i] -= dot(factor, row, vectors, v, width)
+                    # Only if an earlier row reads it, and as a whole vector, which that row can
+                    # load without waiting for the cache.
+                    if i or (op.touched if op.kind == ELIMINATE else op.input_touched):
+                        values = with_lane(load(vectors, v + j), slot + i - j, X[r, position + i])
+                        store(vectors, v + j, values)
             if op.kind == SUBSTITUTE:
                 for r in range(len(X)):
-                    _link_backward(op, links[op.source], X, r, vectors, first + r * length, work)
+                    _link_backward(op, links[op.source], X, r, vectors, first, work)
 
 
 @inline
 def _link_backward(
-    op: Record, source: Record, X: Floats, r: int, vectors: Floats, v: int, work: Floats
+    op: Record, source: Record, X: Floats, r: int, vectors: Floats, first: int, work: Floats
 ) -> None:
     """z = M (s, u)"""
     n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
@@ -143,6 +139,6 @@ def _link_backward(
         prefetch_map(maps, M - 2 * pitch * pitch, pitch)
     combine_rows(maps, M, pitch, n + p, work, out)
     for c in range(n):
-        X[r, op.position + c] = vectors[v + op.slot + c] = work[out + c]
+        X[r, op.position + c] = vectors[r, first + op.slot + c] = work[out + c]
     for c in range(p):
-        X[r, op.input_position + c] = vectors[v + op.input_slot + c] = work[out + n + c]
+        X[r, op.input_position + c] = vectors[r, first + op.input_slot + c] = work[out + n + c]

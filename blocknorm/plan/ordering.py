@@ -120,7 +120,9 @@ class _Ordering:
 
     def _free(self, blocks: Blocks) -> Ints:
         nodes, g = self._nodes(blocks), blocks.group
-        if len(nodes) < 3 or not (self.gone.any() or ties_itself(self._tiles, g)):
+        # Blocks that only fill ties together are best left in time order, if they have one.
+        filled = self.gone.any() and self.graph.layout.groups[g].times is None
+        if len(nodes) < 3 or not (filled or ties_itself(self._tiles, g)):
             return nodes
         return minimum_fill(*fill.cliques(self._edges(), self.gone, nodes), self.graph.size, nodes)
 

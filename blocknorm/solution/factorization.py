@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.engine.backends import Breakdown, Factor, factor_remainder
 from blocknorm.engine.elimination import eliminate
 from blocknorm.engine.remainder import Remainder
@@ -128,14 +129,12 @@ class Factorization:
         A factorisation that succeeds does not prove full rank. So a random right-hand side goes
         along, and the smallest eigenvalue of the scaled matrix shows in how much it is amplified.
         """
-        root, noise = np.sqrt(self.scale), _noise(len(self.scale))
-        X = self._pulled(self.system.rhs[:, None], spare=1)
-        np.multiply(root, noise, out=X[1])
+        X, probe = self._pulled(self.system.rhs[:, None], spare=1), np.sqrt(self.scale)
+        probe *= _noise(len(probe))
+        X[1] = probe
         self._elimination.solve(X, self._rest)
-        with np.errstate(all="ignore"):
-            y = X[1] * root
-            energy, length = np.einsum("i,i", noise, y), np.einsum("i,i", y, y)
-            growth = length / energy if length else 1.0
+        energy, length = inner(probe, X[1], NO_WEIGHTS), inner(X[1], X[1], self.scale)
+        growth = 1.0 if length == 0 else length / energy if energy else np.inf
         if self.untouched.any():
             self._check_untouched(X)
         x = self._pushed(X[:1])[:, 0]

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.errors import warn
 from blocknorm.model.system import System
 from blocknorm.solution.factorization import Factorization
@@ -25,6 +26,7 @@ class Statistics:
 
     @staticmethod
     def of(factorization: Factorization, x: Floats) -> Statistics:
+        x = np.ascontiguousarray(x)
         system, layout = factorization.system, factorization.system.layout
         touched = layout.length - np.count_nonzero(factorization.untouched)
         touched -= sum(
@@ -34,9 +36,8 @@ class Statistics:
         dof = None if count is None else int(count - system.eliminated - touched)
         if lpl is None:
             return Statistics(system, x, dof, math.nan, 0.0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            reduced = lpl - float(np.einsum("i,i", system.rhs, x))
-            rounding = EPS * (lpl + float(np.einsum("i,i", factorization.scale * x, x)))
+        reduced = lpl - inner(system.rhs, x, NO_WEIGHTS)
+        rounding = EPS * (lpl + inner(x, x, factorization.scale))
         statistics = Statistics(system, x, dof, reduced, rounding)
         if dof is not None and dof < 0:
             warn(f"{count} observations cannot fix {count - dof} unknowns: sigma0 is unknown")  # type: ignore[operator]
