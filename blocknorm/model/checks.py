@@ -20,7 +20,7 @@ _ASYMMETRY = 1e-10
 
 def refuse_any(bad: np.ndarray, values: np.ndarray, what: str, rule: str) -> None:
     """Raise an error that names the first place where `bad` holds."""
-    if bad.any():
+    if np.count_nonzero(bad):
         place = tuple(int(i) for i in np.argwhere(bad)[0])
         where = f" in row {place[0]}" if place else ""
         where += f" (at {place})" if len(place) > 1 else ""
@@ -33,6 +33,8 @@ def _is_pydata(value: Any) -> bool:
 
 
 def _array(value: Any, what: str) -> np.ndarray:
+    if type(value) in (np.ndarray, float, int):
+        return np.asarray(value)
     if np.ma.is_masked(value):
         refuse_any(np.ma.getmaskarray(value), value, what, "free of masked values")
     if sp.issparse(value):
@@ -52,10 +54,16 @@ def floats(value: Any, what: str, *, copy: bool = True) -> Floats:
         array = np.array(array, dtype=np.float64, order="C", copy=copy or None)
     except (TypeError, ValueError, OverflowError):
         raise InputTypeError(f"{what} must hold real numbers, not {array.dtype}") from None
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not np.isfinite(np.einsum("i->", array.reshape(-1))):  # one pass, and no temporary
-            refuse_any(~np.isfinite(array), array, what, "finite")
+    if not _surely_finite(array):
+        refuse_any(~np.isfinite(array), array, what, "finite")
     return array
+
+
+def _surely_finite(array: Floats) -> bool:
+    if array.size < 10_000:
+        return np.count_nonzero(np.isfinite(array)) == array.size
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(np.einsum("i->", array.reshape(-1))))  # one pass, and no temporary
 
 
 def indices(value: Any, count: int, what: str) -> Ints:
@@ -65,12 +73,13 @@ def indices(value: Any, count: int, what: str) -> Ints:
         raise InputTypeError(f"{what} must hold integers, not {array.dtype}")
     if array.ndim > 1:
         raise InputError(f"{what} must be a scalar or a vector, but has shape {array.shape}")
-    if array.size and (array.min() < 0 or array.max() >= count):
+    index = array.astype(np.int64)
+    if np.count_nonzero(index.view(np.uint64) >= count):  # so is a negative one
         row = int(np.argmax((array < 0) | (array >= count)))
         raise OutOfRangeError(
             f"{what} is {array.flat[row]} in row {row}, outside the group's {count} blocks"
         )
-    return array.astype(np.int64)
+    return index
 
 
 def natural(value: Any, what: str, least: int = 0) -> int:
@@ -85,6 +94,8 @@ def natural(value: Any, what: str, least: int = 0) -> int:
 
 
 def broadcast(array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarray:
+    if array.size == 1 and array.ndim <= len(shape):  # the usual case, in a fifth of the time
+        return np.ndarray(shape, array.dtype, array.tobytes(), strides=(0,) * len(shape))
     try:
         return np.broadcast_to(array, shape)
     except ValueError:
