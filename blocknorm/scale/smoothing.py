@@ -80,16 +80,13 @@ class Smoother:
     def backwards(self) -> Iterator[tuple[Segment, Attempt]]:
         """Each segment with its final solution, from the last to the first."""
         x = self.current._x
-        Q = self.current._factorization.solve(np.eye(len(x)))
+        Q = _cofactors(self.current._factorization, np.arange(len(x)))
         for segment in self.history.backwards():
             partial, _, growth = segment.factor()
             whole = partial.completed(_Rest(len(Q), Q.__matmul__))
             x = partial.recover(partial.reduce(partial.system.rhs)[1], x)
             yield segment, Attempt(whole, x, growth)
-            unit = np.zeros((len(x), len(segment.incoming)))
-            unit[segment.incoming, np.arange(unit.shape[1])] = 1.0
-            x, Q = x[segment.incoming], whole.solve(unit)[segment.incoming]
-            Q = Q / 2 + Q.T / 2
+            x, Q = x[segment.incoming], _cofactors(whole, segment.incoming)
 
     def variances(self) -> Floats:
         return self._variances
@@ -174,6 +171,13 @@ class SmoothedSolution(Solution):
         ]
         alike = len({part.shape[1:] for part in parts}) == 1
         return np.concatenate(parts[::-1], axis=0 if alike else None)
+
+
+def _cofactors(factorization: Factorization, at: Ints) -> Floats:
+    unit = np.zeros((factorization.system.layout.length, len(at)))
+    unit[at, np.arange(len(at))] = 1.0
+    Q = (factorization.solve(unit) if len(at) else unit)[at]
+    return Q / 2 + Q.T / 2
 
 
 def _whole_layout(window: Window, pieces: dict[str, list[_Piece]]) -> Layout:
