@@ -1,8 +1,8 @@
 """Vectors of eight doubles for kernels.
 
 LLVM does not vectorise loops over rows of twenty numbers usefully, so kernels spell the vectors
-out, and LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array and
-an offset into its elements, and obey NUMBA_BOUNDSCHECK like any other access.
+out, and LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array
+and an offset into its elements, and obey NUMBA_BOUNDSCHECK like any other access.
 """
 
 from __future__ import annotations

@@ -46,13 +46,15 @@ class Elimination:
         self.tape, self.outlets = tape, Outlets(tape)
         self.links = Sources([each.reshape(-1, *each.shape[2:]) for each in links])
         self.factor, self.reciprocals = _aligned(np.empty, tape.factor), np.empty(length)
-        self.gross = np.zeros(length)  # for states, their diagonal before anything cancelled in it
+        self.gross = np.zeros((2, length))  # of states, before anything cancelled; see `link`
         self.loss = 1.0  # the largest factor by which cancellation shrank one at a link
 
     def solve(self, X: Floats, rest: Factor) -> None:
         """Turn right-hand sides, the rows of X, into solutions; `rest` solves what remains."""
         parts = [slice(first, first + _COLUMNS) for first in range(0, len(X), _COLUMNS)]
-        reduced = np.concatenate([self.forward(X[part]) for part in parts])
+        reduced = np.empty((len(X), self.outlets.size))
+        for part in parts:
+            reduced[part] = self.forward(X[part])
         solved = rest.solve(reduced.T).T
         for part in parts:
             self.backward(X[part], solved[part])

@@ -72,5 +72,5 @@ def run_factor(
             if done < size:
                 return position + done, loss
             for i in range(position, position + size):
-                loss = max(loss, gross[i] * reciprocals[i])
+                loss = max(loss, gross[0, i] * reciprocals[i])
     return -1, loss

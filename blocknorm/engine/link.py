@@ -74,14 +74,19 @@ def track_cancellation(
     gross: Floats,
     loss: float,
 ) -> float:
-    """Note the diagonal that s and u would have if nothing cancelled; return the worst loss yet."""
+    """Note the diagonal that s and u would have if nothing cancelled; return the worst loss yet.
+
+    gross[0] counts from the diagonal of N, so that rank can be judged. gross[1] is what a state is
+    held to at its own link. If nothing observes it, that counts from what the front really had:
+    information that a clock took away earlier is no loss of the link's.
+    """
     n, both = op.size, op.size + op.input_size
     prefetch_map(maps, M + pitch * pitch, pitch)
     for c in range(both):
         work[c] = abs(arena[rows + c * stride + slot_of(op, c)]) + scale[position_of(op, c)]
     for c in range(n):
-        if gross[op.position + c] > loss * work[c]:
-            loss = gross[op.position + c] / work[c]
+        if gross[1, op.position + c] > loss * work[c]:
+            loss = gross[1, op.position + c] / work[c]
     for j in range(0, both, LANES):
         total = splat(0.0)
         for c in range(both):
@@ -90,7 +95,12 @@ def track_cancellation(
         store(work, padded(both) + j, total)
     for c in range(both):
         position = op.next_position + c if c < n else op.input_position + c - n
-        gross[position] = work[padded(both) + c]
+        gross[0, position] = gross[1, position] = work[padded(both) + c]
+        if scale[position] == 0.0:
+            gross[1, position] = 0.0
+            for k in range(both):
+                held = abs(arena[rows + k * stride + slot_of(op, k)])
+                gross[1, position] += held * maps[M + k * pitch + c] ** 2
     return loss
 
 

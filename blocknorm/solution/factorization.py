@@ -104,7 +104,7 @@ class Factorization:
         values = [each.values for each in tiles]
         self._elimination, remainder = eliminate(tape, values, links, scale, shift)
         left = tape.remaining
-        gross = np.maximum(remainder.diagonal, self._elimination.gross[left])
+        gross = np.maximum(remainder.diagonal, self._elimination.gross[0, left])
         scale[left] = np.maximum(scale[left], gross)
         scale[self.untouched] = 0
         self.scale, self.loss = scale, self._elimination.loss

@@ -88,6 +88,24 @@ def test_arcs(plan, options):
     problem.check(bn.solve(problem.neq, plan), 1e-7)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_gap_after_an_epoch_that_its_clock_absorbs(seed):
+    rng = np.random.default_rng(seed)
+    clock, pulse = bn.Clock(count=1), bn.Pulses(count=8, size=1)
+    start = bn.InitialState(size=2)
+    track = bn.Chain(
+        "track", start=start, inputs=pulse, transition=[[1, 10], [0, 1]], gain=[[0], [1]]
+    )
+    problem = Problem(clock, track)
+    one, first = np.ones((1, 1, 1)), np.zeros(1, int)
+    problem.observe(one[0], (clock, first, one), (track, first, rng.normal(size=(1, 1, 2))))
+    problem.observe(
+        rng.normal(size=(4, 2)), (track, np.array([7, 7, 8, 8]), rng.normal(size=(4, 2, 2)))
+    )
+    problem.constrain(pulse, 0.1, 0.0)
+    problem.check(bn.solve(problem.neq, "rapid"))
+
+
 @pytest.mark.parametrize("T", [0.0, 1e-8, 0.5, 1.0])
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 def test_gauss_markov_process_in_any_unit_of_its_noise(T, unit):
