@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.combine.contributions import check_positive
 from blocknorm.combine.identity import labels_of
-from blocknorm.combine.selection import Selection, selected, spread_over
+from blocknorm.combine.selection import Selection, seconds_between, selected, spread_over
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.assembly import assemble
@@ -204,12 +204,12 @@ def _blockwise(layout: Layout, terms: list[Term], sigma: Floats, mean: ArrayLike
 
 def _neighbours(group: Group, index: Ints) -> tuple[Ints, Ints]:
     series = np.zeros(group.count, np.int64)
-    if group.times is not None:
-        if group.labels is not None:
-            labels = np.unique(labels_of(group), return_inverse=True)[1]
-            if min(labels.max() + 1, len(np.unique(group.times))) < group.count:
-                series = labels
-        index = index[np.lexsort((group.times[index], series[index]))]
+    times = np.arange(group.count) if group.times is None else group.times
+    if group.labels is not None:
+        labels = np.unique(labels_of(group), return_inverse=True)[1]
+        if min(labels.max() + 1, len(np.unique(times))) < group.count:
+            series = labels
+    index = index[np.lexsort((times[index], series[index]))]
     pairs = np.flatnonzero(series[index[1:]] == series[index[:-1]])
     if not len(pairs):
         raise InputError(f"no two selected blocks of {group.name!r} are neighbours")
@@ -219,8 +219,7 @@ def _neighbours(group: Group, index: Ints) -> tuple[Ints, Ints]:
 def _seconds(group: Group, earlier: Ints, later: Ints) -> Floats:
     if group.times is None:
         raise InputError(f"a random walk needs times, and {group.name!r} has none")
-    steps = group.times[later] - group.times[earlier]
-    steps = steps if group.times.dtype.kind == "f" else steps / np.timedelta64(1, "s")
+    steps = seconds_between(group.times[earlier], group.times[later])
     if not steps.all():
         k = np.argmin(steps)
         raise InputError(f"blocks {earlier[k]} and {later[k]} of {group.name!r} have the same time")

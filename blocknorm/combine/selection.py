@@ -135,6 +135,13 @@ def times_of(group: Group, like: Time) -> np.ndarray:
     return group.times
 
 
+def seconds_between(earlier: Any, later: np.ndarray) -> np.ndarray:
+    """For times in seconds or dates of any resolution; a month or a year stands for its start."""
+    if later.dtype.kind == "f":
+        return later - earlier
+    return (later + np.timedelta64(0, "D") - earlier) / np.timedelta64(1, "s")
+
+
 def _comparable(group: Group, time: Time) -> bool:
     return group.times is not None and (group.times.dtype.kind == "f") == isinstance(time, float)
 

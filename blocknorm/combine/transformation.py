@@ -13,8 +13,9 @@ from blocknorm.combine import origins
 from blocknorm.combine.contributions import reassembled, shifted, spread, with_vectors
 from blocknorm.combine.identity import labels_of
 from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order
-from blocknorm.combine.selection import Time, as_time, spread_over, times_of
+from blocknorm.combine.selection import Time, as_time, seconds_between, spread_over, times_of
 from blocknorm.combine.tiling import cut_sparse
+from blocknorm.combine.units import YEAR
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
@@ -102,9 +103,9 @@ def add_velocities(
     """
     layout, epoch = system_of(neq).layout, as_time(epoch, "epoch")
     old = layout.groups[layout.find(group)]
-    elapsed, per = times_of(old, epoch) - epoch, "s"
+    elapsed, per = seconds_between(epoch, times_of(old, epoch)), "s"
     if not isinstance(epoch, float):
-        elapsed, per = elapsed / np.timedelta64(31_557_600, "s"), "y"
+        elapsed, per = elapsed / YEAR, "y"
     if old.labels is None:
         raise InputError(f"{old.name!r} needs labels, to tell which blocks belong to one point")
     if name in layout.numbers:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 
 _ARCSECOND = math.pi / 648_000
-_YEAR = 365.25 * 86_400
+YEAR = 365.25 * 86_400
 
 # For each dimension, the size of each unit.
 _UNITS = {
     "length": {"km": 1e3, "m": 1.0, "dm": 0.1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9},
     "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
-    | {"min": 60.0, "h": 3600.0, "d": 86_400.0, "y": _YEAR, "yr": _YEAR, "a": _YEAR},
+    | {"min": 60.0, "h": 3600.0, "d": 86_400.0, "y": YEAR, "yr": YEAR, "a": YEAR},
     "angle": {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "nrad": 1e-9}
     | {"deg": math.pi / 180, "gon": math.pi / 200, "mgon": math.pi / 200_000}
     | {"arcsec": _ARCSECOND, "as": _ARCSECOND, "mas": 1e-3 * _ARCSECOND, "uas": 1e-6 * _ARCSECOND},

@@ -129,3 +129,18 @@ def line():
 def test_bad_input(levelling, call, message):
     with pytest.raises(bn.InputError, match=message):
         call(levelling)
+
+
+def test_neighbours_keep_to_their_label_without_times():
+    neq = bn.NormalEquations(bn.Group("delay", labels=["A", "B", "A", "B"]))
+    tied = bn.constrain_neighbours(neq, "delay", sigma=2.0)
+    check_normals(tied, {1: rows([[-1, 0, 1, 0], [0, -1, 0, 1]], 0, 2.0)})
+
+
+def test_dates_in_whole_years():
+    height = bn.Group("height", labels=["A", "A"], times=np.array(["2020", "2021"], "M8[Y]"))
+    neq = bn.NormalEquations(height)
+    walk = bn.constrain_neighbours(neq, height, sigma=1.0, interval=86400)
+    check_normals(walk, {1: rows([[-1, 1]], 0, 366**0.5)})
+    neq.observe([0.0, 366.0], height.at([0, 1]))
+    close(bn.solve(bn.add_velocities(neq, height, epoch="2020"))["velocity"], 365.25)
