@@ -28,7 +28,7 @@ class Remaining(Factor):
 
     def __init__(self, solution: Solution, layout: Layout, key: str) -> None:
         records = origins.records(solution._metadata)
-        record, theirs = records.get(key), solution._layout
+        record, theirs = origins.record_of(solution._metadata, key), solution._layout
         if record is None:
             claimed = {name for each in records.values() for name in each["groups"].values()}
             names = {group.name: _guess(group, theirs, claimed) for group in layout.groups}

@@ -196,7 +196,7 @@ def _compact(layout: Layout, contributions: Sequence[Contribution]) -> list[Cont
 
 def _union_of_metadata(metadata: Sequence[dict[str, Any]]) -> dict[str, Any]:
     union = _union([{k: v for k, v in each.items() if k != origins.KEY} for each in metadata])
-    records = {key: r for each in metadata[::-1] for key, r in origins.records(each).items()}
+    records = origins.united(metadata)
     return union | {origins.KEY: records} if records else union
 
 

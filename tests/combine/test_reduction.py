@@ -107,3 +107,53 @@ def test_a_chain_that_is_never_observed_leaves_nothing():
 def test_the_inputs_of_a_chain_go_whole():
     with pytest.raises(bn.PlanError, match="a part of 'pulse', which drives 'walk'"):
         bn.reduce(walk(3, [0, 3], 3), bn.Selection("pulse", labels=0))
+
+
+@pytest.mark.parametrize(
+    ("transition", "seed"), [("zero", 0), ("tiny", 0), ("tiny", 1), ("tiny", 11), ("mixed", 60)]
+)
+def test_a_last_state_that_cannot_be_handed_on_goes_too(transition, seed):
+    problem = random_problem(np.random.default_rng(seed), transition=transition)
+    with pytest.warns(bn.BlocknormWarning, match=r"too.*transition \d of 'chain0'"):
+        reduction = bn.reduce(problem.neq, "sweep chain0_in")
+    assert "chain0" not in [group.name for group in reduction.equations.groups]
+    problem.check(reduction.recover(bn.solve(reduction.equations)))
+
+
+def test_a_contracting_chain_that_its_inputs_reach_keeps_its_last_state():
+    neq = walk(60, range(60), 60)
+    ours, right = bn.solve(bn.reduce(neq, "sweep pulse").equations), bn.solve(neq)
+    close([ours["walk"], ours.std("walk")], [right["walk"][-1:], right.std("walk")[-1:]])
+    with pytest.raises(bn.SingularError, match=r"walk\[0\]"):
+        bn.solve(bn.reduce(walk(60, range(60), 59), "sweep pulse").equations)
+
+
+def test_a_weight_reaches_back_through_two_reductions():
+    neq = random_problem(np.random.default_rng(0), transition="rotation").neq
+    first = bn.reduce(neq, "eliminate clock")
+    second = bn.reduce(first.equations, "eliminate ambiguity")
+    ours = first.recover(second.recover(bn.solve(bn.stack([second.equations], weights=[9]))))
+    close(ours.cofactor("clock"), bn.solve(neq).cofactor("clock") / 9)
+
+
+def test_arcs_that_differ_only_in_their_links_are_told_apart():
+    def planned(gain):
+        step = bn.Pulses(count=3, size=1)
+        chain = bn.Chain("walk", start=bn.InitialState(size=1), inputs=step, gain=gain)
+        neq = bn.NormalEquations(chain)
+        neq.observe(np.zeros(2), chain.at([0, 1]))  # as in the design of a campaign
+        return bn.constrain(neq, step, sigma=1.0)
+
+    reductions = [bn.reduce(planned(gain), "sweep pulse") for gain in (1.0, 5.0)]
+    ours = reductions[1].recover(bn.solve(bn.stack([each.equations for each in reductions])))
+    close(ours.cofactor("walk"), bn.solve(planned(5.0)).cofactor("walk"))
+
+
+def test_one_reduction_stacked_twice():
+    neq = bn.constrain(bn.fix(clocks_and_bias(), "idle"), "bias", sigma=1.0)
+    reduction = bn.reduce(neq, "eliminate clock")
+    twice = [reduction.equations] * 2
+    ours = reduction.recover(bn.solve(bn.stack(twice, weights=[4, 4])))
+    close(ours.cofactor("clock"), bn.solve(bn.stack([neq] * 2, weights=[4, 4])).cofactor("clock_0"))
+    with pytest.raises(bn.InputError, match=r"with the weights \[1.0, 4.0\]"):
+        reduction.recover(bn.solve(bn.stack(twice, weights=[1, 4])))
