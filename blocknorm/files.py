@@ -13,16 +13,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from blocknorm.errors import FileError, FormatError, MissingFileError
+from blocknorm.errors import FileError, FormatError, InputTypeError, MissingFileError
 
 __all__ = ["read_text", "replacing"]
 
 PathLike = str | os.PathLike[str]
 
 
+def check_path(path: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(f"expected the path of a file, not {type(path).__name__}")
+
+
 @contextlib.contextmanager
 def file_errors(path: PathLike, verb: str) -> Iterator[None]:
     """Turn the system's errors into ours."""
+    check_path(path)
     try:
         yield
     except FileError:
@@ -105,6 +111,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         A temporary path with the same suffixes. It takes the place of `path` when the block ends,
         and is removed if the block fails.
     """
+    check_path(path)
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
     with file_errors(path, "write"):
@@ -134,8 +141,12 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def companion(path: Path, name: str) -> Path | None:
-    """The file of that name beside another, packed or not, in any case of letters."""
-    wanted = [name + packing for packing in ("", ".gz", ".Z")]
+    """The file of that name beside another, packed or not, in any case of letters.
+
+    One that is packed like the other comes first: the rest may belong to an older set.
+    """
+    own = path.suffix.lower() if path.suffix.lower() in (".gz", ".z") else ""
+    wanted = [name + each for each in sorted(("", ".gz", ".Z"), key=lambda p: p.lower() != own)]
     if path.name in wanted:
         return path
     with file_errors(path, "look beside"):

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import importlib
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from blocknorm.errors import FormatError, InputError, InputTypeError
-from blocknorm.files import PathLike, plain, read_bytes
+from blocknorm.files import PathLike, check_path, plain, read_bytes
 from blocknorm.formats.text import Text
 from blocknorm.model.equations import NormalEquations
 
@@ -151,7 +150,7 @@ def save(
             )
         writers, what = _SOLUTION_WRITERS, "a solution"
     format = _named_format(path) if format is None else format
-    if format not in writers or (Path(path).suffix.lower() == ".z"):
+    if format not in [*writers] or Path(path).suffix.lower() == ".z":
         suffixes = ", ".join(".snx" if name == "sinex" else f".{name}" for name in writers)
         raise FormatError(
             f"cannot write {what} to {path}: the name must end in {suffixes}, with or without "
@@ -168,5 +167,4 @@ def _named_format(path: PathLike) -> str:
 
 def _check_paths(path: object, rhs: object) -> None:
     for each in (path,) if rhs is None else (path, rhs):
-        if not isinstance(each, str | os.PathLike):
-            raise InputTypeError(f"expected the path of a file, not {type(each).__name__}")
+        check_path(each)

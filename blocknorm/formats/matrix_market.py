@@ -39,7 +39,9 @@ _RHS = ("_rhs1", "_rhs", "_b")  # the first is the Matrix Market collection's, a
 def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
     M, symmetric, body = _matrix(text)
     m, n = M.shape
-    normal = symmetric or (m == n and not (M != M.T).sum())
+    normal = symmetric or _nearly_symmetric(M)
+    if normal and not symmetric:
+        M = M / 2 + M.T / 2
     b = _right_hand_side(Path(text.path), rhs, m, normal)
     if not normal:
         x = Group("x", count=n)
@@ -77,6 +79,15 @@ def write(neq: NormalEquations, path: PathLike, *, rhs: PathLike | None = None) 
         matrix.flush()  # a full disk must show before the other file is replaced
         vector.write(b"%%%%MatrixMarket matrix array real general\n%d 1\n" % n)
         vector.write(b"".join(b"%r\n" % value for value in b.tolist()))
+
+
+def _nearly_symmetric(M: Matrix) -> bool:
+    """A'PA is symmetric only up to rounding, and other programs then declare it general."""
+    if M.shape[0] != M.shape[1]:
+        return False
+    with np.errstate(over="ignore"):
+        skew, root = sp.coo_array(M - M.T), np.sqrt(np.abs(M.diagonal()))
+    return bool((np.abs(skew.data) <= 1e-10 * root[skew.row] * root[skew.col]).all())
 
 
 def _parts(path: Path) -> tuple[str, ...]:

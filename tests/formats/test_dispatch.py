@@ -35,3 +35,11 @@ def test_refusals(read, tmp_path):
         with pytest.raises(error, match=message) as caught:
             call()
         assert isinstance(caught.value, bn.BlocknormError)
+
+
+def test_what_is_no_path_or_format(tmp_path):
+    for call in (bn.files.read_text, bn.Stream.resume, bn.Stream().save):
+        with pytest.raises(bn.InputError, match="expected the path of a file, not NoneType"):
+            call(None)
+    with pytest.raises(bn.FormatError, match="format must be one of"):
+        bn.save(bn.NormalEquations(), tmp_path / "a.bneq", format=["bneq"])

@@ -75,3 +75,22 @@ def test_neither_file_changes_if_one_cannot_be_written(tmp_path):
     with pytest.raises(bn.FileError):
         bn.save(everything(), tmp_path / "a.mtx", rhs=tmp_path / "nowhere/b.mtx")
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("form", [np.array, sp.coo_array])
+def test_a_normal_matrix_that_rounding_left_unsymmetric(tmp_path, form):
+    N = np.array([[4.0, 1.0], [1.0 + 4e-16, 9.0]])
+    scipy.io.mmwrite(tmp_path / "a.mtx", form(N), precision=17, symmetry="general")
+    scipy.io.mmwrite(tmp_path / "a_b.mtx", np.ones((2, 1)))
+    with pytest.warns(bn.BlocknormWarning, match="sigma0 is unknown"):
+        solution = bn.solve(bn.load(tmp_path / "a.mtx"))
+    np.testing.assert_allclose(solution.cofactor(), np.linalg.inv(N))
+
+
+def test_packed_and_plain_sets_of_one_name_stay_apart(tmp_path):
+    values = {"a.mtx": 1.0, "a.mtx.gz": 2.0}
+    for name, value in values.items():
+        neq = bn.NormalEquations(x := bn.Group("x"))
+        neq.observe([value], x.at(0))
+        bn.save(neq, tmp_path / name)
+    assert {name: bn.solve(bn.load(tmp_path / name))["x"][0] for name in values} == values

@@ -127,3 +127,19 @@ def test_too_many_parameters(tmp_path):
     with pytest.raises(bn.FormatError, match="99,999"):
         bn.save(bn.NormalEquations(bn.Clock(count=100_000)), tmp_path / "a.snx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("matrix", ["COVA", "CORR", "INFO"])
+def test_one_arc_is_written_with_what_the_others_told(tmp_path, matrix):
+    rng, arcs = np.random.default_rng(0), []
+    for _ in range(2):
+        clock, field = bn.Clock(count=2), bn.Group("field", count=3)
+        arcs.append(neq := bn.NormalEquations(clock, field))
+        terms = clock.at(np.arange(12) % 2), field.design(rng.normal(size=(12, 3)))
+        neq.observe(rng.normal(size=12), *terms)
+    one = bn.solve_arcs([each.copy for each in arcs], "auto").arc(0)
+    bn.save(one, tmp_path / "a.snx", matrix=matrix)
+    back, joint = bn.solve(bn.load(tmp_path / "a.snx")), bn.solve(bn.stack(arcs))
+    np.testing.assert_allclose(back.covariance(), joint.covariance("clock_0", "field"), rtol=1e-9)
+    np.testing.assert_allclose(back["field"], joint["field"], rtol=1e-9)
+    assert back.dof == joint.dof == 17

@@ -18,7 +18,7 @@ from blocknorm.formats.records import to_record
 from blocknorm.formats.remarks import write_groups
 from blocknorm.formats.sinex import statistics
 from blocknorm.formats.sinex.blocks import framed
-from blocknorm.formats.sinex.covariance import KINDS
+from blocknorm.formats.sinex.covariance import KINDS, invert
 from blocknorm.formats.sinex.grouping import group_parameters
 from blocknorm.formats.sinex.matrix import write_matrix
 from blocknorm.formats.sinex.naming import name_parameters
@@ -71,12 +71,16 @@ def write_solution(
         )
     x, sigmas = np.nan_to_num(x), np.nan_to_num(sigmas)
 
-    if matrix == "INFO":
+    # A recovered solution also has what other arcs told, and its own equations lack that.
+    recovered = solution._factorization.tape.stages.partial
+    if matrix == "INFO" and not recovered:
         M = listing.normals(neq)[0] / factor
     else:
         check_dense(len(x), f"cannot write {path}")
         M = solution.covariance(*names)[np.ix_(listing.order, listing.order)]
         np.nan_to_num(M, copy=False)
+    if matrix == "INFO" and recovered:
+        _to_information(M, path)
     if matrix == "CORR":
         scale = np.where(sigmas > 0, sigmas, 1)
         M /= scale[:, None]
@@ -84,6 +88,10 @@ def write_solution(
         np.fill_diagonal(M, sigmas)
 
     stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
+    if recovered:
+        unknowns, dof = statistics_of(neq)[1], solution.dof
+        stated[statistics.OBSERVATIONS] = None if dof is None else unknowns + dof
+        stated[statistics.DOF] = dof
     if known and solution.dof is not None:
         stated[statistics.VPV] = factor * solution.dof
     with writing(path) as file:
@@ -91,12 +99,21 @@ def write_solution(
         out.table(file, "ESTIMATE", listing.apriori() + x, sigmas)
         out.table(file, "APRIORI", listing.apriori(), np.zeros(len(x)))
         write_matrix(file, "MATRIX_ESTIMATE", triangle, M, matrix)
-        if out.constraints:
+        if out.constraints and not recovered:  # they may have been changed in the stack
             system = System.of(system_of(neq).layout, out.constraints)
             P, pull = listing.normals(equations_of(system))
             if not pull.any():  # SINEX knows only constraints towards the a priori values
                 write_matrix(file, "MATRIX_APRIORI", triangle, P / factor, "INFO")
         file.write(b"%ENDSNX\n")
+
+
+def _to_information(C: Floats, path: PathLike) -> None:
+    """Invert a covariance matrix in place. Parameters with no variance keep an empty row."""
+    empty = np.flatnonzero(C.diagonal() == 0)
+    C[empty, empty] = 1
+    if invert(C):
+        raise FormatError(f"cannot write {path} as INFO: the covariance is too nearly singular")
+    C[empty, empty] = 0
 
 
 class _Writer:
