@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import blocknorm as bn
-from blocknorm.cli.messages import remark
+from blocknorm.cli.messages import print_json, remark
 
 PICTURES = ".png", ".pdf", ".svg"
 
@@ -42,6 +42,15 @@ def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
             write(stack.enter_context(bn.files.replacing(path)))
 
 
-def write_equations(neq: "bn.NormalEquations", path: Path, *, triangle: str | None = None) -> None:
+def check_equations(path: Path, inputs: Iterable[Path | None]) -> None:
+    check_outputs([path], inputs)
+    check_suffix(path, [".bneq", ".snx", ".sinex", ".mtx", ".mm"])
+
+
+def write_equations(
+    neq: "bn.NormalEquations", path: Path, *, as_json: bool, triangle: str | None = None
+) -> None:
     bn.save(neq, path, triangle=triangle)
     remark(f"wrote {path}: {neq.unknowns:,} unknowns")
+    if as_json:
+        print_json({"output": str(path), "unknowns": neq.unknowns, "observations": neq.count})

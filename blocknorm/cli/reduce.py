@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Option
 
 import blocknorm as bn
-from blocknorm.cli.options import Constraints, File, Matrix, MemoryLimit, Output, Rhs
-from blocknorm.cli.outputs import check_outputs, write_equations
+from blocknorm.cli.options import AsJson, Constraints, File, Matrix, MemoryLimit, Output, Rhs
+from blocknorm.cli.outputs import check_equations, write_equations
 
 
 def reduce(
@@ -17,8 +17,11 @@ def reduce(
     matrix: Matrix = None,
     constraints: Constraints = True,
     rhs: Rhs = None,
+    as_json: AsJson = False,
 ) -> None:
     """Eliminate parameters, and write the equations that remain."""
-    check_outputs([output], [file, rhs])
+    check_equations(output, [file, rhs])
     neq = bn.load(file, matrix=matrix, constraints=constraints, rhs=rhs)
-    write_equations(bn.reduce(neq, plan, memory_limit=memory_limit).equations, output)
+    write_equations(
+        bn.reduce(neq, plan, memory_limit=memory_limit).equations, output, as_json=as_json
+    )

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 import blocknorm as bn
-from blocknorm.cli.options import Output
-from blocknorm.cli.outputs import check_outputs, write_equations
+from blocknorm.cli.options import AsJson, Output
+from blocknorm.cli.outputs import check_equations, write_equations
 
 
 def simulate(
@@ -20,9 +20,10 @@ def simulate(
     phase_sigma: Annotated[float, Option(help="In metres.")] = 0.008,
     code_sigma: Annotated[float, Option(help="In metres.")] = 1.0,
     pulse_sigma: Annotated[float, Option(help="In m/s.")] = 1e-5,
+    as_json: AsJson = False,
 ) -> None:
     """Write the normal equations of a simulated GRACE-like arc."""
-    check_outputs([output], [])
+    check_equations(output, [])
     arc = bn.orbit.simulate(
         hours=hours,
         pulse_minutes=pulse_minutes,
@@ -33,4 +34,4 @@ def simulate(
         code_sigma=code_sigma,
         pulse_sigma=pulse_sigma,
     )
-    write_equations(arc.equations(), output)
+    write_equations(arc.equations(), output, as_json=as_json)

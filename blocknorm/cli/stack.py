@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import blocknorm as bn
-from blocknorm.cli.options import Constraints, Matrix, Output
-from blocknorm.cli.outputs import check_outputs, write_equations
+from blocknorm.cli.options import AsJson, Constraints, Matrix, Output
+from blocknorm.cli.outputs import check_equations, write_equations
 
 
 def stack(
@@ -22,11 +22,12 @@ def stack(
     ] = None,
     matrix: Matrix = None,
     constraints: Constraints = True,
+    as_json: AsJson = False,
 ) -> None:
     """Add normal equations, matching their shared parameters by name."""
-    check_outputs([output], files)
+    check_equations(output, files)
     if weight and len(weight) != len(files):
         raise bn.InputError(f"give one --weight for each of {len(files)} files, not {len(weight)}")
     equations = [bn.load(file, matrix=matrix, constraints=constraints) for file in files]
     stacked = bn.stack(equations, weights=weight or None, ignore_times=ignore_times or ())
-    write_equations(stacked, output)
+    write_equations(stacked, output, as_json=as_json)

@@ -86,3 +86,25 @@ def test_stack_can_ignore_times(run, option, unknowns):
         bn.save(neq, f"{day}.bneq")
     assert run(f"stack 1.bneq 2.bneq -o sum.bneq {option}").code == 0
     assert bn.load("sum.bneq").unknowns == unknowns
+
+
+@pytest.mark.parametrize(
+    ("line", "unknowns", "observations"),
+    [
+        ("convert 0.bneq out.snx", 6, 20),
+        ("reduce 0.bneq --plan 'eliminate clock' -o out.snx", 2, 20),
+        ("stack 0.bneq 1.bneq -o out.snx", 10, 40),
+    ],
+)
+def test_commands_that_write_equations_speak_json(run, days, line, unknowns, observations):
+    expected = {"output": "out.snx", "unknowns": unknowns, "observations": observations}
+    assert run(f"{line} --json").json == expected
+
+
+def test_simulate_speaks_json(run, arc):
+    outcome = run("simulate --hours 1 --pulse-minutes 5 -o new.bneq --json")
+    assert outcome.json == {
+        "output": "new.bneq",
+        "unknowns": arc.unknowns,
+        "observations": arc.count,
+    }
