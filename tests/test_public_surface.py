@@ -62,10 +62,8 @@ def test_the_list_is_complete_and_true():
 )
 def test_documented(name, value):
     assert value.__doc__
-    if name.count(".") == 1 or (name.startswith(("bn.orbit.", "bn.files.")) and name.count(".") == 2):
-        assert (
-            f"`{name.removeprefix('bn.')}`" in (LIST.parent.parent / "docs" / "api.md").read_text()
-        )
+    if name.rpartition(".")[0] in MODULES:
+        assert f"`{name.removeprefix('bn.')}`" in (LIST.parent.parent / "docs/api.md").read_text()
     if inspect.isclass(value) and not getattr(value, "_is_protocol", False):
         assert value.__repr__ is not object.__repr__
 

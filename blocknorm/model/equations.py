@@ -12,12 +12,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blocknorm.compiled.jit import Floats
-from blocknorm.errors import InputTypeError
+from blocknorm.errors import InputTypeError, MemoryLimitError
 from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.groups import Group, Selector, Term
 from blocknorm.model.layout import Layout
+from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.normals import from_blocks
 from blocknorm.model.rows import make_rows
 from blocknorm.model.system import Contribution, System
@@ -206,6 +207,12 @@ class NormalEquations:
         tiles, b = self._system.tiles, self._system.rhs[:, None].copy()
         for c in chains:
             expansion = Expansion(self._system.layout, c, tiles)
+            needed = 64.0 * sum(each.values.size for each in expansion.pattern())
+            if needed > allowed_bytes(needed):
+                raise MemoryLimitError(
+                    f"N with {self.groups[c].name!r} expanded needs about {needed / 1e9:.3g} GB: "
+                    "it is dense in the chain's inputs"
+                )
             tiles = expansion.expanded()[0]
             expansion.pull(b)
         return tiles, b

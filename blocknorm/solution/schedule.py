@@ -8,12 +8,12 @@ from functools import cached_property
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import MemoryLimitError, PlanError, warn
 from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.system import System
 from blocknorm.plan import auto, cost, structure
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.stages import Stages
 from blocknorm.plan.tape import Tape, make_tape
-from blocknorm.solution.memory import allowed_bytes
 from blocknorm.solution.residuals import refined, rows_of
 from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics

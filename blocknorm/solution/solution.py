@@ -15,18 +15,18 @@ from blocknorm.errors import InputError, MemoryLimitError, PrecisionError
 from blocknorm.model import checks
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
+from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Rows
 from blocknorm.model.tiles import Tiles
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.columns import parameter_columns
 from blocknorm.solution.condition import condition_number
-from blocknorm.solution.memory import allowed_bytes
 from blocknorm.solution.residuals import redundancy_blocks, rows_of
 from blocknorm.solution.statistics import Statistics
 from blocknorm.solution.tables import Table, in_units
 from blocknorm.solution.trust import Attempt
 
-Selection = Selector | tuple[Selector, ArrayLike]
+Blocks = Selector | tuple[Selector, ArrayLike]
 
 
 class Solution:
@@ -41,6 +41,8 @@ class Solution:
     plan : Plan
         The plan that ran; for `auto`, its choice.
     """
+
+    _known_variances: Floats | None = None
 
     def __init__(
         self, attempt: Attempt, statistics: Statistics, plan: Plan, metadata: dict[str, Any]
@@ -127,7 +129,7 @@ class Solution:
         """
         return self._sigma * np.sqrt(self._of_group(self._variances, group))
 
-    def cofactor(self, *groups: Selection) -> Floats:
+    def cofactor(self, *groups: Blocks) -> Floats:
         """The joint cofactor matrix Q, dense.
 
         Parameters
@@ -153,7 +155,7 @@ class Solution:
         Q[missing], Q[:, missing] = np.nan, np.nan
         return Q
 
-    def covariance(self, *groups: Selection) -> Floats:
+    def covariance(self, *groups: Blocks) -> Floats:
         """The joint covariance matrix sigma0**2 * Q; it takes the arguments of `cofactor`."""
         return self._sigma**2 * self.cofactor(*groups)
 
@@ -210,9 +212,12 @@ class Solution:
     def _sigma(self) -> float:
         return 1.0 if math.isnan(self.sigma0) else self.sigma0
 
-    @cached_property
+    # Not cached_property: before Python 3.12 that holds one lock for all solutions.
+    @property
     def _variances(self) -> Floats:
-        return np.maximum(_finite(self._factorization.variances()), 0.0)
+        if self._known_variances is None:
+            self._known_variances = np.maximum(_finite(self._factorization.variances()), 0.0)
+        return self._known_variances
 
     @cached_property
     def _cofactor_tiles(self) -> list[Tiles]:
@@ -224,7 +229,7 @@ class Solution:
         values = np.where(self._factorization.untouched[span], np.nan, vector[span])
         return values.reshape(self.groups[g].shape)
 
-    def _positions(self, selections: tuple[Selection, ...]) -> Ints:
+    def _positions(self, selections: tuple[Blocks, ...]) -> Ints:
         layout, parts = self._layout, []
         for each in selections:
             if isinstance(each, tuple) and len(each) == 2:

@@ -184,3 +184,12 @@ def test_bad_input_is_named_and_changes_nothing(message):
     assert isinstance(caught.value, ValueError)
     assert (neq.count, neq.lpl) == (3, 12)
     assert_array_equal(neq.to_scipy()[0].toarray(), np.diag([1, 1, 1, 0, 0, 0, 0]))
+
+
+def test_an_expansion_that_cannot_fit_is_refused():
+    walk = bn.Chain("walk", start=bn.Group("first"), inputs=bn.Group("step", count=10**6), gain=1)
+    neq = bn.NormalEquations(walk)
+    neq.observe(np.zeros(walk.count), walk.at(np.arange(walk.count)))
+    for call in neq.to_scipy, lambda: bn.solve(neq, "solve dense"):
+        with pytest.raises(bn.MemoryLimitError, match="needs about"):
+            call()

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import Any
 
 from blocknorm.engine.backends.base import Breakdown, Factor
+from blocknorm.engine.backends.custom import CustomFactor
 from blocknorm.engine.backends.dense import DenseFactor
+from blocknorm.engine.backends.sparse import LibraryFactor
 from blocknorm.engine.remainder import Remainder
 from blocknorm.errors import import_extra
 
@@ -23,7 +24,5 @@ def factor_remainder(remainder: Remainder, backend: Any) -> Factor:
     if backend in (None, "auto", "dense") or not remainder.size:
         return DenseFactor(remainder.lower())
     if isinstance(backend, str):
-        return importlib.import_module(f"{__name__}.{backend}").SparseFactor(remainder.sparse())
-    from blocknorm.engine.backends.custom import CustomFactor
-
+        return LibraryFactor(backend, remainder.sparse())
     return CustomFactor(backend, remainder.sparse())

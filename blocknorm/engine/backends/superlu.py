@@ -13,8 +13,10 @@ from blocknorm.engine.backends.base import Breakdown, Factor
 class SparseFactor(Factor):
     def __init__(self, N: sp.csc_array) -> None:
         self.size = N.shape[0]
+        # Minimum degree gives less fill, but on long columns takes longer than the factorisation.
+        ordering = "COLAMD" if N.nnz > 200 * self.size else "MMD_AT_PLUS_A"
         try:  # pivots on the diagonal make this a Cholesky factorisation, with the same pivots
-            self._lu = splu(N, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            self._lu = splu(N, ordering, 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
             raise Breakdown from error
         on_diagonal = np.array_equal(self._lu.perm_r, self._lu.perm_c)
