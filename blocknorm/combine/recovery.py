@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from blocknorm.combine import origins
@@ -10,7 +12,7 @@ from blocknorm.combine.moving import Move, Moving, apriori_of
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Factor
 from blocknorm.errors import InputError, UnknownNameError
-from blocknorm.model.chain import Chain, push_forward
+from blocknorm.model.chain import Chain, pull_back, push_forward
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import to_sparse
@@ -35,22 +37,33 @@ class Remaining(Factor):
             record = {"groups": names, "timeless": (), "weight": 1.0}
         if not record["weight"]:
             raise InputError("these reduced equations were removed from those that were solved")
+        names = record["groups"]
+        # A file may have expanded a chain. Its states then follow from its start and inputs.
+        self._derived = [c for c in layout.chains if names[layout.groups[c].name] is None]
         moves = [
-            _move(group, theirs, record["groups"][group.name], group.name in record["timeless"])
-            for group in layout.groups
+            None
+            if g in self._derived
+            else _move(group, theirs, names[group.name], group.name in record["timeless"])
+            for g, group in enumerate(layout.groups)
         ]
         moving = Moving(layout, theirs, moves)
         self.size, self.weight, self._solution = layout.length, record["weight"], solution
-        self._positions, self._factors = moving.positions, moving.factors
+        self._layout, self._positions, self._factors = layout, moving.positions, moving.factors
         self.untouched = solution._factorization.untouched[self._positions]
         self.x = apriori_of(theirs)[self._positions] * self._factors - apriori_of(layout)
         self.x += solution._x[self._positions] * self._factors
-        for c, parts in layout.chains.items():  # states have no a priori values to go by
-            states = push_forward(layout.links(c), self.x[layout.positions(parts), None])
-            self.x[layout.span(c)] = states.ravel()
+        self._follow(self.x[:, None], layout.chains)  # states have no a priori values to go by
+        for c in self._derived:
+            start = layout.span(layout.chains[c].start)
+            self.untouched[layout.span(c)] = self.untouched[start].any()
 
     def solve(self, B: Floats) -> Floats:
-        length = self._solution._layout.length
+        layout, length = self._layout, self._solution._layout.length
+        B = np.array(B, order="C") if self._derived else B
+        for c in self._derived:
+            states = B[layout.span(c)].reshape(layout.counts[c], layout.sizes[c], -1)
+            B[layout.positions(layout.chains[c])] += pull_back(layout.links(c), states)
+            B[layout.span(c)] = 0
         X, step = np.empty(B.shape), max(16, 2**22 // max(length, 1))
         for first in range(0, B.shape[1], step):
             part = B[:, first : first + step] * self._factors[:, None]
@@ -58,11 +71,12 @@ class Remaining(Factor):
             np.add.at(wide, self._positions, part)
             solved = self._solution._factorization.solve(wide)[self._positions]
             X[:, first : first + step] = solved * self._factors[:, None]
+        self._follow(X, self._derived)
         return X
 
     def inverse_at(self, rows: Ints, cols: Ints) -> Floats:
         """From the solution's selected inverse, which covers the pattern of the reduced matrix."""
-        if self.size <= _FEW:
+        if self.size <= _FEW or self._derived:
             return super().inverse_at(rows, cols)
         layout = self._solution._layout
         Q = to_sparse(layout, self._solution._cofactor_tiles)
@@ -72,6 +86,13 @@ class Remaining(Factor):
         if (at == len(known)).any() or (known[at] != wanted).any():  # a file has dropped zeros
             return super().inverse_at(rows, cols)
         return Q.data[first[at]] * self._factors[rows] * self._factors[cols]
+
+    def _follow(self, X: Floats, chains: Iterable[int]) -> None:
+        """Set the rows of these chains' states from those of their starts and inputs."""
+        layout = self._layout
+        for c in chains:
+            states = push_forward(layout.links(c), X[layout.positions(layout.chains[c])])
+            X[layout.span(c)] = states.reshape(-1, X.shape[1])
 
 
 def _guess(group: Group, layout: Layout, claimed: set[str]) -> str | None:
@@ -86,12 +107,12 @@ def _guess(group: Group, layout: Layout, claimed: set[str]) -> str | None:
         and (each.shape, each.kinds, each.labels) == (group.shape, group.kinds, group.labels)
         and np.array_equal(each.times, group.times)  # type: ignore[arg-type]
     ]
-    if len(found) > 1:
+    if len(found) > 1 and not isinstance(group, Chain):
         raise InputError(
             f"cannot tell whether {group.name!r} is the solution's {found[0]!r} or {found[1]!r}: "
             "keep reduced equations that have local groups in .bneq files"
         )
-    return found[0] if found else None
+    return found[0] if len(found) == 1 else None
 
 
 def _move(group: Group, layout: Layout, name: str | None, timeless: bool) -> Move:

@@ -157,3 +157,23 @@ def test_one_reduction_stacked_twice():
     close(ours.cofactor("clock"), bn.solve(bn.stack([neq] * 2, weights=[4, 4])).cofactor("clock_0"))
     with pytest.raises(bn.InputError, match=r"with the weights \[1.0, 4.0\]"):
         reduction.recover(bn.solve(bn.stack(twice, weights=[1, 4])))
+
+
+@pytest.mark.parametrize("name", ["a.snx", "a.mtx"])
+@pytest.mark.parametrize("seed", range(3))
+def test_recover_after_a_file_has_expanded_the_chains(tmp_path, name, seed):
+    problem = random_problem(np.random.default_rng(seed), transition="rotation")
+    reduction = bn.reduce(problem.neq, "eliminate clock")
+    bn.save(reduction.equations, tmp_path / name)
+    problem.check(reduction.recover(bn.solve(bn.load(tmp_path / name))))
+
+
+def test_arcs_whose_chains_have_a_shared_start_and_shared_inputs():
+    rng, arcs = np.random.default_rng(0), []
+    start, step = bn.Group("start", size=2), bn.Group("step", count=4)
+    for _ in range(3):
+        chain = bn.Chain("walk", start=start, inputs=step, gain=rng.normal(size=(4, 2, 1)))
+        arcs.append(neq := bn.NormalEquations(chain))
+        neq.observe(rng.normal(size=20), chain.at(np.arange(20) % 5, rng.normal(size=(20, 2))))
+    ours, right = bn.solve_arcs([neq.copy for neq in arcs], "auto").arc(1), bn.solve(bn.stack(arcs))
+    close([ours["walk"], ours.std("walk")], [right["walk_1"], right.std("walk_1")])
