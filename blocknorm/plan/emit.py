@@ -32,6 +32,25 @@ def in_pieces(node: Record, pivot: Record) -> bool:
 
 
 @kernel
+def size_fronts(pivots: Records, drafts: Records, fronts: Records) -> int:
+    """Set strides and pending rows. Return the scratch space that the widest link needs."""
+    scratch = 0
+    for f in range(len(fronts)):
+        draft, front = drafts[f], fronts[f]
+        front.border, front.stride = pivots[draft.top].border, padded(draft.width)
+        if front.stride % 128 == 0:  # else a column would crowd into a few sets of the cache
+            front.stride += 8
+        if f == 0 and draft.width == front.border:  # no pivots: LAPACK can factor it in place
+            front.stride = draft.width
+        front.rows = min(draft.rows, batch(draft.width)) + draft.extra
+        if draft.rows or draft.extra:
+            front.rows += 1  # the inverse marks slots in it
+            work = (front.rows + draft.extra + 2) * front.stride
+            scratch = max(scratch, work + (draft.extra + 4) * padded(draft.extra))
+    return scratch
+
+
+@kernel
 def write_entries(
     nodes: Records,
     pivots: Records,

@@ -89,18 +89,17 @@ class _Ordering:
         return used
 
     def _sweep(self, stage: Stage) -> None:
-        chains, parts, times, linked = self.graph.layout.chains, [np.empty(0, np.int64)], [], []
-        for blocks in stage.swept:
-            parts.append(
-                self._links(blocks.group) if blocks.group in chains else self._nodes(blocks)
-            )
-            linked += parts[-1:] * (blocks.group in chains)
-            when = self._stages.times(blocks)
-            if when is not None:
-                bundled = self.graph.bundled[blocks.group]
-                times.append(np.sort(when)[len(when) - len(parts[-1]) :] if bundled else when)
+        parts, times, linked = [np.empty(0, np.int64)], [], []
+        for k, blocks in enumerate(stage.swept):
+            chain = blocks.group in self.graph.layout.chains
+            nodes = self._links(blocks.group) if chain else self._nodes(blocks)
+            parts.append(nodes)
+            linked += [nodes] if chain else []
+            if stage.times:
+                whole = self.graph.bundled[blocks.group]  # it goes at its last time
+                times.append(np.sort(stage.times[k])[-1:] if whole else stage.times[k])
         pivots = np.concatenate(parts)
-        if len(times) == len(stage.swept) > len(linked) or len(times) == len(stage.swept) > 1:
+        if times:
             pivots = pivots[np.argsort(np.concatenate(times), kind="stable")]
         if stage.carried:
             pivots = self._with_carried(pivots, np.concatenate([*map(self._nodes, stage.carried)]))

@@ -25,6 +25,26 @@ DRAFT = record(
 
 
 @kernel
+def number_fronts(pivots: Records, dense: bool, front_of: Ints, drafts: Records) -> int:
+    """Start a draft for each front, parents first. Return the number of their border nodes."""
+    count, borders = 0, 0
+    for p in range(len(pivots) - 1, -1, -1):
+        pivot = pivots[p]
+        if pivot.top != p:
+            front_of[p] = front_of[pivot.top]
+            continue
+        front_of[p], draft = count, drafts[count]
+        draft.top, draft.parent = p, front_of[pivot.parent]
+        draft.width = draft.unplaced = pivot.border
+        draft.mark = draft.border_head = draft.free = draft.previous = -1
+        draft.rows = draft.extra = draft.opened = draft.pending = 0
+        outlives = count == 0 or (draft.parent == 0 and not dense)
+        draft.side = 2 if outlives else (1 if drafts[draft.parent].side == 0 else 0)
+        count, borders = count + 1, borders + pivot.members
+    return borders
+
+
+@kernel
 def find_members(
     nodes: Records,
     pivots: Records,

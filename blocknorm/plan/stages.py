@@ -30,6 +30,7 @@ class Stage:
 
     text: str
     swept: list[Blocks] = field(default_factory=list)  # for a chain: the states that links make
+    times: list[np.ndarray] = field(default_factory=list)  # of those, unless they go by index
     carried: list[Blocks] = field(default_factory=list)
     free: list[Blocks] = field(default_factory=list)  # each in an order of our choosing
     listed: list[Blocks] = field(default_factory=list)  # in the order given
@@ -147,32 +148,23 @@ class Stages:
                         into += self._take(each)
             taken = len(stage.swept) + len(stage.carried) - taken
             self._once(word, found, taken + len(linked.keys() & found))
-        times = {self.times(blocks) is None or self._time_kind(blocks) for blocks in stage.swept}
-        if len(stage.swept) > 1 and (True in times or len(times) > 1):
-            odd = next((b for b in stage.swept if self.times(b) is None), None)
-            if odd is None:
-                raise InputError("seconds and datetime64 cannot be merged into one time order")
-            g = chains[odd.group].inputs if odd.group in chains else odd.group
-            raise InputError(f"{self.layout.groups[g].name!r} needs times to merge with the others")
+        stage.times = [self._times(blocks, alone=len(stage.swept) == 1) for blocks in stage.swept]
+        if len({times.dtype.kind for times in stage.times}) > 1:
+            raise InputError("seconds and datetime64 cannot be merged into one time order")
         self._eliminate(step.carry, stage, stage.carried)
 
-    def _time_kind(self, blocks: Blocks) -> str:
-        times = self.times(blocks)
-        assert times is not None
-        return times.dtype.kind
-
-    def times(self, blocks: Blocks) -> np.ndarray | None:
+    def _times(self, blocks: Blocks, *, alone: bool) -> np.ndarray:
         """The times of swept blocks. Those of a chain never run backwards."""
-        layout = self.layout
-        if blocks.group not in layout.chains:
-            times = layout.groups[blocks.group].times
-            return None if times is None else times[blocks.indices]
-        times = layout.groups[layout.chains[blocks.group].inputs].times
-        if times is None:
-            return None
-        return np.maximum.accumulate(
-            np.concatenate([times[:1], times]) if len(times) else np.zeros(1, times.dtype)
-        )
+        parts = self.layout.chains.get(blocks.group)
+        group = self.layout.groups[parts.inputs if parts else blocks.group]
+        if group.times is None:
+            if not alone:
+                raise InputError(f"{group.name!r} needs times to merge with the others")
+            return blocks.indices
+        if parts is None:
+            return group.times[blocks.indices]
+        first = group.times[:1] if group.count else np.zeros(1, group.times.dtype)
+        return np.maximum.accumulate(np.concatenate([first, group.times]))
 
     def _eliminate(self, words: Sequence[str], stage: Stage, into: list[Blocks]) -> None:
         chains = self.layout.chains

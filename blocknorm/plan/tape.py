@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints, kernel
-from blocknorm.compiled.vector import padded
+from blocknorm.compiled.jit import Ints
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.tiles import Tiles
 from blocknorm.plan import emit, slots, tree
@@ -16,6 +15,7 @@ from blocknorm.plan.graph import Graph, Index
 from blocknorm.plan.ordering import Order, make_order
 from blocknorm.plan.records import ENTRY, FRONT, OP, RUN, Records
 from blocknorm.plan.stages import Stages
+from blocknorm.plan.tables import make_tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         tiles = Expansion(stages.layout, c, tiles).pattern()
     graph = Graph(stages.layout, tiles, stages.expanded)
     order = make_order(graph, tiles, stages) if like is None else like.order
-    nodes, pivots, columns = _tables(graph, order, stages)
+    nodes, pivots, columns = make_tables(graph, order, stages)
     root, edges = len(pivots) - 1, graph.ends.shape[1]
 
     pivot_starts, column_starts = np.zeros(root + 3, Index), np.zeros(len(nodes) + 2, Index)
@@ -66,12 +66,12 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     count = np.count_nonzero(pivots["top"] == np.arange(root + 1))
     drafts, fronts = np.empty(count, slots.DRAFT), np.zeros(count, FRONT)
     front_of = np.empty(root + 1, Index)
-    borders = _number_fronts(pivots, dense, front_of, drafts)
+    borders = slots.number_fronts(pivots, dense, front_of, drafts)
     members, edge_member = np.empty(len(nodes) + borders, slots.MEMBER), np.empty(edges, Index)
     known = nodes, pivots, front_of
     slots.find_members(*known, drafts, columns, column_starts, by_column, members, edge_member)
     slots.assign_slots(*known, drafts, sequence, members, np.full(root + 1, -1, Index))
-    scratch = _size_fronts(pivots, drafts, fronts)
+    scratch = emit.size_fronts(pivots, drafts, fronts)
 
     entries = np.empty(edges - len(unassembled), ENTRY)
     sources = graph.ends, graph.inner, edge_member, graph.starts
@@ -116,56 +116,6 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts + lengths - ends, lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
-def _tables(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Records, Ints]:
-    """The nodes, the pivots and the root, and the nodes in the order of their elimination."""
-    nodes, pivots = (
-        np.empty(len(graph.size), tree.NODE),
-        np.zeros(len(order.pivots) + 1, tree.PIVOT),
-    )
-    nodes["size"], nodes["position"], nodes["rank"] = graph.size, graph.position, len(order.pivots)
-    nodes["bundled"] = np.array(graph.bundled, bool)[graph.group]
-    source = np.zeros(len(graph.bundled), np.int64)
-    source[stages.swept] = np.arange(len(stages.swept))
-    columns, links = np.empty(len(nodes), Index), (order.input, order.makes)
-    _fill(nodes, pivots, order.pivots, *links, graph.group, np.array(graph.first), source, columns)
-    return nodes, pivots, columns
-
-
-@kernel
-def _fill(
-    nodes: Records,
-    pivots: Records,
-    order: Ints,
-    inputs: Ints,
-    makes: Ints,
-    group: Ints,
-    first: Ints,
-    source: Ints,
-    columns: Ints,
-) -> None:
-    count, root = 0, pivots[len(order)]
-    for p in range(len(order)):
-        pivot, node = pivots[p], order[p]
-        pivot.node, pivot.input, pivot.makes = node, inputs[node], makes[node]
-        pivot.own = pivot.rows = nodes[node].size
-        nodes[node].rank, columns[count] = p, node
-        count += 1
-        if pivot.makes >= 0:
-            chain = group[pivot.makes]
-            pivot.source, pivot.link, pivot.rows = source[chain], pivot.makes - first[chain], 0
-        if pivot.input >= 0:
-            pivot.rows = nodes[pivot.input].size
-            pivot.own += pivot.rows
-            nodes[pivot.input].rank, columns[count] = p, pivot.input
-            count += 1
-    root.node = root.input = root.makes = -1
-    for node in range(len(nodes) - 1, -1, -1):  # backwards, so that their slots run forwards
-        if nodes[node].rank == len(order):
-            root.border += nodes[node].size
-            columns[count] = node
-            count += 1
-
-
 def _is_dense(pivots: Records, tiles: Sequence[Tiles], graph: Graph, unassembled: Ints) -> bool:
     """Whether what remains takes less room as one matrix than as a list of elements."""
     root = len(pivots) - 1
@@ -173,42 +123,3 @@ def _is_dense(pivots: Records, tiles: Sequence[Tiles], graph: Graph, unassembled
     per_list = np.diff(np.searchsorted(unassembled, graph.starts))
     elements = (borders**2).sum() / 2 + per_list @ [float(t.height * t.width) for t in tiles]
     return bool(float(pivots["border"][root]) ** 2 <= 4 * elements)
-
-
-@kernel
-def _number_fronts(pivots: Records, dense: bool, front_of: Ints, drafts: Records) -> int:
-    """Start a draft for each front, parents first. Return the number of their border nodes."""
-    count, borders = 0, 0
-    for p in range(len(pivots) - 1, -1, -1):
-        pivot = pivots[p]
-        if pivot.top != p:
-            front_of[p] = front_of[pivot.top]
-            continue
-        front_of[p], draft = count, drafts[count]
-        draft.top, draft.parent = p, front_of[pivot.parent]
-        draft.width = draft.unplaced = pivot.border
-        draft.mark = draft.border_head = draft.free = draft.previous = -1
-        draft.rows = draft.extra = draft.opened = draft.pending = 0
-        outlives = count == 0 or (draft.parent == 0 and not dense)
-        draft.side = 2 if outlives else (1 if drafts[draft.parent].side == 0 else 0)
-        count, borders = count + 1, borders + pivot.members
-    return borders
-
-
-@kernel
-def _size_fronts(pivots: Records, drafts: Records, fronts: Records) -> int:
-    """Set strides and pending rows. Return the scratch space that the widest link needs."""
-    scratch = 0
-    for f in range(len(fronts)):
-        draft, front = drafts[f], fronts[f]
-        front.border, front.stride = pivots[draft.top].border, padded(draft.width)
-        if front.stride % 128 == 0:  # else a column would crowd into a few sets of the cache
-            front.stride += 8
-        if f == 0 and draft.width == front.border:  # no pivots: LAPACK can factor it in place
-            front.stride = draft.width
-        front.rows = min(draft.rows, emit.batch(draft.width)) + draft.extra
-        if draft.rows or draft.extra:
-            front.rows += 1  # the inverse marks slots in it
-            work = (front.rows + draft.extra + 2) * front.stride
-            scratch = max(scratch, work + (draft.extra + 4) * padded(draft.extra))
-    return scratch
