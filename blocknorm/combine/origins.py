@@ -26,6 +26,7 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
 KEY = "reductions"
+_FIELDS = {"groups", "timeless", "name", "weight"}
 Metadata = dict[str, Any]
 
 
@@ -41,7 +42,12 @@ def digest(system: System, remaining: Ints) -> str:
 
 
 def records(metadata: Metadata) -> dict[str, Metadata]:
-    return metadata.get(KEY, {})
+    found = metadata.get(KEY, {})
+    if not isinstance(found, dict) or not all(
+        isinstance(each, dict) and each.keys() == _FIELDS for each in found.values()
+    ):
+        raise InputError(f"metadata[{KEY!r}] is kept by reduce: use another key for your own notes")
+    return found
 
 
 def record_of(metadata: Metadata, key: str) -> Metadata | None:

@@ -11,7 +11,7 @@ from blocknorm.combine.identity import unite
 from blocknorm.combine.moving import Move, Moving, apriori_of
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Factor
-from blocknorm.errors import InputError, UnknownNameError
+from blocknorm.errors import InputError, UnknownNameError, warn
 from blocknorm.model.chain import Chain, pull_back, push_forward
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
@@ -31,6 +31,7 @@ class Remaining(Factor):
     def __init__(self, solution: Solution, layout: Layout, key: str) -> None:
         records = origins.records(solution._metadata)
         record, theirs = origins.record_of(solution._metadata, key), solution._layout
+        guessed = record is None
         if record is None:
             claimed = {name for each in records.values() for name in each["groups"].values()}
             names = {group.name: _guess(group, theirs, claimed) for group in layout.groups}
@@ -46,6 +47,11 @@ class Remaining(Factor):
             else _move(group, theirs, names[group.name], group.name in record["timeless"])
             for g, group in enumerate(layout.groups)
         ]
+        if guessed and records:
+            warn(
+                "the solution holds other reductions but no note of this one, so it may be of "
+                "other equations: its parameters are matched by name, with a weight of 1"
+            )
         moving = Moving(layout, theirs, moves)
         self.size, self.weight, self._solution = layout.length, record["weight"], solution
         self._layout, self._positions, self._factors = layout, moving.positions, moving.factors

@@ -16,7 +16,8 @@ from blocknorm.combine import origins
 from blocknorm.combine.contributions import check_positive, shifted, summed, weighted
 from blocknorm.combine.identity import unite
 from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order, relinked
-from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
 from blocknorm.model.chain import Chain
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group, Selector, word_for
@@ -82,6 +83,7 @@ def stack(
     for k, name in enumerate(_one_each(names, len(systems), "names", None)):
         system, moving = systems[k], Moving(layouts[k], layout, moves[k])
         step = apriori[moving.positions] * moving.factors - apriori_of(system.layout)
+        _warn_without_apriori(system.layout, step, k)
         renamed = _names(system, name, numbers)
         for each in shifted(system, step):
             each = weighted(moving.contribution(each), factors[k])
@@ -100,6 +102,15 @@ def stack(
         )
     stacked = System.of(layout, _compact(layout, contributions), complete_order(layout, orders))
     return equations_of(stacked, _union_of_metadata(metadata))
+
+
+def _warn_without_apriori(layout: Layout, step: Floats, k: int) -> None:
+    for g, group in enumerate(layout.groups):
+        if group.apriori is None and step[layout.span(g)].any():
+            warn(
+                f"{group.name!r} has no a priori values in input {k}, but has some in another, so "
+                "they count as zeros there. Give the group the values that it was linearised about"
+            )
 
 
 def _one_each(values: Iterable[Any] | None, count: int, what: str, default: Any) -> list[Any]:

@@ -177,3 +177,19 @@ def test_arcs_whose_chains_have_a_shared_start_and_shared_inputs():
         neq.observe(rng.normal(size=20), chain.at(np.arange(20) % 5, rng.normal(size=(20, 2))))
     ours, right = bn.solve_arcs([neq.copy for neq in arcs], "auto").arc(1), bn.solve(bn.stack(arcs))
     close([ours["walk"], ours.std("walk")], [right["walk_1"], right.std("walk_1")])
+
+
+def test_recovering_from_the_solution_of_another_reduction_warns():
+    tied = (bn.constrain(bn.fix(clocks_and_bias(m), "idle"), "bias", sigma=1.0) for m in (0, 1))
+    ours, other = (bn.reduce(neq, "eliminate clock") for neq in tied)
+    with pytest.warns(bn.BlocknormWarning, match="no note of this one"):
+        ours.recover(bn.solve(other.equations))
+
+
+def test_metadata_under_our_own_keys_are_refused(tmp_path):
+    neq = walk(3, [0, 3], 3)
+    neq.metadata = {"reductions": 3, "sinex": "yes"}
+    with pytest.raises(bn.InputError, match=r"metadata\['reductions'\] is kept by reduce"):
+        bn.stack([neq])
+    with pytest.raises(bn.InputError, match=r"metadata\['sinex'\] is kept by load"):
+        bn.save(neq, tmp_path / "a.snx")

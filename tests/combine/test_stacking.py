@@ -115,7 +115,10 @@ def test_components_are_united():
     ],
 )
 def test_units_are_converted(unit, other, ratio):
-    inputs = measured([1], units=unit), measured([ratio], units=other, apriori=2 * ratio)
+    inputs = (
+        measured([1], units=unit, apriori=0.0),
+        measured([ratio], units=other, apriori=2 * ratio),
+    )
     close(bn.solve(bn.stack(inputs, weights=[1, ratio**-2])).estimate("point"), [2])
 
 
@@ -194,3 +197,11 @@ def test_recovery_straight_from_a_stack_that_was_reduced():
     check_arc(reductions[0].recover(solution), arcs[0], 0, joint)
     with pytest.raises(bn.InputError, match="Recover from a later reduction first"):
         reductions[1].recover(solution)
+
+
+def test_missing_apriori_values_count_as_zeros_with_a_warning():
+    inputs = [bn.NormalEquations(bn.Group("height", apriori=value)) for value in (100.0, None)]
+    for neq in inputs:
+        neq.observe([0.1], neq.group("height").at(0))
+    with pytest.warns(bn.BlocknormWarning, match="'height' has no a priori values in input 1"):
+        close(bn.solve(bn.stack(inputs)).estimate("height"), 50.1)
