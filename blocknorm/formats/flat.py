@@ -17,6 +17,8 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, tiles_of
 
+_CANCELLED = 1e-13  # of a diagonal element before the reduction
+
 
 class Statistics(NamedTuple):
     lpl: float | None = None
@@ -51,6 +53,26 @@ class Listing(NamedTuple):
         N, b = neq.to_scipy()
         return N[:, self.order].tocsr()[self.order].sorted_indices(), b[self.order]
 
+    def significant_normals(
+        self, neq: NormalEquations, where: object
+    ) -> tuple[sp.csr_array, Floats]:
+        """The same, without the rows in which a reduction has left only rounding errors.
+
+        These files do not hold the diagonal before the reduction, so a reader could not tell.
+        """
+        (N, b), system = self.normals(neq), system_of(neq)
+        gross = system.diagonal[system.layout.unknowns()[self.order]]
+        void = np.abs(N.diagonal()) < _CANCELLED * gross
+        if not void.any():
+            return N, b
+        warn(
+            f"{where}: the eliminated parameters take up all information on {void.sum()} of the "
+            f"others, first {self.layout.describe(self.order[np.argmax(void)])}; they are written "
+            "as untouched"
+        )
+        mask = sp.diags_array(1.0 * ~void)
+        return (mask @ N @ mask).tocsr().sorted_indices(), np.where(void, 0.0, b)
+
     def contribution(
         self, N: Matrix, b: Floats, statistics: Statistics, diagonal: Floats | None = None
     ) -> Contribution:
@@ -79,13 +101,6 @@ class Listing(NamedTuple):
             part = N[i][:, j] if sp.issparse(N) else N[np.ix_(i, j)]
             if part.nnz if sp.issparse(part) else part.any():
                 yield tiles_of(layout, a, b, part)
-
-
-def statistics_of(neq: NormalEquations) -> tuple[Statistics, int]:
-    """The statistics, and the unknowns that count against the redundancy, eliminated or not."""
-    system = system_of(neq)
-    touched = np.count_nonzero(~system.untouched()[system.layout.unknowns()])
-    return Statistics(neq.lpl, neq.count, neq.eliminated), int(touched) + neq.eliminated
 
 
 def possible_lpl(lpl: float | None, diagonal: Floats, b: Floats, where: object) -> float | None:

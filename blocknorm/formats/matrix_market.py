@@ -15,7 +15,6 @@ from blocknorm.formats.flat import (
     Listing,
     Statistics,
     possible_lpl,
-    statistics_of,
     unknown_sigma0,
 )
 from blocknorm.formats.limits import check_parameters
@@ -57,9 +56,9 @@ def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
 
 def write(neq: NormalEquations, path: PathLike, *, rhs: PathLike | None = None) -> None:
     listing = Listing.of(system_of(neq))
-    N, b = listing.normals(neq)
+    N, b = listing.significant_normals(neq, path)
     lower, n = sp.tril(N, format="coo"), len(b)
-    statistics = statistics_of(neq)[0]._asdict().items()
+    statistics = Statistics(neq.lpl, neq.count, neq.eliminated)._asdict().items()
     header = [
         "%%MatrixMarket matrix coordinate real symmetric",
         *(f"% {name} = {value}" for name, value in statistics if value is not None),

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import blocknorm as bn
@@ -43,3 +44,18 @@ def test_what_is_no_path_or_format(tmp_path):
             call(None)
     with pytest.raises(bn.FormatError, match="format must be one of"):
         bn.save(bn.NormalEquations(), tmp_path / "a.bneq", format=["bneq"])
+
+
+@pytest.mark.parametrize("name", ["a.snx", "a.mtx"])
+def test_rounding_errors_are_not_written_as_information(tmp_path, name):
+    clock, bias, slope = bn.Clock(count=3), bn.Group("bias"), bn.Group("slope")
+    neq, x = bn.NormalEquations(clock, bias, slope), np.arange(9.0)
+    terms = clock.at(np.arange(9) // 3), bias.at(0, 0.7), slope.at(0, x)
+    neq.observe(np.sin(x), *terms, sigma=0.3 + x / 7)  # the clocks take up the bias
+    with pytest.warns(bn.BlocknormWarning, match=r"on 1 of the others, first bias\[0\]"):
+        bn.save(bn.reduce(neq, "eliminate clock").equations, tmp_path / name)
+    with pytest.warns(bn.BlocknormWarning, match="nothing touches parameters of bias"):
+        ours = bn.solve(bn.load(tmp_path / name))
+    right = bn.solve(bn.fix(neq, bias))
+    assert np.isnan(ours[bias]).all() and ours.dof == right.dof
+    np.testing.assert_allclose([ours[slope], ours.std(slope)], [right[slope], right.std(slope)])

@@ -12,7 +12,7 @@ from blocknorm import __version__
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, InputError, warn
 from blocknorm.files import PathLike, writing
-from blocknorm.formats.flat import Listing, statistics_of
+from blocknorm.formats.flat import Listing
 from blocknorm.formats.limits import check_dense
 from blocknorm.formats.records import to_record
 from blocknorm.formats.remarks import write_groups
@@ -42,9 +42,10 @@ _CONTENTS = {"S": "station", "E": "earth_orientation", "C": "source"}
 
 def write_equations(neq: NormalEquations, path: PathLike, *, triangle: str = "L") -> None:
     out = _Writer(neq, path, triangle)
-    N, b = out.listing.normals(neq)
+    N, b = out.listing.significant_normals(neq, path)
+    unknowns = int(np.count_nonzero(N.diagonal())) + neq.eliminated
     with writing(path) as file:
-        out.begin(file, {statistics.LPL: neq.lpl})
+        out.begin(file, neq.count, unknowns, {statistics.LPL: neq.lpl})
         out.table(file, "APRIORI", out.listing.apriori(), np.zeros(len(b)))
         out.table(file, "NORMAL_EQUATION_VECTOR", b, None)
         write_matrix(file, "NORMAL_EQUATION_MATRIX", triangle, N)
@@ -88,14 +89,12 @@ def write_solution(
         np.fill_diagonal(M, sigmas)
 
     stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
-    if recovered:
-        unknowns, dof = statistics_of(neq)[1], solution.dof
-        stated[statistics.OBSERVATIONS] = None if dof is None else unknowns + dof
-        stated[statistics.DOF] = dof
+    unknowns = len(x) - int(untouched) + neq.eliminated
+    count = None if solution.dof is None else unknowns + solution.dof
     if known and solution.dof is not None:
         stated[statistics.VPV] = factor * solution.dof
     with writing(path) as file:
-        out.begin(file, stated)
+        out.begin(file, count, unknowns, stated)
         out.table(file, "ESTIMATE", listing.apriori() + x, sigmas)
         out.table(file, "APRIORI", listing.apriori(), np.zeros(len(x)))
         write_matrix(file, "MATRIX_ESTIMATE", triangle, M, matrix)
@@ -127,7 +126,9 @@ class _Writer:
                 f"cannot write {path}: SINEX holds 1 to {MAX_INDEX:,} unknowns, not {neq.unknowns}"
             )
         system = system_of(neq)
-        self.neq, self.listing, self.kept = neq, Listing.of(system), neq.metadata.get("sinex", {})
+        self.listing, self.kept = Listing.of(system), neq.metadata.get("sinex", {})
+        if not isinstance(self.kept, dict):
+            raise InputError("metadata['sinex'] is kept by load: use another key for your notes")
         self.parameters, self.sources = name_parameters(
             self.listing, self.kept.get("unnumbered", ())
         )
@@ -135,8 +136,9 @@ class _Writer:
         # 2 is unconstrained and 1 significantly so. A solution that was read keeps its own.
         self.code = 1 if self.constraints else int(self.kept.get("constraint_code", 2))
 
-    def begin(self, file: BinaryIO, stated: dict[str, float | None]) -> None:
-        (_, count, _), unknowns = statistics_of(self.neq)
+    def begin(
+        self, file: BinaryIO, count: int | None, unknowns: int, stated: dict[str, float | None]
+    ) -> None:
         counts = {
             statistics.OBSERVATIONS: count,
             statistics.UNKNOWNS: unknowns,
