@@ -52,6 +52,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         except bn.BlocknormError as error:
             remark(f"error: {error}")
             raise typer.Exit(1) from None
+        except MemoryError as error:
+            remark(f"error: out of memory. {error}".rstrip())
+            raise typer.Exit(1) from None
 
     return run
 

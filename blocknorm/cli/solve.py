@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 import blocknorm as bn
-from blocknorm.cli.messages import print_json, progress_line
+from blocknorm.cli.messages import print_json, progress_line, remark
 from blocknorm.cli.options import AsJson, Constraints, Matrix, MemoryLimit, PlanText, Refine, Rhs
 from blocknorm.cli.outputs import check_outputs, check_suffix, write_all
 from blocknorm.cli.workers import workers
@@ -61,6 +61,8 @@ def solve(
                 skip_bad=skip_bad,
                 progress=lambda done, total: show(f"{done} of {total} arcs"),
             )
+        if not solution.groups:
+            remark("warning: the arcs share no parameters; solve a file by itself for its own")
 
     write_all(dict.fromkeys(output, partial(bn.save, solution)))
     if as_json:

@@ -167,7 +167,14 @@ class Adjustment:
             term = orbit.at(0, np.eye(trajectory.size)[6:])
             neq.observe(-self.accelerations, term, sigma=EMPIRICAL_SIGMA, name="empirical")
 
-        self.equations, self.solution = neq, bn.solve(neq, self.settings.plan)
+        try:
+            self.equations, self.solution = neq, bn.solve(neq, self.settings.plan)
+        except bn.SingularError as error:
+            raise bn.InputError(
+                f"{screening.code.sum()} codes and {screening.phase.sum()} phases at {len(solved)} "
+                f"epochs do not determine the orbit: lower the mask of {self.settings.mask:g} "
+                "degrees, lengthen the arc, or tighten the pulses"
+            ) from error
         self.trajectory = trajectory.corrected(self.solution[orbit])
         self.accelerations += self.solution[orbit][0, 6:]
         self.clock[solved] += self.solution[clock]

@@ -108,3 +108,17 @@ def test_simulate_speaks_json(run, arc):
         "unknowns": arc.unknowns,
         "observations": arc.count,
     }
+
+
+def test_arcs_that_share_nothing(run, arc):
+    outcome = run("solve arc.bneq arc.bneq --json")
+    assert (outcome.json["parameters"], outcome.json["dof"]) == ([], 2 * bn.solve(arc).dof)
+    assert "warning: the arcs share no parameters" in outcome.err
+
+
+def test_running_out_of_memory_is_a_plain_error(run, arc, monkeypatch):
+    def load(*arguments, **options):
+        raise MemoryError("Unable to allocate 9 TiB")
+
+    monkeypatch.setattr(bn, "load", load)
+    assert run("solve arc.bneq") == (1, "", "error: out of memory. Unable to allocate 9 TiB\n")

@@ -204,3 +204,8 @@ def test_phases_that_are_noise(determine, rinex):
     rinex.values[:, :2] += np.random.default_rng(0).normal(0, 1e4, (len(rinex.time), 2))
     with pytest.raises(bn.ConvergenceError):
         determine(observations=rinex.version_2())
+
+
+def test_a_mask_that_leaves_too_little(determine):
+    with pytest.raises(bn.InputError, match="do not determine the orbit: lower the mask of 80 deg"):
+        determine(mask=80, hours=1)
