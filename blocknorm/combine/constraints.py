@@ -207,7 +207,7 @@ def _neighbours(group: Group, index: Ints) -> tuple[Ints, Ints]:
     times = np.arange(group.count) if group.times is None else group.times
     if group.labels is not None:
         labels = np.unique(labels_of(group), return_inverse=True)[1]
-        if min(labels.max() + 1, len(np.unique(times))) < group.count:
+        if min(int(labels.max()) + 1, len(np.unique(times))) < group.count:
             series = labels
     index = index[np.lexsort((times[index], series[index]))]
     pairs = np.flatnonzero(series[index[1:]] == series[index[:-1]])

@@ -26,7 +26,7 @@ class BackwardError:
         self._root = np.hypot.reduce(probes / 4, axis=1, keepdims=True)
         self._scale = 1 / np.where(self._root > 0, self._root, np.inf)
         self._b = self._scale * self._pulled(system.rhs[:, None].copy())
-        vector = signs[:, :1]
+        vector: Floats = signs[:, :1].astype(float)
         for _ in range(8):  # power iteration stays below the norm, so the error is not flattered
             vector = self._times(vector / (_norm(vector) or 1))
         self._norm = _norm(vector)

@@ -143,7 +143,7 @@ class Adjustment:
         passes = np.unique(screening.passes[screening.phase], return_inverse=True)[1]
 
         clock = bn.Clock(times=self.tags[solved])
-        ambiguity, orbit = bn.Ambiguity(count=passes.max() + 1), trajectory.chain()
+        ambiguity, orbit = bn.Ambiguity(count=int(passes.max()) + 1), trajectory.chain()
         neq = bn.NormalEquations(clock, ambiguity, orbit)
         rows = screening.phase
         neq.observe(
