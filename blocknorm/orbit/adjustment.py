@@ -143,7 +143,7 @@ class Adjustment:
         passes = np.unique(screening.passes[screening.phase], return_inverse=True)[1]
 
         clock = bn.Clock(times=self.tags[solved])
-        ambiguity, orbit = bn.Ambiguity(count=passes.max() + 1), trajectory.chain()
+        ambiguity, orbit = bn.Ambiguity(count=int(passes.max()) + 1), trajectory.chain()
         neq = bn.NormalEquations(clock, ambiguity, orbit)
         rows = screening.phase
         neq.observe(
@@ -167,7 +167,14 @@ class Adjustment:
             term = orbit.at(0, np.eye(trajectory.size)[6:])
             neq.observe(-self.accelerations, term, sigma=EMPIRICAL_SIGMA, name="empirical")
 
-        self.equations, self.solution = neq, bn.solve(neq, self.settings.plan)
+        try:
+            self.equations, self.solution = neq, bn.solve(neq, self.settings.plan)
+        except bn.SingularError as error:
+            raise bn.InputError(
+                f"{screening.code.sum()} codes and {screening.phase.sum()} phases at {len(solved)} "
+                f"epochs do not determine the orbit: lower the mask of {self.settings.mask:g} "
+                "degrees, lengthen the arc, or tighten the pulses"
+            ) from error
         self.trajectory = trajectory.corrected(self.solution[orbit])
         self.accelerations += self.solution[orbit][0, 6:]
         self.clock[solved] += self.solution[clock]
