@@ -3,7 +3,7 @@ from . import orbit as orbit
 from .combine.constraints import constrain as constrain
 from .combine.constraints import constrain_datum as constrain_datum
 from .combine.constraints import constrain_linear as constrain_linear
-from .combine.constraints import constrain_neighbours as constrain_neighbours
+from .combine.constraints import constrain_relative as constrain_relative
 from .combine.parameters import fix as fix
 from .combine.parameters import rename as rename
 from .combine.parameters import set_apriori as set_apriori

@@ -22,6 +22,10 @@ class InputTypeError(InputError, TypeError):
     """An argument has the wrong type."""
 
 
+class ImmutableError(BlocknormError, AttributeError):
+    """An object that cannot change was assigned to."""
+
+
 class OutOfRangeError(InputError, IndexError):
     """An index points outside its group."""
 

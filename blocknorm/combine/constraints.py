@@ -53,7 +53,7 @@ def constrain(
     return _with(neq, batches, name)
 
 
-def constrain_neighbours(
+def constrain_relative(
     neq: NormalEquations,
     selection: Selection | Selector,
     *,

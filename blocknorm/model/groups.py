@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import datetime
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,10 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, InputTypeError
+from blocknorm.errors import ImmutableError, InputError, InputTypeError
 from blocknorm.model import checks
 
 FIELDS = ("name", "count", "size", "labels", "components", "times", "apriori", "units", "local")
+_FROZEN = {*FIELDS, "kind", "kinds", "start", "inputs"}
+_COPIED = 2**23  # elements, up to which a design matrix is copied
 
 
 class Group:
@@ -35,7 +38,7 @@ class Group:
     labels, components : sequence of str, optional
         Names of the blocks, and of the parts of each block.
     times : array_like, optional
-        One time per block, as float seconds or `datetime64`.
+        One time per block, as float seconds or as dates: `datetime64`, `datetime` or ISO text.
     apriori : array_like, optional
         The values that the solution corrects; broadcast to `shape`.
     units : str or sequence of str, optional
@@ -101,12 +104,14 @@ class Group:
         self._frozen = True
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_frozen" in vars(self) and (name in vars(self) or name == "kind"):
-            raise AttributeError(f"groups are immutable: use replace({name}=...)")
+        if "_frozen" in vars(self) and name in _FROZEN:
+            raise ImmutableError(f"groups are immutable: use replace({name}=...)")
         super().__setattr__(name, value)
 
     def __delattr__(self, name: str) -> None:
-        raise AttributeError("groups are immutable")
+        if name in _FROZEN:
+            raise ImmutableError("groups are immutable")
+        super().__delattr__(name)
 
     def __repr__(self) -> str:
         kind = f", kind={self.kind!r}" if self.kind != type(self).kind else ""
@@ -153,7 +158,8 @@ class Group:
         ----------
         A : NumPy, SciPy or pydata-sparse matrix
             One row per scalar observation and `count * size` columns. A NumPy matrix counts as
-            full, whatever zeros it holds. To save a copy, it is read when `observe` is called.
+            full, whatever zeros it holds. One of over 64 MB is not copied: leave it as it is
+            until `observe` has read it.
         """
         A = checks.matrix(A, f"design matrix of {self.name!r}")
         if A.shape[1] != self.count * self.size:
@@ -161,7 +167,8 @@ class Group:
                 f"design matrix of {self.name!r} has {A.shape[1]} columns, "
                 f"but the group has {self.count * self.size} parameters"
             )
-        return Term(self, None, A)
+        small = isinstance(A, np.ndarray) and A.size <= _COPIED
+        return Term(self, None, A.copy() if small else A)
 
     def _spread(self, values: ArrayLike, what: str) -> Floats:
         """Values for every parameter, read-only and in the group's shape."""
@@ -243,13 +250,18 @@ def word_for(selector: Selector) -> str:
 def _words(values: Iterable[Any] | None, what: str) -> tuple[str, ...] | None:
     if values is None:
         return None
-    if isinstance(values, str) or not isinstance(values, Iterable):
+    if isinstance(values, str | bytes | set | frozenset) or not isinstance(values, Iterable):
         raise InputTypeError(f"{what} must be a sequence of words, not {values!r}")
-    return tuple(map(str, values))
+    return tuple(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
 
 
 def _times(values: ArrayLike, what: str) -> np.ndarray:
     times = np.array(values, ndmin=1)
+    if times.size and isinstance(times.flat[0], str | datetime.date):
+        try:
+            times = times.astype("datetime64")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{what} must be dates: {error}") from None
     if times.dtype.kind == "M":
         checks.refuse_any(np.isnat(times), times, what, "a date")
         times = times.astype(times.dtype.newbyteorder("="))

@@ -34,6 +34,8 @@ class Layout:
         for each in declared:
             if not isinstance(each, Group):
                 raise InputTypeError(f"expected a group or a chain, not {each!r}")
+            if "_frozen" not in vars(each):
+                raise InputTypeError(f"{type(each).__name__}.__init__ must call super().__init__")
             for group in (each.start, each.inputs, each) if isinstance(each, Chain) else (each,):
                 if by_name.setdefault(group.name, group) is not group:
                     raise InputError(f"two groups are named {group.name!r}: give each its own name")

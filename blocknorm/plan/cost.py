@@ -73,7 +73,7 @@ def peak_bytes(tape: Tape, sparse: Tape | None, tiles: Sequence[Tiles]) -> int:
     """
     layout, n, edges = tape.stages.layout, len(tape.remaining), sum(len(t.rows) for t in tape.tiles)
     kept = sum(a.nbytes for a in (tape.entries, tape.pivots, tape.nodes))
-    kept += sum(a.nbytes if a.base is None else a.base.nbytes for a in (tape.ops, tape.runs))
+    kept += sum(getattr(a.base, "nbytes", a.nbytes) for a in (tape.ops, tape.runs))
     analysis = 28 * edges + 28 * (len(tape.nodes) + len(tape.runs)) + 60 * len(tape.nodes)
 
     made = expanding = 0

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, MemoryLimitError, PrecisionError
 from blocknorm.model import checks
+from blocknorm.model.chain import push_forward
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.memory import allowed_bytes
@@ -118,9 +119,16 @@ class Solution:
         return found
 
     def estimate(self, group: Selector) -> Floats:
-        """The a priori values plus the corrections. A group without a priori values has zeros."""
-        apriori = self.groups[self._layout.find(group)].apriori
-        return self[group] if apriori is None else apriori + self[group]
+        """The a priori values plus the corrections. A group without a priori values has zeros.
+
+        Those of a chain follow from its start's and its inputs'.
+        """
+        layout, g = self._layout, self._layout.find(group)
+        if g not in layout.chains:
+            return self[group] + _apriori(self.groups[g])
+        unknowns = np.concatenate([_apriori(self.groups[h]).ravel() for h in layout.chains[g]])
+        states = push_forward(layout.links(g), unknowns[:, None])
+        return self[group] + states.reshape(self.groups[g].shape)
 
     def std(self, group: Selector) -> Floats:
         """Standard deviations, sigma0 * sqrt(diag Q), in the group's shape.
@@ -268,6 +276,10 @@ class Solution:
             rows.append([group.name, group.kind, str(group.count), str(group.size), size])
         title = f"Solution by '{self.plan}': sigma0 {self.sigma0:.6g}, dof {self.dof}"
         return Table(title, ["group", "kind", "blocks", "size", "largest correction"], rows)
+
+
+def _apriori(group: Group) -> Floats:
+    return np.zeros(group.shape) if group.apriori is None else group.apriori
 
 
 def _finite(cofactors: Floats) -> Floats:

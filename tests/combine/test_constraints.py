@@ -21,14 +21,14 @@ def test_absolute_and_linear(levelling):
 
 def test_neighbours_go_by_label_and_time():
     delay = bn.Group("delay", labels=["A", "B", "A", "B", "A"], times=[90.0, 0, 0, 10, 10])
-    neq = bn.constrain_neighbours(bn.NormalEquations(delay), delay, sigma=2, mean=1, interval=10)
+    neq = bn.constrain_relative(bn.NormalEquations(delay), delay, sigma=2, mean=1, interval=10)
     A = [[0, 0, -1, 0, 1], [1, 0, 0, 0, -1], [0, -1, 0, 1, 0]]
     check_normals(neq, {1: rows(A, 1, 2 * np.sqrt([1, 8, 1]))})
 
 
 def test_neighbours_without_times_go_by_index():
     pair = bn.Group("pair", count=3, size=2)
-    neq = bn.constrain_neighbours(bn.NormalEquations(pair), pair, sigma=[1, 2])
+    neq = bn.constrain_relative(bn.NormalEquations(pair), pair, sigma=[1, 2])
     check_normals(neq, {1: rows(np.eye(4, 6, 2) - np.eye(4, 6), 0, [1, 2, 1, 2])})
 
 
@@ -116,8 +116,8 @@ def line():
     [
         (lambda neq: bn.constrain(neq, "height", sigma=0), "sigma must be positive"),
         (lambda neq: bn.constrain(neq, "height", sigma=1, name=3), "name must be a string"),
-        (lambda neq: bn.constrain_neighbours(neq, bn.Selection(labels="A"), sigma=1), "no two"),
-        (lambda neq: bn.constrain_neighbours(neq, "height", sigma=1, interval=1), "needs times"),
+        (lambda neq: bn.constrain_relative(neq, bn.Selection(labels="A"), sigma=1), "no two"),
+        (lambda neq: bn.constrain_relative(neq, "height", sigma=1, interval=1), "needs times"),
         (lambda neq: bn.constrain_datum(neq, "height"), "give a standard deviation"),
         (lambda neq: bn.constrain_datum(neq, "height", rotation=1), "cannot define rotation"),
         (lambda neq: bn.constrain_datum(line(), translation=1, rotation=1), "lie on a line"),
@@ -133,14 +133,14 @@ def test_bad_input(levelling, call, message):
 
 def test_neighbours_keep_to_their_label_without_times():
     neq = bn.NormalEquations(bn.Group("delay", labels=["A", "B", "A", "B"]))
-    tied = bn.constrain_neighbours(neq, "delay", sigma=2.0)
+    tied = bn.constrain_relative(neq, "delay", sigma=2.0)
     check_normals(tied, {1: rows([[-1, 0, 1, 0], [0, -1, 0, 1]], 0, 2.0)})
 
 
 def test_dates_in_whole_years():
     height = bn.Group("height", labels=["A", "A"], times=np.array(["2020", "2021"], "M8[Y]"))
     neq = bn.NormalEquations(height)
-    walk = bn.constrain_neighbours(neq, height, sigma=1.0, interval=86400)
+    walk = bn.constrain_relative(neq, height, sigma=1.0, interval=86400)
     check_normals(walk, {1: rows([[-1, 1]], 0, 366**0.5)})
     neq.observe([0.0, 366.0], height.at([0, 1]))
     close(bn.solve(bn.add_velocities(neq, height, epoch="2020"))["velocity"], 365.25)

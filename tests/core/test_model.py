@@ -1,5 +1,6 @@
 """Groups and normal equations: shapes, names, matrices in and out, and bad input."""
 
+import datetime
 import pickle
 
 import numpy as np
@@ -193,3 +194,42 @@ def test_an_expansion_that_cannot_fit_is_refused():
     for call in neq.to_scipy, lambda: bn.solve(neq, "solve dense"):
         with pytest.raises(bn.MemoryLimitError, match="needs about"):
             call()
+
+
+def test_labels_and_times_as_people_have_them():
+    assert bn.Group("g", labels=np.array([b"ALIC"])).labels == ("ALIC",)
+    for times in ["2020-01-02T03:00"], [datetime.datetime(2020, 1, 2, 3)]:
+        assert bn.Group("g", times=times).times[0] == np.datetime64("2020-01-02T03")
+    with pytest.raises(bn.InputError, match="labels of 'g' must be a sequence"):
+        bn.Group("g", labels={"a", "b"})
+    with pytest.raises(bn.InputError, match="times of 'g' must be dates"):
+        bn.Group("g", times=["noon"])
+
+
+def test_a_subclass_has_attributes_of_its_own():
+    class Field(bn.Group):
+        def __init__(self, degree):
+            if degree:
+                super().__init__(count=degree**2)
+            self.degree = degree
+            self.degree += 1
+
+    assert bn.NormalEquations(Field(2)).group("field").degree == 3
+    with pytest.raises(bn.InputError, match="must call super"):
+        bn.NormalEquations(Field(0))
+
+
+def test_a_term_keeps_its_own_arrays():
+    index, partial, A = np.zeros(3, int), np.ones(3), np.eye(3)
+    terms = X.at(index, partial), X.design(A)
+    index[:], partial[:], A[:] = 9, 9, 9
+    neq = bn.NormalEquations(X)
+    neq.observe(L, *terms)
+    assert_array_equal(neq.to_scipy()[1], [4, 1, 1])
+
+
+def test_the_estimate_of_a_chain_follows_from_its_parts():
+    start, steps = bn.Group("first", apriori=5), bn.Group("step", count=2, apriori=[1, 2])
+    neq = bn.NormalEquations(bn.Chain("walk", start=start, inputs=steps, gain=1))
+    neq.constrain("walk", sigma=1, mean=0.5)
+    assert_allclose(bn.solve(neq).estimate("walk"), [5.5, 6.5, 8.5])

@@ -9,7 +9,7 @@ import pytest
 
 import blocknorm as bn
 from blocknorm.orbit import simulate
-from tests.problems import random_plan, random_problem
+from tests.problems import HAS_CHOLMOD, random_plan, random_problem
 
 RAPID = bn.Plan(bn.Eliminate(bn.Clock), bn.Sweep(bn.Pulses, carry=bn.Ambiguity), bn.Solve())
 
@@ -147,3 +147,11 @@ def test_a_backends_own_error_comes_through(neq):
 
     with pytest.raises(OSError, match="no licence"):
         bn.solve(neq, bn.Plan(bn.Solve(Failing())))
+
+
+@pytest.mark.parametrize("plan", ["rapid", "superlu", *["cholmod"] * HAS_CHOLMOD])
+def test_schedules_and_solutions_pickle(neq, plan):
+    solution = pickle.loads(pickle.dumps(bn.analyze(neq, plan))).solve(neq)
+    copy = pickle.loads(pickle.dumps(solution))
+    np.testing.assert_allclose(copy.std("orbit"), bn.solve(neq).std("orbit"), rtol=1e-8)
+    np.testing.assert_allclose(copy.cofactor("initial_state"), solution.cofactor("initial_state"))

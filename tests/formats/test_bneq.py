@@ -96,11 +96,18 @@ def test_the_real_day(data, through):
     assert (ours.sigma0, ours.dof) == (theirs.sigma0, 41016)
 
 
-def test_loading_imports_no_more_than_it_needs():
-    code = "import sys, blocknorm; blocknorm.load(sys.argv[1]); print(*sys.modules)"
-    command = [sys.executable, "-c", code, STORED / "version1.bneq"]
-    modules = subprocess.check_output(command, text=True).split()
-    assert not {"sparse", "blocknorm.formats.sinex", "blocknorm.solution"} & {*modules}
+def test_loading_imports_no_more_than_it_needs(tmp_path):
+    def imported(path):
+        code = "import sys, blocknorm; blocknorm.load(sys.argv[1]); print(*sys.modules)"
+        return {*subprocess.check_output([sys.executable, "-c", code, path], text=True).split()}
+
+    needless = {"blocknorm.formats.sinex", "blocknorm.solution"}
+    assert not needless & imported(STORED / "version1.bneq")
+    # A chain runs a kernel on its links, and Numba then imports pydata-sparse as a plug-in.
+    neq = bn.NormalEquations(bn.Group("x"))
+    neq.constrain("x", sigma=1)
+    bn.save(neq, tmp_path / "plain.bneq")
+    assert not {*needless, "sparse"} & imported(tmp_path / "plain.bneq")
 
 
 @pytest.mark.parametrize("value", [{1: 2}, float("nan"), np.zeros(2), {"a": [object()]}])

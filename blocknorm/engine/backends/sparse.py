@@ -18,8 +18,11 @@ class LibraryFactor(Factor):
     """The factor of the backend of that name."""
 
     def __init__(self, name: str, N: sp.csc_array) -> None:
-        self.size, self._N = N.shape[0], N
+        self.size, self._name, self._N = N.shape[0], name, N
         self._factor = importlib.import_module(f"{__package__}.{name}").SparseFactor(N)
+
+    def __reduce__(self) -> tuple[type, tuple[str, sp.csc_array]]:
+        return LibraryFactor, (self._name, self._N)  # their own factors do not pickle
 
     def solve(self, B: Floats) -> Floats:
         X = np.empty(B.shape, order="F")
