@@ -93,7 +93,7 @@ def test_pools_give_the_same_bits(twenty, tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_identical(bn.solve_arcs(paths, "rapid", pool), twenty)
-        with pytest.raises(bn.ArcError, match=r"executor failed at arc 0.*pickle"):
+        with pytest.raises(bn.ArcError, match=r"executor failed at arc 0.*lambda"):
             bn.solve_arcs([lambda: arcs.level(1)], "rapid", pool, skip_bad=True)
 
 
