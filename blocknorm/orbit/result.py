@@ -109,6 +109,7 @@ class DeterminedOrbit:
         axes.set_xlabel(f"Hours of {midnight}, GPS time")
         names = ["radial", "along-track", "cross-track"]
         figure.legend(lines, names, loc="outside upper center", ncols=3, frameon=False)
+        figure.get_layout_engine().set(w_pad=0.2)  # else the widest label is cut at the edge
         return figure
 
     def __repr__(self) -> str:
