@@ -8,7 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints, kernel, routine
-from blocknorm.compiled.vector import LANES, axpy, fma, load_part, splat, store_part
+from blocknorm.compiled.vector import (
+    LANES,
+    fma,
+    load,
+    load_part,
+    prefetch,
+    splat,
+    store,
+    store_part,
+)
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution
@@ -181,27 +190,37 @@ def _sum_products(
     order: Ints, starts: Ints, A: Floats, B: Floats, out: Floats, r: int, height: int, width: int
 ) -> None:
     """out[t] = sum of A[row]' B[row] over the rows of run t"""
+    long = width - width % (4 * LANES)
     for t in range(len(starts) - 1):
         tile, first, last = t * height * width, starts[t], starts[t + 1]
-        if width > 2 * LANES:  # go along the long rows, which come from memory
-            for j in range(0, height * width, LANES):
-                store_part(out, tile + j, height * width - j, splat(0.0))
-            for k in range(first, last):
-                for row in range(order[k] * r, order[k] * r + r):
-                    for i in range(height):
-                        axpy(out, tile + i * width, A[row * height + i], B, row * width, width)
-        elif height * width == r == 1:
+        if height * width == r == 1:
             product = 0.0
             for k in range(first, last):
                 product += A[order[k]] * B[order[k]]
             out[t] = product
         else:
-            for j in range(0, width, LANES):
+            for j in range(0, long, 4 * LANES):  # four sums at a time, since each must wait
                 for i in range(height):
-                    tile_row = splat(0.0)
+                    s0 = s1 = s2 = s3 = splat(0.0)
+                    for part in range(r):
+                        for k in range(first, last):
+                            row = order[k] * r + part
+                            a, at = splat(A[row * height + i]), row * width + j
+                            prefetch(B, at + (4 + i % 4) * LANES)
+                            s0, s1 = fma(a, load(B, at), s0), fma(a, load(B, at + LANES), s1)
+                            s2 = fma(a, load(B, at + 2 * LANES), s2)
+                            s3 = fma(a, load(B, at + 3 * LANES), s3)
+                    at = tile + i * width + j
+                    store(out, at, s0)
+                    store(out, at + LANES, s1)
+                    store(out, at + 2 * LANES, s2)
+                    store(out, at + 3 * LANES, s3)
+            for j in range(long, width, LANES):
+                for i in range(height):
+                    s0 = splat(0.0)
                     for part in range(r):
                         for k in range(first, last):
                             row = order[k] * r + part
                             b = load_part(B, row * width + j, width - j)
-                            tile_row = fma(splat(A[row * height + i]), b, tile_row)
-                    store_part(out, tile + i * width + j, width - j, tile_row)
+                            s0 = fma(splat(A[row * height + i]), b, s0)
+                    store_part(out, tile + i * width + j, width - j, s0)
