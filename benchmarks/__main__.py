@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks import figures, hardware, paper
 from benchmarks.cases import CASES, run_apart
-from blocknorm.solution.tables import Table
+from blocknorm.printing import Table
 
 
 def main() -> int:

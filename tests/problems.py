@@ -181,6 +181,9 @@ class SomeBlocks:
 class NumPyBackend:
     """A user's backend."""
 
+    def __repr__(self):
+        return "NumPyBackend()"
+
     def factor(self, N):
         assert N.format == "csc"
         self.inverse = np.linalg.inv(N.toarray())

@@ -24,7 +24,7 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """List a file's groups and what each step of a plan would cost."""
-    from blocknorm.solution.tables import Table
+    from blocknorm.printing import Table
 
     check_outputs([plot], [file, rhs])
     check_plot(plot)

@@ -64,17 +64,7 @@ def show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
 
 
 def _compiling_notice() -> contextlib.AbstractContextManager:
-    from numba.core import event
+    from blocknorm.compiled.events import on_compiling
 
-    class Notice(event.Listener):
-        given = False
-
-        def on_start(self, event: event.Event) -> None:
-            if not self.given:
-                remark("compiling for this machine; later runs start at once")
-            self.given = True
-
-        def on_end(self, event: event.Event) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Notice())
+    notice = "compiling for this machine; later runs start at once"
+    return on_compiling(functools.cache(lambda: remark(notice)))  # so it is given once

@@ -37,7 +37,7 @@ def solve(
     as_json: AsJson = False,
 ) -> None:
     """Solve one file, or many arcs for their shared parameters."""
-    from blocknorm.formats.tables import document
+    from blocknorm.formats.csv_json import document
 
     output = output or []
     check_outputs(output, [*files, rhs])

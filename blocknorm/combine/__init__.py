@@ -1,1 +1,1 @@
-"""Operations on normal equations: reduce, stack, transform, constrain, weigh."""
+"""Operations that make new equations from old: reduce, stack, transform, fix and weight."""

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.combine.tiling import gathered
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.model import checks
@@ -19,6 +18,7 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import full_pattern, multiply
+from blocknorm.model.tiling import gathered
 
 EPS = float(np.finfo(float).eps)
 
@@ -95,7 +95,7 @@ def spread(index: Ints, values: Floats, length: int) -> Floats:
 
 
 def with_vectors(each: Contribution, b: Floats, diagonal: Floats) -> Contribution:
-    """With b and the gross diagonal given for all stored variables."""
+    """With b and the unreduced diagonal given for all stored variables."""
     index = np.flatnonzero((diagonal != 0) | (b != 0))
     return replace(each, index=index, rhs=b[index], diagonal=diagonal[index])
 

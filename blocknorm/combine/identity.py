@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.combine.moving import Move
+from blocknorm.combine.parameter_map import GroupMap
 from blocknorm.combine.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError
@@ -18,7 +18,7 @@ class Union(NamedTuple):
     """A group with the parameters of several, and the way into it from each."""
 
     group: Group
-    moves: list[Move]
+    group_maps: list[GroupMap]
     ambiguous: str | None  # a block whose identity repeats in one group and occurs in another
 
 
@@ -32,7 +32,7 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
     parts, components = _components(groups)
     size = first.size if components is None else len(components)
     factors, units = _units(groups, parts, size)
-    moves = [Move(first.name, *each) for each in zip(blocks, parts, factors, strict=True)]
+    group_maps = [GroupMap(first.name, *each) for each in zip(blocks, parts, factors, strict=True)]
 
     typed = max(groups, key=lambda group: len(group.kinds))
     for group in groups:
@@ -45,7 +45,7 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
     unchanged = labels is None and (components, units) == (first.components, first.units)
     dated = any(group.apriori is not None for group in groups)
     if unchanged and typed is first and (first.apriori is not None or not dated):
-        return Union(first, moves, ambiguous)
+        return Union(first, group_maps, ambiguous)
     if labels is None:
         labels, times = first.labels, first.times
     elif all(g.labels is None for g in groups) and labels == tuple(map(str, range(count))):
@@ -57,10 +57,10 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
         labels=labels,
         components=components,
         times=times,
-        apriori=_apriori(groups, moves, count, size) if dated else None,
+        apriori=_apriori(groups, group_maps, count, size) if dated else None,
         units=units,
     )
-    return Union(group, moves, ambiguous)
+    return Union(group, group_maps, ambiguous)
 
 
 def labels_of(group: Group) -> np.ndarray:
@@ -176,9 +176,11 @@ def _units(
     return factors, tuple(units)
 
 
-def _apriori(groups: Sequence[Group], moves: Sequence[Move], count: int, size: int) -> Floats:
+def _apriori(
+    groups: Sequence[Group], group_maps: Sequence[GroupMap], count: int, size: int
+) -> Floats:
     values = np.full((count, size), np.nan)
-    for group, (_, blocks, parts, factor) in zip(groups, moves, strict=True):
+    for group, (_, blocks, parts, factor) in zip(groups, group_maps, strict=True):
         if group.apriori is not None:
             blocks = np.arange(group.count) if blocks is None else blocks
             blocks, firsts = np.unique(blocks, return_index=True)

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocknorm.combine import origins
+from blocknorm.combine import provenance
 from blocknorm.combine.contributions import shifted
 from blocknorm.combine.identity import labels_of
-from blocknorm.combine.moving import Move, Moving, apriori_of, layout_with, subset
+from blocknorm.combine.parameter_map import GroupMap, ParameterMap, apriori_of, layout_with, subset
 from blocknorm.combine.selection import Selection, selected, spread_over
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
@@ -39,7 +39,7 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
     system = system_of(neq)
     layout, chosen = system.layout, selected(system.layout, selection)
     groups: list[Group] = []
-    moves: list[Move | None] = []
+    group_maps: list[GroupMap | None] = []
     for g, group in enumerate(layout.groups):
         if g in chosen and g in layout.chained:
             raise InputError(
@@ -48,16 +48,16 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
         kept = np.ones(group.count, bool)
         kept[chosen.get(g, [])] = False
         if g in chosen and not kept.any():
-            moves.append(None)
+            group_maps.append(None)
             continue
-        group, move = subset(group, kept)
+        group, group_map = subset(group, kept)
         groups.append(group)
-        moves.append(move)
-    moving = Moving(layout, Layout(groups), moves)
-    parts = map(moving.contribution, system.contributions)
+        group_maps.append(group_map)
+    mapping = ParameterMap(layout, Layout(groups), group_maps)
+    parts = map(mapping.contribution, system.contributions)
     return equations_of(
-        System.of(moving.new, parts, moving.order(system.order)),
-        origins.updated(neq.metadata, groups={layout.groups[g].name: None for g in chosen}),
+        System.of(mapping.new, parts, mapping.order(system.order)),
+        provenance.updated(neq.metadata, groups={layout.groups[g].name: None for g in chosen}),
     )
 
 
@@ -96,7 +96,7 @@ def rename(
     now = new.name if new.labels == old.labels else None
     return equations_of(
         replace(system, layout=layout_with(layout, {g: new})),
-        origins.updated(neq.metadata, groups={old.name: now}),
+        provenance.updated(neq.metadata, groups={old.name: now}),
     )
 
 

@@ -72,37 +72,41 @@ class Selection:
     def indices(self, neq: NormalEquations) -> dict[str, Ints]:
         """For each group with blocks in the selection, their indices in rising order."""
         layout = system_of(neq).layout
-        return {layout.groups[g].name: index for g, index in self._blocks(layout).items()}
+        return {layout.groups[g].name: index for g, index in _blocks(self, layout).items()}
 
     def order(self, structure: Structure) -> list[tuple[str, Ints]]:
         """As a step of a plan: the selected blocks that no earlier step eliminates."""
-        found = {structure.groups[g].name: i for g, i in self._blocks(structure._layout).items()}
+        found = {
+            structure.groups[g].name: i for g, i in _blocks(self, Layout(structure.groups)).items()
+        }
         return [(name, np.intersect1d(i, structure.remaining(name))) for name, i in found.items()]
 
-    def _blocks(self, layout: Layout) -> dict[int, Ints]:
-        named = sorted({g for word in self.groups for g in layout.select(word)})
-        numbers = named or [g for g in range(len(layout.groups)) if g not in layout.chains]
-        masks = {g: self._in_span(layout.groups[g]) for g in numbers}
-        for patterns, wanted in ((self.labels, True), (self.exclude, False)):
-            if patterns is not None:
-                matched = _matching([layout.groups[g] for g in numbers], patterns)
-                masks = {g: masks[g] & (m == wanted) for g, m in zip(numbers, matched, strict=True)}
-        return {g: np.flatnonzero(mask) for g, mask in masks.items() if mask.any()}
 
-    def _in_span(self, group: Group) -> np.ndarray:
-        mask = np.ones(group.count, bool)
-        for bound, compare in ((self.start, np.greater_equal), (self.end, np.less)):
-            if bound is not None:
-                if not self.groups and not _comparable(group, bound):
-                    return np.zeros(group.count, bool)
-                mask &= compare(times_of(group, bound), bound)
-        return mask
+def _blocks(selection: Selection, layout: Layout) -> dict[int, Ints]:
+    named = sorted({g for word in selection.groups for g in layout.select(word)})
+    numbers = named or [g for g in range(len(layout.groups)) if g not in layout.chains]
+    masks = {g: _in_span(selection, layout.groups[g]) for g in numbers}
+    for patterns, wanted in ((selection.labels, True), (selection.exclude, False)):
+        if patterns is not None:
+            matched = _matching([layout.groups[g] for g in numbers], patterns)
+            masks = {g: masks[g] & (m == wanted) for g, m in zip(numbers, matched, strict=True)}
+    return {g: np.flatnonzero(mask) for g, mask in masks.items() if mask.any()}
+
+
+def _in_span(selection: Selection, group: Group) -> np.ndarray:
+    mask = np.ones(group.count, bool)
+    for bound, compare in ((selection.start, np.greater_equal), (selection.end, np.less)):
+        if bound is not None:
+            if not selection.groups and not _comparable(group, bound):
+                return np.zeros(group.count, bool)
+            mask &= compare(times_of(group, bound), bound)
+    return mask
 
 
 def selected(layout: Layout, selection: Selection | Selector) -> dict[int, Ints]:
     """The selected blocks of each group that has any; at least one."""
     selection = selection if isinstance(selection, Selection) else Selection(selection)
-    if not (found := selection._blocks(layout)):
+    if not (found := _blocks(selection, layout)):
         raise UnknownNameError(f"{selection!r} selects nothing")
     return found
 

@@ -12,10 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from blocknorm.combine import origins
+from blocknorm.combine import provenance
 from blocknorm.combine.contributions import check_positive, shifted, summed, weighted
 from blocknorm.combine.identity import unite
-from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order, relinked
+from blocknorm.combine.parameter_map import (
+    GroupMap,
+    ParameterMap,
+    apriori_of,
+    complete_order,
+    relinked,
+)
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
 from blocknorm.model.chain import Chain
@@ -76,24 +82,25 @@ def stack(
     ]
     layouts = [system.layout for system in systems]
     timeless = _timeless(layouts, ignore_times)
-    layout, moves = _joint_layout(layouts, timeless)
+    layout, group_maps = _joint_layout(layouts, timeless)
 
     apriori, numbers = apriori_of(layout), itertools.count()
     contributions, orders, metadata = [], [], []
     for k, name in enumerate(_one_each(names, len(systems), "names", None)):
-        system, moving = systems[k], Moving(layouts[k], layout, moves[k])
-        step = apriori[moving.positions] * moving.factors - apriori_of(system.layout)
+        system, mapping = systems[k], ParameterMap(layouts[k], layout, group_maps[k])
+        step = apriori[mapping.positions] * mapping.factors - apriori_of(system.layout)
         _warn_without_apriori(system.layout, step, k)
         renamed = _names(system, name, numbers)
         for each in shifted(system, step):
-            each = weighted(moving.contribution(each), factors[k])
+            each = weighted(mapping.contribution(each), factors[k])
             contributions.append(replace(each, name=renamed.get(each.name, each.name)))
-        orders.append(moving.order(system.order))
+        orders.append(mapping.order(system.order))
         metadata.append(
-            origins.updated(
+            provenance.updated(
                 equations[k].metadata,
                 groups={
-                    old: move.name for old, move in zip(layouts[k].numbers, moves[k], strict=True)
+                    old: group_map.name
+                    for old, group_map in zip(layouts[k].numbers, group_maps[k], strict=True)
                 },
                 timeless=timeless,
                 names=renamed,
@@ -134,15 +141,17 @@ def _timeless(layouts: Sequence[Layout], selectors: Selector | Iterable[Selector
     return names
 
 
-def _joint_layout(layouts: Sequence[Layout], timeless: set[str]) -> tuple[Layout, list[list[Move]]]:
+def _joint_layout(
+    layouts: Sequence[Layout], timeless: set[str]
+) -> tuple[Layout, list[list[GroupMap]]]:
     shared: dict[str, list[Group]] = defaultdict(list)
     for layout in layouts:
         for group in layout.groups:
             if not group.local:
                 shared[group.name].append(group)
     united, ways = {}, {}
-    for name, members in shared.items():
-        united[name], found, ambiguous = unite(members, timeless=name in timeless)
+    for name, namesakes in shared.items():
+        united[name], found, ambiguous = unite(namesakes, timeless=name in timeless)
         if ambiguous:
             raise InputError(
                 f"{ambiguous} occurs several times in one input with the same label and time, so "
@@ -152,17 +161,17 @@ def _joint_layout(layouts: Sequence[Layout], timeless: set[str]) -> tuple[Layout
 
     taken = Counter(name for layout in layouts for name in layout.numbers)
     groups: list[Group] = []
-    moves: list[list[Move]] = []
+    group_maps: list[list[GroupMap]] = []
     for k, layout in enumerate(layouts):
         own: list[Group] = []
-        moves.append([])
+        group_maps.append([])
         for g, group in enumerate(layout.groups):
             name = group.name
             if not group.local:
                 own.append(united[name])
-                moves[k].append(next(ways[name]))
+                group_maps[k].append(next(ways[name]))
                 if g in layout.chained:
-                    _check_linked(group, own[g], moves[k][g])
+                    _check_linked(group, own[g], group_maps[k][g])
                 continue
             if taken[name] > 1:
                 while name in taken:
@@ -172,13 +181,13 @@ def _joint_layout(layouts: Sequence[Layout], timeless: set[str]) -> tuple[Layout
                 own.append(relinked(group, name, *(own[part] for part in layout.chains[g])))
             else:
                 own.append(group if name == group.name else group.replace(name=name))
-            moves[k].append(Move(name))
+            group_maps[k].append(GroupMap(name))
         groups += own
-    return Layout(groups), moves
+    return Layout(groups), group_maps
 
 
-def _check_linked(group: Group, united: Group, move: Move) -> None:
-    if united.shape != group.shape or any(change is not None for change in move[1:]):
+def _check_linked(group: Group, united: Group, group_map: GroupMap) -> None:
+    if united.shape != group.shape or any(change is not None for change in group_map[1:]):
         raise InputError(
             f"{group.name!r} drives a chain, so it must have the same blocks, components and units "
             "in every input"
@@ -206,9 +215,9 @@ def _compact(layout: Layout, contributions: Sequence[Contribution]) -> list[Cont
 
 
 def _union_of_metadata(metadata: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    union = _union([{k: v for k, v in each.items() if k != origins.KEY} for each in metadata])
-    records = origins.united(metadata)
-    return union | {origins.KEY: records} if records else union
+    union = _union([{k: v for k, v in each.items() if k != provenance.KEY} for each in metadata])
+    records = provenance.united(metadata)
+    return union | {provenance.KEY: records} if records else union
 
 
 def _union(dicts: Sequence[dict[Any, Any]]) -> dict[Any, Any]:

@@ -9,12 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from blocknorm.combine import origins
+from blocknorm.combine import provenance
 from blocknorm.combine.contributions import reassembled, shifted, spread, with_vectors
 from blocknorm.combine.identity import labels_of
-from blocknorm.combine.moving import Move, Moving, apriori_of, complete_order
+from blocknorm.combine.parameter_map import GroupMap, ParameterMap, apriori_of, complete_order
 from blocknorm.combine.selection import Time, as_time, seconds_between, spread_over, times_of
-from blocknorm.combine.tiling import cut_sparse
 from blocknorm.combine.units import YEAR
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.checks import Matrix
@@ -24,6 +23,7 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, make_rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import to_sparse
+from blocknorm.model.tiling import cut_sparse
 
 
 def transform(
@@ -71,12 +71,14 @@ def transform(
         - apriori_of(old)[old.span(g)]
         + spread_over(found, np.arange(found.count), offset, "offset").ravel()
     )
-    moves = [None if h == g else Move(each.name) for h, each in enumerate(old.groups)]
-    substitution = _Substitution(Moving(old, new, moves), g, function.columns)
+    group_maps = [None if h == g else GroupMap(each.name) for h, each in enumerate(old.groups)]
+    substitution = _Substitution(ParameterMap(old, new, group_maps), g, function.columns)
     parts = map(substitution.contribution, shifted(system, step))
-    order = complete_order(new, [substitution.moving.order(system.order)])
+    order = complete_order(new, [substitution.mapping.order(system.order)])
     changed = dict.fromkeys([found.name])
-    return equations_of(System.of(new, parts, order), origins.updated(neq.metadata, groups=changed))
+    return equations_of(
+        System.of(new, parts, order), provenance.updated(neq.metadata, groups=changed)
+    )
 
 
 def add_velocities(
@@ -134,18 +136,18 @@ def add_velocities(
 
 
 class _Substitution:
-    """Group g as a sum of terms in the new layout; `moving` takes the other groups there."""
+    """Group g as a sum of terms in the new layout; `mapping` takes the other groups there."""
 
-    def __init__(self, moving: Moving, g: int, terms: Sequence[Columns]) -> None:
-        self.moving, self.g, self.terms = moving, g, terms
-        self.T = moving.matrix
+    def __init__(self, mapping: ParameterMap, g: int, terms: Sequence[Columns]) -> None:
+        self.mapping, self.g, self.terms = mapping, g, terms
+        self.T = mapping.matrix
         for term in terms:
-            part = sp.coo_array(term.matrix(moving.new))
-            index = part.row + moving.old.offsets[g], part.col + moving.new.offsets[term.group]
+            part = sp.coo_array(term.matrix(mapping.new))
+            index = part.row + mapping.old.offsets[g], part.col + mapping.new.offsets[term.group]
             self.T = self.T + sp.csr_array((part.data, index), shape=self.T.shape)
 
     def contribution(self, each: Contribution) -> Contribution:
-        old, new, rest = self.moving.old, self.moving.new, self.moving.contribution(each)
+        old, new, rest = self.mapping.old, self.mapping.new, self.mapping.contribution(each)
         tiles = [t for t in each.tiles if self.g in (t.a, t.b)]
         if each.rows is not None and rest.rows is not None:
             own = [c for columns in each.rows.columns for c in self._columns(columns)]
@@ -164,7 +166,7 @@ class _Substitution:
             if index is not None and term.index is not None:
                 yield Columns(term.group, term.index[index], values @ term.values[index])
             else:
-                A = columns.matrix(self.moving.old) @ term.matrix(self.moving.new)
+                A = columns.matrix(self.mapping.old) @ term.matrix(self.mapping.new)
                 yield Columns(term.group, None, A)
 
 

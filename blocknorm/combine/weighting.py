@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from blocknorm.combine import origins
+from blocknorm.combine import provenance
 from blocknorm.combine.contributions import check_positive, weighted
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
@@ -74,5 +74,5 @@ def _with_factors(neq: NormalEquations, factors: Mapping[str | None, float]) -> 
     parts = [weighted(c, w) for c in system.contributions if (w := factors.get(c.name, 1.0))]
     return equations_of(
         System.of(system.layout, parts, system.order),
-        origins.updated(neq.metadata, weights=factors),
+        provenance.updated(neq.metadata, weights=factors),
     )

@@ -24,8 +24,8 @@ class BackwardError:
         signs = random.choice([-1.0, 1.0], (layout.length, 16))
         probes = self._pulled(np.sqrt(np.abs(system.diagonal))[:, None] * signs)
         self._root = np.hypot.reduce(probes / 4, axis=1, keepdims=True)
-        self._scale = 1 / np.where(self._root > 0, self._root, np.inf)
-        self._b = self._scale * self._pulled(system.rhs[:, None].copy())
+        self._inverse_root = 1 / np.where(self._root > 0, self._root, np.inf)
+        self._b = self._inverse_root * self._pulled(system.rhs[:, None].copy())
         vector: Floats = signs[:, :1].astype(float)
         for _ in range(8):  # power iteration stays below the norm, so the error is not flattered
             vector = self._times(vector / (_norm(vector) or 1))
@@ -38,10 +38,12 @@ class BackwardError:
         return _norm(self._b - self._times(scaled)) / (size or 1)
 
     def _times(self, scaled: Floats) -> Floats:
-        x = self._scale * scaled
+        x = self._inverse_root * scaled
         for chain in self._chains:
             chain.push(x)
-        return self._scale * self._pulled(multiply(self._system.layout, self._system.tiles, x))
+        return self._inverse_root * self._pulled(
+            multiply(self._system.layout, self._system.tiles, x)
+        )
 
     def _pulled(self, B: Floats) -> Floats:
         for chain in self._chains:

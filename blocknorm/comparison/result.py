@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from blocknorm.errors import FormatError, InputTypeError, UnknownNameError
 from blocknorm.files import PathLike, writing
-from blocknorm.formats.tables import _as_text
-from blocknorm.solution.tables import Table, in_units
+from blocknorm.formats.csv_json import safe_cell
+from blocknorm.printing import Table, in_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,7 +101,7 @@ class Comparison:
         if suffix[1] == "json":
             print(json.dumps(self.summary, indent=2, allow_nan=False), file=text)
         else:
-            rows = (map(_as_text, row.values()) for row in self._rows)
+            rows = (map(safe_cell, row.values()) for row in self._rows)
             csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([FIELDS, *rows])
         with writing(path) as file:
             file.write(text.getvalue().encode(errors="backslashreplace"))

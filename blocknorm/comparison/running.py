@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from blocknorm.analysis.analysis import Analysis
 from blocknorm.comparison.backward_error import BackwardError
 from blocknorm.comparison.result import FIELDS, Comparison
 from blocknorm.comparison.timing import Phases, Stopwatch, median_phases
@@ -25,7 +26,7 @@ from blocknorm.errors import (
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group
 from blocknorm.orbit.simulation import simulate
-from blocknorm.plan.plan import Plan
+from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.steps import Backend, Solve
 from blocknorm.solution.schedule import analyze
 from blocknorm.solution.solution import Solution
@@ -94,10 +95,10 @@ def compare(
     named = _named(_usual_plans(neq) if plans is None else plans)
     rows, notes = [], []
     for name, plan in named.items():
-        schedule = analyze(neq, plan)
-        known = {"name": name, "plan": str(schedule.plan), "memory": schedule.memory}
+        analysis = Analysis(system, as_plan(plan))
+        known = {"name": name, "plan": str(analysis.plan), "memory": analysis.memory}
         rows.append(dict.fromkeys(FIELDS) | known)
-        stages = schedule._tape.stages
+        stages = analysis.tape.stages
         if stages.expanded and stages.backend in ("cholmod", "superlu"):
             notes = [_BEST_CASE]
 

@@ -8,8 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 
-from numba.core import event
-
+from blocknorm.compiled.events import on_compiling
 from blocknorm.errors import BlocknormWarning
 
 _PATIENCE = 1.0  # seconds after which a plan is not run again
@@ -20,10 +19,11 @@ Phases = dict[str, float]
 def median_phases(run: Callable[[], Phases], repeats: int) -> Phases:
     """The median seconds of each phase, over runs in which nothing was compiled."""
     modules = len(sys.modules)
-    with event.install_recorder("numba:compiler_lock") as compiled:  # loading from its cache too
+    compiled: list[bool] = []
+    with on_compiling(lambda: compiled.append(True), or_loading=True):
         runs = [run()]
     slow = sum(runs[0].values()) >= _PATIENCE  # then an import hardly counts
-    if compiled.buffer or (len(sys.modules) > modules and not slow):
+    if compiled or (len(sys.modules) > modules and not slow):
         runs.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BlocknormWarning)  # the first run gave them

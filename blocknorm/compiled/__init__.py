@@ -1,1 +1,1 @@
-"""What all kernels stand on: compilation options, vector instructions and BLAS."""
+"""All that touches Numba's or LLVM's internals: compilation options, vectors and BLAS."""

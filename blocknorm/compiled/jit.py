@@ -37,12 +37,21 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached, and free of the GIL."""
+    return _cached(function, _OPTIONS)
+
+
+def array_kernel(function: Function) -> Function:
+    """Like `kernel`, for a function that makes arrays or slices, and so needs Numba's defaults."""
+    return _cached(function, {"error_model": "numpy"})
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
         function.__qualname__ += "_checked"  # the cache goes by name, and must keep both builds
     try:
-        dispatcher = _njit(function, cache=True, nogil=True, **_OPTIONS)
+        dispatcher = _njit(function, cache=True, nogil=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return _njit(function, nogil=True, **_OPTIONS)
+        return _njit(function, nogil=True, **options)
     # Numba notices a change in the kernel's own file, but not in the routines that it calls.
     index = dispatcher._cache._cache_file
     index._source_stamp = index._source_stamp, _routines_stamp()
@@ -53,7 +62,7 @@ def kernel(function: Function) -> Function:
 def _routines_stamp() -> float:
     package = Path(__file__).parent.parent
     files = (
-        file for name in ("compiled", "engine", "plan") for file in package.glob(f"{name}/*.py")
+        file for name in ("compiled", "analysis", "engine") for file in package.glob(f"{name}/*.py")
     )
     return max((file.stat().st_mtime for file in files), default=0.0)
 

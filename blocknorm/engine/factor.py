@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE
+from blocknorm.compiled.array_table import array_at
 from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.compiled.records import Records
 from blocknorm.compiled.vector import clear
-from blocknorm.engine.fronts import assemble, flush, merge, pivot_rows, take_rows
-from blocknorm.engine.link import change_variables, map_of, position_of, slot_of, track_cancellation
-from blocknorm.engine.sources import array_at
-from blocknorm.plan.records import ASSEMBLE, FLUSH, MERGE, OPEN, SUBSTITUTE, Records
+from blocknorm.engine.frontal_matrix import assemble, extend_add, flush, pivot_rows, take_rows
+from blocknorm.engine.link_substitution import (
+    FOR_RANK,
+    change_variables,
+    map_of,
+    position_of,
+    slot_of,
+    track_cancellation,
+)
 
 
 @kernel
@@ -18,13 +26,13 @@ def run_factor(
     runs: Records,
     tiles: Records,
     links: Records,
-    scale: Floats,
+    information: Floats,
     shift: Floats,
     arena: Floats,
     work: Floats,
     factor: Floats,
     reciprocals: Floats,
-    gross: Floats,
+    unreduced: Floats,
 ) -> tuple[int, float]:
     """Factor N + diag(shift).
 
@@ -40,8 +48,8 @@ def run_factor(
                 clear(arena, front.matrix + i * stride, i + 1)
         elif op.kind == FLUSH:
             flush(arena, front, op.width, op.pending)
-        elif op.kind == MERGE:
-            merge(arena, front, fronts[op.previous], op, runs)
+        elif op.kind == EXTEND_ADD:
+            extend_add(arena, front, fronts[front.parent], runs)
         elif op.kind == ASSEMBLE:
             assemble(arena, front.matrix, stride, op, entries, tiles)
         else:
@@ -58,19 +66,19 @@ def run_factor(
                 slot, size, position = op.input_slot, op.input_size, op.input_position
                 if op.input_touched:
                     take_rows(arena, front, op, slot, size, rows + op.size * stride)
-                source = links[op.source]
+                source = links[op.chain]
                 maps, M, pitch = (
                     array_at(source.address, source.length),
                     map_of(op, source),
                     source.width,
                 )
                 loss = track_cancellation(
-                    arena, rows, stride, op, maps, M, pitch, scale, work, gross, loss
+                    arena, rows, stride, op, maps, M, pitch, information, work, unreduced, loss
                 )
                 change_variables(arena, front, op, rows, maps, M, pitch, work)
             done = pivot_rows(arena, rows, stride, op, slot, size, position, factor, reciprocals)
             if done < size:
                 return position + done, loss
             for i in range(position, position + size):
-                loss = max(loss, gross[0, i] * reciprocals[i])
+                loss = max(loss, unreduced[FOR_RANK, i] * reciprocals[i])
     return -1, loss

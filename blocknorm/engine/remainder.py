@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.analysis.tape import Tape, ranges
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.plan.tape import Tape, ranges
 
 if TYPE_CHECKING:
     from blocknorm.engine.backends.base import Factor
 
 
-class Outlets:
-    """Where the remaining variables lie in the fronts that outlive a tape."""
+class UpdateMatrices:
+    """Where the remaining variables lie in the update matrices that outlive a tape."""
 
     def __init__(self, tape: Tape) -> None:
         self.tape, self.size = tape, len(tape.remaining)
@@ -25,7 +25,8 @@ class Outlets:
             self.front, self.slot = np.zeros(self.size, np.int64), np.arange(self.size)
             self.index = self.slot
         else:
-            front, first, last = tape.outlets.T
+            front = tape.updates
+            first, last = (tape.fronts[name][front] for name in ("first_run", "last_run"))
             runs = tape.runs[ranges(first, last - first)]
             self.front = np.repeat(np.repeat(front, last - first), runs["size"])
             self.slot = ranges(runs["slot"], runs["size"])
@@ -39,7 +40,7 @@ class Outlets:
 
     @cached_property
     def elements(self) -> tuple[Ints, Ints, Ints, Ints]:
-        """For the lower triangles of all outlets: row, column, place, and the mirror's place."""
+        """For the lower triangles of all of them: row, column, place, and the mirror's place."""
         i = np.repeat(np.arange(len(self.slot)), self.slot + 1)
         j = ranges(np.arange(len(self.slot)) - self.slot, self.slot + 1)
         start, stride = (self.tape.fronts[name][self.front[i]] for name in ("matrix", "stride"))
@@ -62,7 +63,7 @@ class Outlets:
             yield k, picked, i, j
 
     def fill_inverse(self, rest: Factor, arena: Floats, cofactors: Sequence[Floats]) -> Floats:
-        """Put the remainder's cofactors into the outlets and the tiles. Return their diagonal."""
+        """Put the remainder's cofactors into the fronts and the tiles. Return their diagonal."""
         if self.tape.dense:
             self.root(arena)[...] = rest.inverse()
             return self.root(arena).diagonal().copy()
@@ -83,20 +84,20 @@ class Remainder:
     """The remaining matrix, plus diag(shift)."""
 
     def __init__(
-        self, outlets: Outlets, arena: Floats, values: Sequence[Floats], shift: Floats
+        self, updates: UpdateMatrices, arena: Floats, values: Sequence[Floats], shift: Floats
     ) -> None:
-        self.size, self.dense = outlets.size, outlets.tape.dense
+        self.size, self.dense = updates.size, updates.tape.dense
         if self.dense:
-            self._lower = np.ascontiguousarray(outlets.root(arena))
+            self._lower = np.ascontiguousarray(updates.root(arena))
             self._lower.reshape(-1)[:: self.size + 1] += shift
             self.diagonal = self._lower.diagonal().copy()
             return
-        rows, cols, places, _ = outlets.elements
+        rows, cols, places, _ = updates.elements
         every, off = np.arange(self.size), rows != cols
         parts = [(every, every, shift), (rows, cols, arena[places])]
         parts.append((cols[off], rows[off], arena[places[off]]))
-        for k, picked, i, j in outlets.tiles():
-            off, tiles = outlets.tape.tiles[k].off_diagonal()[picked], values[k][picked]
+        for k, picked, i, j in updates.tiles():
+            off, tiles = updates.tape.tiles[k].off_diagonal()[picked], values[k][picked]
             parts += [(i, j, tiles), (j[off], i[off], tiles[off])]
         index = [
             np.concatenate([part[k].ravel() for part in parts], dtype=np.int32) for k in (0, 1)

@@ -6,7 +6,10 @@ holds one vector per front, over the front's slots.
 
 from __future__ import annotations
 
+from blocknorm.analysis.tape_records import ELIMINATE, EXTEND_ADD, SUBSTITUTE, pivots_of
+from blocknorm.compiled.array_table import array_at
 from blocknorm.compiled.jit import Floats, inline, kernel
+from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import (
     LANES,
     dot,
@@ -18,9 +21,7 @@ from blocknorm.compiled.vector import (
     with_lane,
     without,
 )
-from blocknorm.engine.link import combine_rows, map_of, prefetch_map
-from blocknorm.engine.sources import array_at
-from blocknorm.plan.records import ELIMINATE, MERGE, SUBSTITUTE, Record, Records, pivots_of
+from blocknorm.engine.link_substitution import combine_rows, map_of, prefetch_map
 
 
 @kernel
@@ -37,22 +38,22 @@ def run_forward(
 ) -> None:
     """y = inv(D) inv(L) b"""
     for op in ops:
-        first = fronts[op.front].vector
-        if op.kind == MERGE:
-            parent = fronts[op.previous].vector
+        front = fronts[op.front]
+        first = front.vector
+        if op.kind == EXTEND_ADD:
+            parent = fronts[front.parent].vector
             for r in range(len(X)):
-                for k in range(op.first, op.last):
+                for k in range(front.first_run, front.last_run):
                     for i in range(runs[k].size):
-                        vectors[r, parent + runs[k].target + i] += vectors[
-                            r, first + runs[k].slot + i
-                        ]
-                        vectors[r, first + runs[k].slot + i] = 0.0
+                        own, theirs = first + runs[k].slot + i, parent + runs[k].target + i
+                        vectors[r, theirs] += vectors[r, own]
+                        vectors[r, own] = 0.0
         elif op.kind in (ELIMINATE, SUBSTITUTE):
             (slot, size, position), width = pivots_of(op), padded(op.width)
             for r in range(len(X)):
                 v = r * vectors.shape[1] + first
                 if op.kind == SUBSTITUTE:
-                    _link_forward(op, links[op.source], X, r, vectors, first, work)
+                    _link_forward(op, links[op.chain], X, r, vectors, first, work)
                 for i in range(size):
                     y, row = vectors[r, first + slot + i] + X[r, position + i], op.rows + i * width
                     X[r, position + i] = y * reciprocals[position + i]
@@ -94,18 +95,18 @@ def run_backward(
     vectors: Floats,
     work: Floats,
 ) -> None:
-    """x = inv(L') y"""
+    """x = inv(L') y: the paper's equations [8] and [26] to [28]."""
     for turn in range(len(ops) - 1, -1, -1):
         op = ops[turn]
-        first = fronts[op.front].vector
-        if op.kind == MERGE:
-            parent = fronts[op.previous].vector
+        front = fronts[op.front]
+        first = front.vector
+        if op.kind == EXTEND_ADD:
+            parent = fronts[front.parent].vector
             for r in range(len(X)):
-                for k in range(op.first, op.last):
+                for k in range(front.first_run, front.last_run):
                     for i in range(runs[k].size):
-                        vectors[r, first + runs[k].slot + i] = vectors[
-                            r, parent + runs[k].target + i
-                        ]
+                        own, theirs = first + runs[k].slot + i, parent + runs[k].target + i
+                        vectors[r, own] = vectors[r, theirs]
         elif op.kind in (ELIMINATE, SUBSTITUTE):
             (slot, size, position), width = pivots_of(op), padded(op.width)
             for i in range(size - 1, -1, -1):
@@ -120,7 +121,7 @@ def run_backward(
                         store(vectors, v + j, values)
             if op.kind == SUBSTITUTE:
                 for r in range(len(X)):
-                    _link_backward(op, links[op.source], X, r, vectors, first, work)
+                    _link_backward(op, links[op.chain], X, r, vectors, first, work)
 
 
 @inline

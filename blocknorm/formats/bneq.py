@@ -1,4 +1,4 @@
-"""The native `.bneq` file: a JSON header and raw arrays. docs/formats.md defines it."""
+"""The native `.bneq` file: a JSON header and raw arrays. docs/file-layouts.md defines it."""
 
 from __future__ import annotations
 
@@ -13,9 +13,15 @@ import scipy.sparse as sp
 
 from blocknorm.errors import FormatError
 from blocknorm.files import PathLike, writing
-from blocknorm.formats.invariants import check_contribution, check_order
-from blocknorm.formats.limits import check_parameters
-from blocknorm.formats.records import from_record, kinds_of, malformed, require, to_record
+from blocknorm.formats.common.group_records import (
+    from_record,
+    kinds_of,
+    malformed,
+    require,
+    to_record,
+)
+from blocknorm.formats.common.invariants import check_contribution, check_order
+from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.model import checks
 from blocknorm.model.chain import Chain
 from blocknorm.model.equations import NormalEquations, equations_of, system_of

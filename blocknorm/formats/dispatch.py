@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from blocknorm.errors import FormatError, InputError, InputTypeError
 from blocknorm.files import PathLike, check_path, plain, read_bytes
-from blocknorm.formats.text import Text
+from blocknorm.formats.common.text import Text
 from blocknorm.model.equations import NormalEquations
 
 if TYPE_CHECKING:
@@ -44,8 +44,8 @@ _EQUATION_WRITERS = {
     "mtx": _Job("matrix_market.write", ("rhs",)),
 }
 _SOLUTION_WRITERS = {
-    "csv": _Job("tables.write_csv"),
-    "json": _Job("tables.write_json"),
+    "csv": _Job("csv_json.write_csv"),
+    "json": _Job("csv_json.write_json"),
     "sinex": _Job("sinex.writing.write_solution", ("matrix", "triangle")),
 }
 _SUFFIXES = {"snx": "sinex", "mm": "mtx"}  # any other suffix is the format's own name

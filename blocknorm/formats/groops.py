@@ -12,11 +12,11 @@ import numpy as np
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import companion
-from blocknorm.formats.flat import Listing, Statistics, possible_lpl, unknown_sigma0
-from blocknorm.formats.geodetic import GravityCoefficients
-from blocknorm.formats.limits import check_dense, check_parameters
-from blocknorm.formats.text import Text
+from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0
+from blocknorm.formats.common.size_limits import check_dense, check_parameters
+from blocknorm.formats.common.text import Text
 from blocknorm.model.equations import NormalEquations, equations_of
+from blocknorm.model.geodetic_groups import GravityCoefficients
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
@@ -44,8 +44,8 @@ def read(text: Text) -> NormalEquations:
     if B.shape[1] > 1:
         warn(f"{text.path}: only the first of {B.shape[1]} right-hand sides is read")
     N, b = _normal_matrix(files, info, sizes), B[:, 0].copy()
-    listing = _listing(_names(files, n))
-    listing.check(N, b, text.path)
+    listed = _file_order(_names(files, n))
+    listed.check(N, b, text.path)
 
     lpl = next((info.number(word, at) for at, word in _tags(info, "lPl")), None)
     counts = (info.natural(word, at, "the count") for at, word in _tags(info, "observationCount"))
@@ -53,8 +53,8 @@ def read(text: Text) -> NormalEquations:
     if lpl is None or count is None:
         unknown_sigma0(info.path, f"{'lPl' if lpl is None else 'observationCount'} is missing")
     statistics = Statistics(possible_lpl(lpl, N.diagonal(), b, info.path), count)
-    contribution = listing.contribution(N, b, statistics)
-    return equations_of(System.of(listing.layout, [contribution], listing.order))
+    contribution = listed.contribution(N, b, statistics)
+    return equations_of(System.of(listed.layout, [contribution], listed.order))
 
 
 class _Files:
@@ -154,7 +154,7 @@ def _names(files: _Files, n: int) -> list[str]:
     return names
 
 
-def _listing(names: list[str]) -> Listing:
+def _file_order(names: list[str]) -> FileOrder:
     rows: dict[str, dict[int, str]] = defaultdict(dict)
     for k, name in enumerate(names):
         if gravity := _GRAVITY.fullmatch(name):
@@ -167,4 +167,4 @@ def _listing(names: list[str]) -> Listing:
         else (GravityCoefficients if name == "gravity" else Group)(name, labels=labels.values())
         for name, labels in rows.items()
     ]
-    return Listing(Layout(groups), np.argsort([k for each in rows.values() for k in each]))
+    return FileOrder(Layout(groups), np.argsort([k for each in rows.values() for k in each]))

@@ -11,15 +11,15 @@ import scipy.sparse as sp
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import PathLike, companion, writing
-from blocknorm.formats.flat import (
-    Listing,
+from blocknorm.formats.common.file_order import (
+    FileOrder,
     Statistics,
     possible_lpl,
     unknown_sigma0,
 )
-from blocknorm.formats.limits import check_parameters
-from blocknorm.formats.remarks import read_groups, write_groups
-from blocknorm.formats.text import Text
+from blocknorm.formats.common.group_comments import read_groups, write_groups
+from blocknorm.formats.common.size_limits import check_parameters
+from blocknorm.formats.common.text import Text
 from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group
@@ -47,22 +47,22 @@ def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
         neq = NormalEquations(x)
         neq.observe(b, x.design(M), name="observations")
         return neq
-    listing = read_groups(text, body, str(n), "%", np.zeros(n))
-    listing = listing or Listing(Layout([Group("x", count=n)]), np.arange(n))
-    listing.check(M, b, text.path)
-    contribution = listing.contribution(M, b, _statistics(text, body, M.diagonal(), b))
-    return equations_of(System.of(listing.layout, [contribution], listing.order))
+    listed = read_groups(text, body, str(n), "%", np.zeros(n))
+    listed = listed or FileOrder(Layout([Group("x", count=n)]), np.arange(n))
+    listed.check(M, b, text.path)
+    contribution = listed.contribution(M, b, _statistics(text, body, M.diagonal(), b))
+    return equations_of(System.of(listed.layout, [contribution], listed.order))
 
 
 def write(neq: NormalEquations, path: PathLike, *, rhs: PathLike | None = None) -> None:
-    listing = Listing.of(system_of(neq))
-    N, b = listing.significant_normals(neq, path)
+    listed = FileOrder.of(system_of(neq))
+    N, b = listed.significant_normals(neq, path)
     lower, n = sp.tril(N, format="coo"), len(b)
     statistics = Statistics(neq.lpl, neq.count, neq.eliminated)._asdict().items()
     header = [
         "%%MatrixMarket matrix coordinate real symmetric",
         *(f"% {name} = {value}" for name, value in statistics if value is not None),
-        *write_groups(listing, str(n), "%", apriori=True),
+        *write_groups(listed, str(n), "%", apriori=True),
         f"{n} {n} {lower.nnz}\n",
     ]
     stem, suffix, packing = _parts(Path(path))

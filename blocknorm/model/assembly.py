@@ -1,4 +1,7 @@
-"""From weighted rows to normal equations: N = A'A and b = A'l, one pair of terms at a time."""
+"""From weighted rows to normal equations: N = A'A and b = A'l, one pair of terms at a time.
+
+These are the paper's equations [2] and [3].
+"""
 
 from __future__ import annotations
 

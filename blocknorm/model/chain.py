@@ -1,8 +1,11 @@
-"""Chains: blocks that follow from a start and from inputs, and add no unknowns."""
+"""Chains: blocks that follow from a start and from inputs, and add no unknowns.
+
+This is the paper's equation [13].
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +16,13 @@ from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model import checks
 from blocknorm.model.groups import Group
 from blocknorm.model.links import invert_links
+
+
+class Links(NamedTuple):
+    """Link i makes state i. Link 0 is [I 0], from the start."""
+
+    matrices: Floats  # [T B]
+    inverses: Floats | None  # as `invert_links` gives them
 
 
 class Chain(Group):
@@ -55,13 +65,12 @@ class Chain(Group):
             raise InputError(f"start and inputs of {name!r} are both named {start.name!r}")
         m, n, p = inputs.count, start.size, inputs.size
         self.start, self.inputs = start, inputs
-        # Link i is [T B], which makes state i. Link 0 is [I 0], from the start.
-        self._links = np.empty((m + 1, n, n + p))
-        self._links[0] = np.eye(n, n + p)
+        links = np.empty((m + 1, n, n + p))
+        links[0] = np.eye(n, n + p)
         transition = 1.0 if transition is None else transition
-        self._links[1:, :, :n] = _matrices(transition, m, n, n, f"transition of {name!r}")
-        self._links[1:, :, n:] = _matrices(gain, m, n, p, f"gain of {name!r}")
-        self._maps = invert_links(self._links)  # once, for all solves
+        links[1:, :, :n] = _matrices(transition, m, n, n, f"transition of {name!r}")
+        links[1:, :, n:] = _matrices(gain, m, n, p, f"gain of {name!r}")
+        self._links = Links(links, invert_links(links))  # once, for all solves
         super().__init__(name, count=m + 1, size=n, components=start.components, units=start.units)
 
     def __repr__(self) -> str:
@@ -70,12 +79,12 @@ class Chain(Group):
     @property
     def transition(self) -> Floats:
         """The transition matrices, of shape `(m, n, n)`."""
-        return _read_only(self._links[1:, :, : self.size])
+        return _read_only(self._links.matrices[1:, :, : self.size])
 
     @property
     def gain(self) -> Floats:
         """The gain matrices, of shape `(m, n, p)`."""
-        return _read_only(self._links[1:, :, self.size :])
+        return _read_only(self._links.matrices[1:, :, self.size :])
 
     def replace(self, **changes: Any) -> Chain:
         """A chain with some of the constructor's arguments changed."""
@@ -83,6 +92,10 @@ class Chain(Group):
         chain = Chain(**{name: getattr(self, name) for name in names} | changes)
         vars(chain).update(kind=self.kind, kinds=self.kinds)
         return chain
+
+
+def links_of(chain: Chain) -> Links:
+    return chain._links  # noqa: SLF001
 
 
 def push_forward(links: Floats, X: Floats) -> Floats:

@@ -16,10 +16,10 @@ from blocknorm.errors import InputTypeError, MemoryLimitError
 from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
 from blocknorm.model.expansion import Expansion
-from blocknorm.model.groups import Group, Selector, Term
+from blocknorm.model.formed_normals import from_blocks
+from blocknorm.model.groups import Group, Selector, Term, spread
 from blocknorm.model.layout import Layout
 from blocknorm.model.memory import allowed_bytes
-from blocknorm.model.normals import from_blocks
 from blocknorm.model.rows import make_rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, to_sparse
@@ -136,9 +136,9 @@ class NormalEquations:
         layout = self._system.layout
         found = layout.groups[layout.own(group)]
         shape = (found.count, found.size)
-        sigma = found._spread(sigma, "sigma")
+        sigma = spread(found, sigma, "sigma")
         checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
-        mean = found._spread(mean, "mean").reshape(shape)
+        mean = spread(found, mean, "mean").reshape(shape)
         rows = make_rows(layout, mean, [found.at(np.arange(shape[0]))], sigma.reshape(shape), None)
         added = assemble(layout, rows._replace(shape=found.shape), name)
         self._add(replace(added, constraint=True))
@@ -227,7 +227,8 @@ def _compressed(layout: Layout, tiles: list[Tiles]) -> sp.csc_array:
 def equations_of(system: System, metadata: Mapping[str, Any] | None = None) -> NormalEquations:
     """The public face of a system."""
     neq = NormalEquations()
-    neq._system, neq.metadata = system, copy.deepcopy(dict(metadata or {}))
+    neq._system = system  # noqa: SLF001
+    neq.metadata = copy.deepcopy(dict(metadata or {}))
     return neq
 
 
@@ -235,4 +236,4 @@ def system_of(neq: NormalEquations) -> System:
     """The equations as they stand now; later calls on `neq` do not change the result."""
     if not isinstance(neq, NormalEquations):
         raise InputTypeError(f"expected NormalEquations, not {type(neq).__name__}")
-    return neq._system
+    return neq._system  # noqa: SLF001

@@ -1,7 +1,8 @@
 """A chain expanded onto its start and inputs, the conventional parameters.
 
 With states = E (start, inputs), the equations become E'N E, dense in the inputs. Solutions and
-cofactors return to the states through E.
+cofactors return to the states through E. This is the design matrix of the paper's equations [11]
+and [12].
 """
 
 from __future__ import annotations
@@ -36,9 +37,9 @@ class Expansion:
         """The expanded tiles without their values."""
         K = len(self.unknowns)
         tiles = [self.tiles[k] for k in self.unrelated] + self._own_tiles(no_values((K, K)))
-        for (g, width), members in self.partners.items():
+        for (g, width), lists in self.partners.items():
             if g not in self.parts:
-                blocks = self._blocks(members)
+                blocks = self._blocks(lists)
                 tiles += self._partner_tiles(g, blocks, no_values((K, len(blocks), width)))
         return tiles
 
@@ -51,10 +52,10 @@ class Expansion:
         diagonal = np.zeros(self.layout.length)
         diagonal[self.unknowns] = np.abs(own.diagonal())
         tiles = []
-        for (g, width), members in self.partners.items():
-            blocks = self._blocks(members)
+        for (g, width), lists in self.partners.items():
+            blocks = self._blocks(lists)
             Y = np.zeros((count, n, len(blocks), width))
-            for each in map(self._from_chain, members):
+            for each in map(self._from_chain, lists):
                 Y[each.rows, :, np.searchsorted(blocks, each.cols)] += each.values
             cross = pull_back(self.links, Y.reshape(count, n, -1))
             if g in self.parts:
@@ -77,8 +78,8 @@ class Expansion:
         E = self._basis()
         for k in self.own:
             Q[k] = EQ[self.tiles[k].rows] @ E[self.tiles[k].cols].transpose(0, 2, 1)
-        for (g, width), members in self.partners.items():
-            blocks = self._blocks(members)
+        for (g, width), lists in self.partners.items():
+            blocks = self._blocks(lists)
             if g in self.parts:
                 Y = EQ[:, :, self._columns(g, blocks, width)]
             else:
@@ -86,7 +87,7 @@ class Expansion:
                 Y = push_forward(self.links, X.reshape(len(X), -1)).reshape(
                     count, n, len(blocks), width
                 )
-            for k in members:
+            for k in lists:
                 each = self._from_chain(k)
                 values = Y[each.rows, :, np.searchsorted(blocks, each.cols)]
                 Q[k] = values if self.tiles[k].a == self.c else values.transpose(0, 2, 1)
@@ -110,8 +111,8 @@ class Expansion:
     def _from_chain(self, k: int) -> Tiles:
         return self.tiles[k] if self.tiles[k].a == self.c else self.tiles[k].mirrored()
 
-    def _blocks(self, members: list[int]) -> Ints:
-        return np.unique(np.concatenate([self._from_chain(k).cols for k in members]))
+    def _blocks(self, lists: list[int]) -> Ints:
+        return np.unique(np.concatenate([self._from_chain(k).cols for k in lists]))
 
     def _columns(self, g: int, blocks: Ints, width: int) -> Ints:
         """Where blocks of the start or the inputs lie among the chain's unknowns."""

@@ -98,7 +98,7 @@ class Group:
             if values is not None and len(values) != (n := getattr(self, measure)):
                 raise InputError(f"{name!r} has {len(values)} {what}, but a {measure} of {n}")
 
-        self.apriori = None if apriori is None else self._spread(apriori, "apriori")
+        self.apriori = None if apriori is None else spread(self, apriori, "apriori")
         float_times = self.times is not None and self.times.dtype.kind == "f"
         self.local = bool(type(self).local or float_times if local is None else local)
         self._frozen = True
@@ -170,14 +170,6 @@ class Group:
         small = isinstance(A, np.ndarray) and A.size <= _COPIED
         return Term(self, None, A.copy() if small else A)
 
-    def _spread(self, values: ArrayLike, what: str) -> Floats:
-        """Values for every parameter, read-only and in the group's shape."""
-        what = f"{what} of {self.name!r}"
-        array = checks.floats(values, what)
-        if array.shape == (self.count, self.size):
-            array = array.reshape(self.shape)
-        return checks.broadcast(array, self.shape, what)
-
 
 class Clock(Group):
     """Clock offsets: one scalar per epoch. It takes the arguments of `Group`."""
@@ -226,6 +218,15 @@ class Term:
     group: Group
     index: Ints | None = field(repr=False)  # None for a design matrix
     partial: checks.Matrix = field(repr=False)
+
+
+def spread(group: Group, values: ArrayLike, what: str) -> Floats:
+    """Values for every parameter, read-only and in the group's shape."""
+    what = f"{what} of {group.name!r}"
+    array = checks.floats(values, what)
+    if array.shape == (group.count, group.size):
+        array = array.reshape(group.shape)
+    return checks.broadcast(array, group.shape, what)
 
 
 def restore_group(kinds: Iterable[str], **arguments: Any) -> Group:

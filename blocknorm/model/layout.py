@@ -15,7 +15,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
-from blocknorm.model.chain import Chain
+from blocknorm.model.chain import Chain, links_of
 from blocknorm.model.groups import FIELDS, Group, Selector, word_for
 
 
@@ -78,7 +78,7 @@ class Layout:
 
     def links(self, g: int) -> np.ndarray:
         """The matrices [T B] that make the states of chain g."""
-        return self.chain(g)._links
+        return links_of(self.chain(g)).matrices
 
     def matches(self, word: str) -> list[int]:
         """The group of that name and every group of that kind."""
@@ -132,5 +132,11 @@ class Layout:
 
 
 def same_group(a: Group, b: Group) -> bool:
-    names = (*FIELDS, "kinds", "_links")
-    return a is b or all(np.array_equal(vars(a).get(n), vars(b).get(n)) for n in names)  # type: ignore[arg-type]
+    if a is b:
+        return True
+    if isinstance(a, Chain) and isinstance(b, Chain):
+        if not np.array_equal(links_of(a).matrices, links_of(b).matrices):
+            return False
+    elif isinstance(a, Chain) or isinstance(b, Chain):
+        return False
+    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in (*FIELDS, "kinds"))

@@ -5,8 +5,8 @@ it for n of the z leaves the other p free, called u:
 
     z = M (s, u)
 
-The paper always solves for the old state, through inv(T). That fails where T is singular, and
-loses digits where it contracts strongly, so there we pivot on the columns of B as well.
+The paper's equation [14] always solves for the old state, through inv(T). That fails where T is
+singular, and loses digits where it contracts strongly, so there we pivot on the columns of B too.
 """
 
 from __future__ import annotations

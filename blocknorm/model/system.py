@@ -104,3 +104,16 @@ class System:
         for c, (start, _) in layout.chains.items():
             untouched[layout.span(c)] = untouched[layout.span(start)].any()
         return untouched
+
+
+def rows_of(contributions: Iterable[Contribution], purpose: str) -> list[Rows]:
+    rows = []
+    for each in contributions:
+        if each.rows is None:
+            name = "an unnamed part" if each.name is None else repr(each.name)
+            raise InputError(
+                f"{purpose} needs the observation rows, but {name} has none: it was observed with "
+                "keep=False, or came as normal equations"
+            )
+        rows.append(each.rows)
+    return rows

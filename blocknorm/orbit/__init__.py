@@ -1,7 +1,7 @@
 """Orbits of low satellites from on-board GPS, simulated and real.
 
-The package uses only blocknorm's public interface. Simulation needs no extra; real files need the
-`orbit` extra.
+The package reaches the solver through its public names alone. Simulation needs no extra; real
+files need the `orbit` extra.
 """
 
 import lazy_loader

@@ -13,28 +13,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import blocknorm as bn
-from blocknorm.orbit.adjustment import Adjustment, Settings
-from blocknorm.orbit.checks import require_extra, require_integer, require_mask, require_positive
-from blocknorm.orbit.comparison import Reference
-from blocknorm.orbit.constellation import Constellation, merge
-from blocknorm.orbit.dynamics import LIGHT, Grid
-from blocknorm.orbit.earth import SECOND, Earth
-from blocknorm.orbit.first_orbit import first_orbit, point_positions
+from blocknorm.errors import import_extra
+from blocknorm.orbit.estimation.adjustment import Adjustment, Settings
+from blocknorm.orbit.estimation.first_orbit import first_orbit, point_positions
+from blocknorm.orbit.estimation.reference_orbit import Reference
+from blocknorm.orbit.estimation.summary import doubts, summarise, summarise_differences
+from blocknorm.orbit.estimation.tracking import (
+    choose_epochs,
+    covered_epochs,
+    require_two_frequencies,
+    tabulate,
+)
 from blocknorm.orbit.formats.antex import read_antex
 from blocknorm.orbit.formats.clock import read_clocks
 from blocknorm.orbit.formats.icgem import read_gravity
 from blocknorm.orbit.formats.lines import PathLike
 from blocknorm.orbit.formats.rinex import read_observations
 from blocknorm.orbit.formats.sp3 import read_sp3
+from blocknorm.orbit.models.constellation import Constellation, merge
+from blocknorm.orbit.models.dynamics import LIGHT, Grid
+from blocknorm.orbit.models.earth import SECOND, Earth
+from blocknorm.orbit.options import require_integer, require_mask, require_positive
 from blocknorm.orbit.progress import Progress
 from blocknorm.orbit.result import DeterminedOrbit
-from blocknorm.orbit.summary import doubts, summarise, summarise_differences
-from blocknorm.orbit.tracking import (
-    choose_epochs,
-    covered_epochs,
-    require_two_frequencies,
-    tabulate,
-)
 
 _STEP = 5.0  # seconds, for the integrator
 
@@ -150,7 +151,7 @@ def determine(
     )
     begin, run = _date(start), Progress(progress)
     for module in "erfa", "astropy_iers_data":
-        require_extra(module, "orbit")
+        import_extra(module, "orbit")
 
     with run.stage("read", "reading the files"):
         records = read_observations(_path("observations", observations))

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.errors import import_extra
 from blocknorm.files import replacing
-from blocknorm.orbit.checks import require_extra
 from blocknorm.orbit.formats.lines import PathLike
 from blocknorm.orbit.formats.sp3 import format_sp3
 
@@ -92,7 +92,7 @@ class DeterminedOrbit:
             ("Pulses (mm/s)", self.pulse_times, self.pulses, 1e3),
         ]
         drawn = [(label, t, k * y) for label, t, y, k in panels if t is not None and y is not None]
-        figure = require_extra("matplotlib.figure", "plot").Figure(
+        figure = import_extra("matplotlib.figure", "plot").Figure(
             figsize=(10, 2.6 * len(drawn)), layout="constrained"
         )
         midnight = self.times[0].astype("datetime64[D]")

@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.orbit.checks import require_integer, require_mask, require_positive
-from blocknorm.orbit.dynamics import EARTH_RADIUS, GM, Grid, Trajectory, dot, integrate, unit
+from blocknorm.orbit.models.dynamics import EARTH_RADIUS, GM, Grid, Trajectory, dot, integrate, unit
+from blocknorm.orbit.options import require_integer, require_mask, require_positive
 
 _RADIUS, _INCLINATION = EARTH_RADIUS + 460e3, math.radians(89)
 _GPS_RADIUS, _GPS_INCLINATION, _GPS_PLANES, _GPS_SLOTS = 26_560e3, math.radians(55), 6, 5

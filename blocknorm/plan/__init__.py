@@ -1,1 +1,1 @@
-"""How to solve: plans, and the tape that a plan and a structure make. No value is seen here."""
+"""The language of plans: steps, presets and the text form."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from blocknorm.plots import literally, new_figure
-from blocknorm.solution.tables import in_units
+from blocknorm.printing import in_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocknorm.analysis.graph import Graph
+from blocknorm.analysis.tape import Tape
 from blocknorm.compiled.jit import Ints
-from blocknorm.plan.graph import Graph
-from blocknorm.plan.tape import Tape
 
 EMPTY, FILL, GIVEN = range(3)
 _CELLS = 400  # along one side
@@ -29,8 +29,8 @@ class Pattern:
 
     def __init__(self, tape: Tape, labels: Ints) -> None:
         graph = Graph(tape.stages.layout, tape.tiles, tape.stages.expanded)
-        self.label, self.size, self.rank = labels[graph.group], graph.size, tape.nodes["rank"]
-        self.order = np.argsort(self.rank, kind="stable")  # that of elimination
+        self.label, self.size, self.pivot = labels[graph.group], graph.size, tape.nodes["pivot"]
+        self.order = np.argsort(self.pivot, kind="stable")  # that of elimination
         self._parent = tape.pivots["parent"][:-1]
         links = tape.pivots[tape.pivots["makes"] >= 0]
         pairs = ("node", "makes"), ("input", "makes"), ("node", "input")
@@ -60,12 +60,15 @@ class Pattern:
     def _reach(self, nodes: Ints, cell: Ints, count: int) -> np.ndarray:
         """For each cell, the cells that its rows of the factor touch; valid from itself on."""
         u, v = self._ends[:, cell[self._ends[1]] >= 0]
-        later = self.rank[u] <= self.rank[v]
-        pivots, columns = np.r_[self.rank[u[later]], self.rank[nodes]], cell[np.r_[v[later], nodes]]
+        later = self.pivot[u] <= self.pivot[v]
+        pivots, columns = (
+            np.r_[self.pivot[u[later]], self.pivot[nodes]],
+            cell[np.r_[v[later], nodes]],
+        )
         bits = np.zeros((len(self._parent) + 1, -(-count // 8)), np.uint8)
         np.bitwise_or.at(bits, (pivots, columns // 8), (128 >> columns % 8).astype(np.uint8))
         for pivot, parent in enumerate(self._parent.tolist()):
             bits[parent] |= bits[pivot]
         reach = np.zeros((count, bits.shape[1]), np.uint8)
-        np.bitwise_or.at(reach, cell[nodes], bits[self.rank[nodes]])
+        np.bitwise_or.at(reach, cell[nodes], bits[self.pivot[nodes]])
         return np.unpackbits(reach, axis=1, count=count).astype(bool)

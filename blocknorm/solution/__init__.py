@@ -1,1 +1,1 @@
-"""Solving: schedules, results by name, statistics, and the diagnosis of defects."""
+"""`analyze`, `solve`, and their results by name."""

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 
+from blocknorm.analysis.analysis import Analysis
+from blocknorm.analysis.cost import StepCost
 from blocknorm.engine.backends import check_installed
-from blocknorm.errors import MemoryLimitError, PlanError, warn
+from blocknorm.errors import warn
+from blocknorm.factorization.refinement import refined
+from blocknorm.factorization.trust import factor_checked
 from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.memory import allowed_bytes
-from blocknorm.model.system import System
-from blocknorm.plan import auto, cost, structure
+from blocknorm.model.system import rows_of
 from blocknorm.plan.plan import Plan, as_plan
-from blocknorm.plan.stages import Stages
-from blocknorm.plan.tape import Tape, make_tape
-from blocknorm.solution.residuals import refined, rows_of
+from blocknorm.printing import Table, in_units
+from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics
-from blocknorm.solution.tables import Table, in_units
-from blocknorm.solution.trust import factor_checked
 
 
 def analyze(neq: NormalEquations, plan: Plan | str = "auto") -> Schedule:
@@ -40,7 +38,7 @@ def analyze(neq: NormalEquations, plan: Plan | str = "auto") -> Schedule:
     PlanError
         If the plan names an unknown group, eliminates something twice or leaves something unsolved.
     """
-    return Schedule(system_of(neq), as_plan(plan))
+    return Schedule(Analysis(system_of(neq), as_plan(plan)))
 
 
 def solve(
@@ -88,14 +86,8 @@ class Schedule:
         For `auto`, its choice.
     """
 
-    def __init__(self, system: System, plan: Plan | None, *, partial: bool = False) -> None:
-        self._layout = layout = system.layout
-        self._tiles = tiles = [each.pattern() for each in system.tiles]
-        if plan is None:
-            plan, tape = auto.choose(layout, tiles)
-        else:
-            tape = make_tape(Stages(plan, layout, tiles, partial=partial), tiles)
-        self.plan, self._tape = plan, tape
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self.plan = analysis, analysis.plan
 
     def __repr__(self) -> str:
         return f"<Schedule: {self._headline()}>"
@@ -106,20 +98,20 @@ class Schedule:
     def _repr_html_(self) -> str:
         return self._table().html()
 
-    @cached_property
-    def steps(self) -> tuple[cost.StepCost, ...]:
+    @property
+    def steps(self) -> tuple[StepCost, ...]:
         """The predicted cost of each step. A sparse backend is taken to order as we would."""
-        return cost.step_costs(self._tape, self._sparse_model)
+        return self._analysis.steps
 
     @property
     def flops(self) -> float:
         """The predicted floating-point operations of the factorisation."""
         return sum(step.flops for step in self.steps)
 
-    @cached_property
+    @property
     def memory(self) -> int:
         """The predicted peak of a first solve in bytes, beyond the equations themselves."""
-        return cost.peak_bytes(self._tape, self._sparse_model, self._tiles)
+        return self._analysis.memory
 
     def solve(
         self, neq: NormalEquations, *, refine: bool = False, memory_limit: float | None = None
@@ -129,51 +121,16 @@ class Schedule:
         Groups, time order and index patterns must agree. All values may differ, a chain's too.
         """
         system = system_of(neq)
-        check_installed(self._tape.stages.backend)
+        check_installed(self._analysis.tape.stages.backend)
         batches = rows_of(system.contributions, "refinement") if refine else None
-        attempt = factor_checked(system, self._tape_for(system, memory_limit))
-        if refine or self._tape.stages.expanded:
+        attempt = factor_checked(system, self._analysis.tape_for(system, memory_limit))
+        if refine or self._analysis.tape.stages.expanded:
             attempt = attempt._replace(x=refined(attempt.factorization, attempt.x, batches))
         statistics = Statistics.of(attempt.factorization, attempt.x)
-        solution = Solution(attempt, statistics, self.plan, copy.deepcopy(neq.metadata))
+        solution = Solution(Fit(*attempt, statistics, self.plan, copy.deepcopy(neq.metadata)))
         if attempt.factorization.untouched.any():
-            _warn_untouched(solution)
+            warn_untouched(solution)
         return solution
-
-    def _tape_for(self, system: System, memory_limit: float | None) -> Tape:
-        """The tape for these equations, once it is known that they fit it and it fits memory."""
-        tape, tiles = self._tape, system.tiles
-        difference = structure.group_difference(self._layout, system.layout)
-        if difference is None and not structure.same_tiles(self._tiles, tiles):
-            difference = structure.pattern_difference(self._layout, self._tiles, tiles)
-            if difference is None:  # the same pattern, but added in other batches
-                tape = make_tape(tape.stages, [each.pattern() for each in tiles])
-        if difference is not None:
-            raise PlanError(f"the schedule was made for another structure: {difference}")
-
-        allowed = allowed_bytes(self._memory_bound, memory_limit)
-        if self._memory_bound > allowed and self.memory > allowed:
-            other = Schedule(system, None)
-            advice = f"the plan '{other.plan}' ('auto') needs {in_units(other.memory, 'B')}"
-            raise MemoryLimitError(
-                f"the plan '{self.plan}' needs about {in_units(self.memory, 'B')}, but only "
-                f"{in_units(allowed, 'B')} may be used; "
-                f"{advice if other.memory < self.memory else 'no cheaper plan is known'}"
-            )
-        return tape
-
-    @cached_property
-    def _memory_bound(self) -> int:
-        return cost.peak_bytes(self._tape, None, self._tiles)
-
-    @cached_property
-    def _sparse_model(self) -> Tape | None:
-        """For a sparse backend, the same plan with our own fill-reducing order in its place."""
-        if self._tape.stages.backend in (None, "auto", "dense"):
-            return None
-        stages = copy.copy(self._tape.stages)
-        stages.backend = "auto"
-        return make_tape(stages, self._tiles)
 
     def _table(self) -> Table:
         rows = [
@@ -187,7 +144,7 @@ class Schedule:
         return f"'{self.plan}', {flops}, peak memory {memory}"
 
 
-def _warn_untouched(solution: Solution) -> None:
+def warn_untouched(solution: Solution) -> None:
     listed = [
         f"{name}[{', '.join(map(str, blocks[:5]))}{', ...' * (len(blocks) > 5)}]"
         for name, blocks in solution.untouched.items()

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, MemoryLimitError, PrecisionError
+from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
+from blocknorm.factorization.condition import condition_number
 from blocknorm.model import checks
 from blocknorm.model.chain import push_forward
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Rows
-from blocknorm.model.tiles import Tiles
-from blocknorm.plan.plan import Plan
+from blocknorm.model.system import rows_of
+from blocknorm.printing import Table, in_units
 from blocknorm.solution.columns import parameter_columns
-from blocknorm.solution.condition import condition_number
-from blocknorm.solution.residuals import redundancy_blocks, rows_of
-from blocknorm.solution.statistics import Statistics
-from blocknorm.solution.tables import Table, in_units
-from blocknorm.solution.trust import Attempt
+from blocknorm.solution.fit import Fit, finite
+from blocknorm.solution.redundancy import redundancy_blocks
 
 Blocks = Selector | tuple[Selector, ArrayLike]
 
@@ -43,22 +39,11 @@ class Solution:
         The plan that ran; for `auto`, its choice.
     """
 
-    _known_variances: Floats | None = None
-
-    def __init__(
-        self, attempt: Attempt, statistics: Statistics, plan: Plan, metadata: dict[str, Any]
-    ) -> None:
-        self._factorization, self._x, self._growth = attempt
-        self._system, self._statistics, self._metadata = (
-            attempt.factorization.system,
-            statistics,
-            metadata,
-        )
-        self._layout = self._system.layout
-        self.plan = plan
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._layout, self.plan = fit, fit.layout, fit.plan
 
     def __getitem__(self, group: Selector) -> Floats:
-        return self._of_group(self._x, group)
+        return self._of_group(self._fit.x, group)
 
     def __contains__(self, group: Selector) -> bool:
         try:
@@ -83,22 +68,22 @@ class Solution:
     @property
     def equations(self) -> NormalEquations:
         """The equations as they were solved."""
-        return equations_of(self._system, self._metadata)
+        return equations_of(self._fit.system, self._fit.metadata)
 
     @property
     def dof(self) -> int | None:
         """Observations less the unknowns that they touch; None if the count is unknown."""
-        return self._statistics.dof
+        return self._fit.statistics.dof
 
     @property
     def vpv(self) -> float:
         """v'Pv, the weighted sum of the squared residuals; NaN if unknown."""
-        return self._statistics.vpv
+        return self._fit.statistics.vpv
 
     @property
     def sigma0(self) -> float:
         """sqrt(v'Pv / dof); NaN if that is unknown, as with no redundancy."""
-        return self._statistics.sigma0
+        return self._fit.statistics.sigma0
 
     @cached_property
     def condition(self) -> float:
@@ -106,14 +91,14 @@ class Solution:
 
         The estimates have about 16 - log10(condition) digits, counted against the largest.
         """
-        return max(self._growth, condition_number(self._factorization))
+        return max(self._fit.growth, condition_number(self._fit.factorization))
 
     @property
     def untouched(self) -> dict[str, Ints]:
         """For each group that has parameters which nothing touches, the indices of their blocks."""
         found = {}
         for g, group in enumerate(self.groups):
-            mask = self._factorization.untouched[self._layout.span(g)]
+            mask = self._fit.factorization.untouched[self._layout.span(g)]
             if g not in self._layout.chains and mask.any():
                 found[group.name] = np.flatnonzero(mask.reshape(-1, group.size).any(axis=1))
         return found
@@ -135,7 +120,7 @@ class Solution:
 
         The first call finds them for all groups, by selected inversion.
         """
-        return self._sigma * np.sqrt(self._of_group(self._variances, group))
+        return self._fit.sigma * np.sqrt(self._of_group(self._fit.variances(), group))
 
     def cofactor(self, *groups: Blocks) -> Floats:
         """The joint cofactor matrix Q, dense.
@@ -157,22 +142,22 @@ class Solution:
             wanted = positions[first : first + step]
             B = np.zeros((len(wanted), length))
             B[np.arange(len(wanted)), wanted] = 1.0
-            Q[first : first + step] = self._factorization.solve(B.T)[positions].T
-        Q = _finite(Q / 2 + Q.T / 2)
-        missing = self._factorization.untouched[positions]
+            Q[first : first + step] = self._fit.factorization.solve(B.T)[positions].T
+        Q = finite(Q / 2 + Q.T / 2)
+        missing = self._fit.factorization.untouched[positions]
         Q[missing], Q[:, missing] = np.nan, np.nan
         return Q
 
     def covariance(self, *groups: Blocks) -> Floats:
         """The joint covariance matrix sigma0**2 * Q; it takes the arguments of `cofactor`."""
-        return self._sigma**2 * self.cofactor(*groups)
+        return self._fit.sigma**2 * self.cofactor(*groups)
 
     def covariance_blocks(self, group: Selector) -> Floats:
         """The covariance of each block by itself, `(count, size, size)`, by selected inversion."""
         g = self._layout.find(group)
-        Q = _finite(self._factorization.cofactor_blocks(g))
-        missing = self._factorization.untouched[self._layout.span(g)].reshape(Q.shape[:2])
-        return np.where(missing[:, :, None] | missing[:, None, :], np.nan, self._sigma**2 * Q)
+        Q = finite(self._fit.factorization.cofactor_blocks(g))
+        missing = self._fit.factorization.untouched[self._layout.span(g)].reshape(Q.shape[:2])
+        return np.where(missing[:, :, None] | missing[:, None, :], np.nan, self._fit.sigma**2 * Q)
 
     def residuals(self, name: str | None = None) -> Floats:
         """v = A x - l for the observations of that name, in the shape of their misclosure."""
@@ -182,7 +167,7 @@ class Solution:
         """Redundancy numbers, diag(Q_vv P): how far others check each observation, from 0 to 1."""
 
         def numbers(rows: Rows, tiles: slice) -> Floats:
-            R = redundancy_blocks(self._layout, rows, self._cofactor_tiles[tiles])
+            R = redundancy_blocks(self._layout, rows, self._fit.cofactor_tiles()[tiles])
             return R if R.ndim == 2 else np.einsum("mst,mts->ms", rows.unweighted(R), rows.root)
 
         return self._per_batch(name, "a redundancy number", numbers)
@@ -191,15 +176,15 @@ class Solution:
         """Residuals over their own standard deviations; NaN where nothing checks an observation."""
 
         def standardized(rows: Rows, tiles: slice) -> Floats:
-            R = redundancy_blocks(self._layout, rows, self._cofactor_tiles[tiles])
+            R = redundancy_blocks(self._layout, rows, self._fit.cofactor_tiles()[tiles])
             if R.ndim == 2:
                 own, Q = 1 / rows.root**2, R / rows.root**2
             else:
                 inverse = np.linalg.inv(rows.root)
                 own, Q = np.sum(inverse**2, 2), np.einsum("mst,mtu,msu->ms", inverse, R, inverse)
             with np.errstate(invalid="ignore", divide="ignore"):
-                checked = np.where(max(1e-9, 1e-15 * self._growth) * own < Q, Q, np.nan)
-                return self._residuals(rows) / (self._sigma * np.sqrt(checked))
+                checked = np.where(max(1e-9, 1e-15 * self._fit.growth) * own < Q, Q, np.nan)
+                return self._residuals(rows) / (self._fit.sigma * np.sqrt(checked))
 
         return self._per_batch(name, "a standardized residual", standardized)
 
@@ -212,29 +197,14 @@ class Solution:
             `group`, `index`, `label`, `component`, `time`, `correction`, `estimate` and `std`.
             What is unknown is None or NaN, as is the estimate where there is no a priori value.
         """
-        missing = np.where(self._factorization.untouched, np.nan, 0.0)
-        std = self._sigma * np.sqrt(self._variances + missing)
-        return parameter_columns(self._system, self._x + missing, std)
-
-    @property
-    def _sigma(self) -> float:
-        return 1.0 if math.isnan(self.sigma0) else self.sigma0
-
-    # Not cached_property: before Python 3.12 that holds one lock for all solutions.
-    @property
-    def _variances(self) -> Floats:
-        if self._known_variances is None:
-            self._known_variances = np.maximum(_finite(self._factorization.variances()), 0.0)
-        return self._known_variances
-
-    @cached_property
-    def _cofactor_tiles(self) -> list[Tiles]:
-        return self._factorization.cofactor_tiles()
+        missing = np.where(self._fit.factorization.untouched, np.nan, 0.0)
+        std = self._fit.sigma * np.sqrt(self._fit.variances() + missing)
+        return parameter_columns(self._fit.system, self._fit.x + missing, std)
 
     def _of_group(self, vector: Floats, group: Selector) -> Floats:
         g = self._layout.find(group)
         span = self._layout.span(g)
-        values = np.where(self._factorization.untouched[span], np.nan, vector[span])
+        values = np.where(self._fit.factorization.untouched[span], np.nan, vector[span])
         return values.reshape(self.groups[g].shape)
 
     def _positions(self, selections: tuple[Blocks, ...]) -> Ints:
@@ -251,14 +221,16 @@ class Solution:
         return np.concatenate(parts) if parts else layout.unknowns()
 
     def _residuals(self, rows: Rows) -> Floats:
-        return rows.unweighted(rows.weighted_residuals(self._layout, self._x)[:, :, None])[:, :, 0]
+        return rows.unweighted(rows.weighted_residuals(self._layout, self._fit.x)[:, :, None])[
+            :, :, 0
+        ]
 
     def _per_batch(
         self, name: str | None, purpose: str, compute: Callable[[Rows, slice], Floats]
     ) -> Floats:
         """Join the results for each batch of that name; flat, if their shapes differ."""
-        batches, parts, first = iter(rows_of(self._system.named(name), purpose)), [], 0
-        for each in self._system.contributions:
+        batches, parts, first = iter(rows_of(self._fit.system.named(name), purpose)), [], 0
+        for each in self._fit.system.contributions:
             if each.name == name:
                 rows = next(batches)
                 parts.append(
@@ -271,18 +243,19 @@ class Solution:
     def _table(self) -> Table:
         rows = []
         for g, group in enumerate(self.groups):
-            x = self._x[self._layout.span(g)]
+            x = self._fit.x[self._layout.span(g)]
             size = f"{np.abs(x).max(initial=0):.4g}"
             rows.append([group.name, group.kind, str(group.count), str(group.size), size])
         title = f"Solution by '{self.plan}': sigma0 {self.sigma0:.6g}, dof {self.dof}"
         return Table(title, ["group", "kind", "blocks", "size", "largest correction"], rows)
 
 
+def fit_of(solution: Solution) -> Fit:
+    """What lies behind a solution."""
+    if not isinstance(solution, Solution):
+        raise InputTypeError(f"expected a Solution, not {type(solution).__name__}")
+    return solution._fit  # noqa: SLF001
+
+
 def _apriori(group: Group) -> Floats:
     return np.zeros(group.shape) if group.apriori is None else group.apriori
-
-
-def _finite(cofactors: Floats) -> Floats:
-    if not np.isfinite(cofactors).all():
-        raise PrecisionError("the cofactors overflow: choose other units")
-    return cofactors

@@ -1,4 +1,4 @@
-"""The redundancy of a solution and its sum of squares."""
+"""The redundancy of a solution and its sum of squares: the paper's [21], [22] and [24]."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ import numpy as np
 from blocknorm.compiled.jit import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.errors import warn
+from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.trust import EPS
 from blocknorm.model.system import System
-from blocknorm.solution.factorization import Factorization
-from blocknorm.solution.trust import EPS
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Statistics:
         if lpl is None:
             return Statistics(system, x, dof, math.nan, 0.0)
         reduced = lpl - inner(system.rhs, x, NO_WEIGHTS)
-        rounding = EPS * (lpl + inner(x, x, factorization.scale))
+        rounding = EPS * (lpl + inner(x, x, factorization.information))
         statistics = Statistics(system, x, dof, reduced, rounding)
         if dof is not None and dof < 0:
             warn(f"{count} observations cannot fix {count - dof} unknowns: sigma0 is unknown")  # type: ignore[operator]

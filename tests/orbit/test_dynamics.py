@@ -8,11 +8,11 @@ from scipy.integrate import solve_ivp
 from scipy.special import lpmv
 
 import blocknorm as bn
-from blocknorm.orbit.dynamics import EARTH_RADIUS, GM, Grid, integrate, main_acceleration
-from blocknorm.orbit.earth import Earth
-from blocknorm.orbit.forces import solid_tide
 from blocknorm.orbit.formats.icgem import GravityField
-from blocknorm.orbit.gravity import attraction
+from blocknorm.orbit.models.dynamics import EARTH_RADIUS, GM, Grid, integrate, main_acceleration
+from blocknorm.orbit.models.earth import Earth
+from blocknorm.orbit.models.forces import solid_tide
+from blocknorm.orbit.models.gravity import attraction
 
 START = np.array([6.9e6, 1e5, -3e5, 200.0, 3000.0, 7000.0])
 GRID = Grid.covering(1700, spacing=600, step=5)

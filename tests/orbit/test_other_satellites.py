@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 import blocknorm as bn
-from blocknorm.orbit.constellation import Constellation, merge
-from blocknorm.orbit.dynamics import EARTH_RADIUS, GM, Grid, integrate, orbital_axes
-from blocknorm.orbit.earth import Earth
-from blocknorm.orbit.forces import perturbations
 from blocknorm.orbit.formats.antex import read_antex
 from blocknorm.orbit.formats.clock import read_clocks
 from blocknorm.orbit.formats.icgem import read_gravity
 from blocknorm.orbit.formats.sp3 import read_sp3
-from blocknorm.orbit.measurement import predict
+from blocknorm.orbit.models.constellation import Constellation, merge
+from blocknorm.orbit.models.dynamics import EARTH_RADIUS, GM, Grid, integrate, orbital_axes
+from blocknorm.orbit.models.earth import Earth
+from blocknorm.orbit.models.forces import perturbations
+from blocknorm.orbit.models.measurement import predict
 from tests.orbit.editing import LIGHT, METRE, Rinex
 
 

@@ -43,17 +43,17 @@ def _factor_0_4(N: sp.csc_array) -> Callable[[Floats], Floats]:
 def _factor_0_5(N: sp.csc_array) -> Callable[[Floats], Floats]:
     # Each solve warns or refuses by the ratio of the pivots, which depends on units. Powers of two
     # take the units out and change no digit.
-    scale = np.ldexp(1.0, -(np.frexp(N.diagonal())[1] // 2))
+    powers = np.ldexp(1.0, -(np.frexp(N.diagonal())[1] // 2))
     N = N.copy()
     with np.errstate(over="ignore"):
-        N.data *= scale[N.indices]
-        N.data *= np.repeat(scale, np.diff(N.indptr))
+        N.data *= powers[N.indices]
+        N.data *= np.repeat(powers, np.diff(N.indptr))
     factor = cholmod.cho_factor(N)
     if not factor.rcond > 0:
         raise Breakdown
 
     def solve(B: Floats) -> Floats:
         with _quietly(), np.errstate(over="ignore"):
-            return scale[:, None] * factor.solve(scale[:, None] * B)
+            return powers[:, None] * factor.solve(powers[:, None] * B)
 
     return solve

@@ -1,4 +1,4 @@
-"""LAPACK's Cholesky factorisation."""
+"""LAPACK's Cholesky factorisation. On a last state it is the paper's equations [23] and [25]."""
 
 from __future__ import annotations
 

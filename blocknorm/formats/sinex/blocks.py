@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from blocknorm.formats.text import Text
+from blocknorm.formats.common.text import Text
 
 
 class Block(NamedTuple):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import FormatError
-from blocknorm.formats.flat import Listing, Statistics
+from blocknorm.formats.common.file_order import FileOrder, Statistics
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.matrix import locate, read_elements
 from blocknorm.formats.sinex.parameters import MAX_INDEX, Table
@@ -28,7 +28,7 @@ def read_rhs(block: Block, table: Table) -> Floats:
     return np.array([values[index] for index in table.indices])
 
 
-def read_constraints(blocks: Mapping[str, Block], table: Table, listing: Listing) -> Contribution:
+def read_constraints(blocks: Mapping[str, Block], table: Table, listed: FileOrder) -> Contribution:
     """H'WH and H'Wh, of the constraint equations that touch the file's parameters."""
     for name in (VALUES, WEIGHTS):
         if name not in blocks:
@@ -46,8 +46,8 @@ def read_constraints(blocks: Mapping[str, Block], table: Table, listing: Listing
     N, b, lpl = (N + N.T) / 2, H.T @ (W @ h), float(h @ (W @ h))
     if not np.isfinite(N.data).all() or (W.diagonal() <= 0).any():
         raise FormatError(f"{blocks[WEIGHTS].where}: a weight is missing, negative or too large")
-    listing.check(N.tocsr(), b, blocks[WEIGHTS].where)
-    added = listing.contribution(N, b, Statistics(lpl, len(used)))
+    listed.check(N.tocsr(), b, blocks[WEIGHTS].where)
+    added = listed.contribution(N, b, Statistics(lpl, len(used)))
     return replace(added, name="constraints", constraint=True)
 
 

@@ -46,9 +46,9 @@ def read_information(block: Block, table: Table) -> tuple[Floats, Floats | None]
     M[empty, empty] = 0
     if kind == "COVA":
         return M, np.sqrt(diagonal)
-    scale = np.where(diagonal == 0, 1, diagonal)
-    M /= scale[:, None]
-    M /= scale
+    divisor = np.where(diagonal == 0, 1, diagonal)
+    M /= divisor[:, None]
+    M /= divisor
     return _mirrored(M), diagonal
 
 

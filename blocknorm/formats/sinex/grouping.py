@@ -29,9 +29,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.compiled.jit import Floats
-from blocknorm.formats.flat import Listing
-from blocknorm.formats.geodetic import TYPES
+from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.parameters import Parameter, numbered
+from blocknorm.model.geodetic_groups import TYPES
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
 
@@ -64,7 +64,7 @@ class _Key(NamedTuple):
 
 def group_parameters(
     parameters: Sequence[Parameter], apriori: Floats | None, sources: Mapping[str, str]
-) -> Listing:
+) -> FileOrder:
     """`sources` gives the name for each source code."""
     labels = [_label(each, sources) for each in parameters]
     whole = _whole_vectors(parameters)
@@ -92,7 +92,7 @@ def group_parameters(
             units=key.unit or None,
         )
     listed = [k for rows in blocks.values() for block in rows for k in block]
-    return Listing(Layout(groups.values()), np.argsort(listed))
+    return FileOrder(Layout(groups.values()), np.argsort(listed))
 
 
 def _whole_vectors(parameters: Sequence[Parameter]) -> dict[int, list[int]]:

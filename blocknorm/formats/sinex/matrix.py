@@ -16,10 +16,10 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.formats.limits import check_dense
+from blocknorm.formats.common.size_limits import check_dense
+from blocknorm.formats.common.text import NUMERALS, Text, lost_exponent
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.parameters import MAX_INDEX
-from blocknorm.formats.text import NUMERALS, Text, lost_exponent
 from blocknorm.model.checks import Matrix
 
 _INDEX, _VALUE = 6, 22  # the widths of fields, each with the blank before it
@@ -132,8 +132,8 @@ def _scientific(fields: np.ndarray) -> tuple[Floats, np.ndarray]:
     power = _integers(exponent).astype(np.int64) * np.where(slope == ord("-"), -1, 1) - len(
         decimals
     )
-    scale = _POWERS[np.abs(power)]
-    values = np.where(power < 0, values / scale, values * scale)
+    power_of_ten = _POWERS[np.abs(power)]
+    values = np.where(power < 0, values / power_of_ten, values * power_of_ten)
     return np.where(sign == ord("-"), -values, values), parsed
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from blocknorm.formats.flat import Listing
+from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.grouping import UNITS, VECTORS
 from blocknorm.formats.sinex.parameters import Parameter, read_epoch, write_epoch
 from blocknorm.model.groups import Group
@@ -20,7 +20,7 @@ _SHORT = {"mas/d": "ma/d"}
 
 
 def name_parameters(
-    listing: Listing, unnumbered: Collection[str]
+    listed: FileOrder, unnumbered: Collection[str]
 ) -> tuple[list[Parameter], dict[str, str]]:
     """The parameters in the file's order, and the name for each source code that they use.
 
@@ -29,10 +29,10 @@ def name_parameters(
     codes: dict[str, str] = {}
     parameters = [
         each._replace(solution="") if each.type in unnumbered and each.solution == "1" else each
-        for group in listing.layout.groups
+        for group in listed.layout.groups
         for each in _parameters(group, codes)
     ]
-    return [parameters[k] for k in listing.order], {code: name for name, code in codes.items()}
+    return [parameters[k] for k in listed.order], {code: name for name, code in codes.items()}
 
 
 def _parameters(group: Group, sources: dict[str, str]) -> Iterator[Parameter]:

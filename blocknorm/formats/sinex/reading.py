@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, warn
-from blocknorm.formats.flat import Listing, Statistics, possible_lpl, unknown_sigma0
-from blocknorm.formats.remarks import read_groups
+from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0
+from blocknorm.formats.common.group_comments import read_groups
+from blocknorm.formats.common.text import Text, to_natural
 from blocknorm.formats.sinex import calc_solve
 from blocknorm.formats.sinex.blocks import Block, split
 from blocknorm.formats.sinex.covariance import read_information, without_constraints
@@ -28,7 +29,6 @@ from blocknorm.formats.sinex.statistics import (
     read_counts,
     read_statistics,
 )
-from blocknorm.formats.text import Text, to_natural
 from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.system import Contribution, System
@@ -44,7 +44,7 @@ def read(text: Text, *, matrix: str | None = None, constraints: bool = True) -> 
         parts = file.normals() if file.matrix == "normal" else [file.solution()]
     if not all(np.isfinite(tiles.values).all() for each in parts for tiles in each.tiles):
         raise FormatError(f"{text.path}: the inverse of the matrix overflows")
-    system = System.of(file.listing.layout, parts, file.listing.order)
+    system = System.of(file.listed.layout, parts, file.listed.order)
     return equations_of(system, file.metadata())
 
 
@@ -110,7 +110,7 @@ class _File:
         return np.where(missing, 0, values)
 
     @cached_property
-    def listing(self) -> Listing:
+    def listed(self) -> FileOrder:
         parameters, stop = self.table.parameters, self.table.block.title
         own = read_groups(self.text, stop, seal(parameters), "*", self.apriori)
         apriori = None if self.matrix == "normal" and self.priors is None else self.apriori
@@ -127,14 +127,14 @@ class _File:
         N, b = read_symmetric(block, self.table.rows()), self.table.values
         if not self.standard:
             b = calc_solve.read_rhs(self.needed(calc_solve.VECTOR), self.table)
-        self.listing.check(N, b, block.where)
+        self.listed.check(N, b, block.where)
         count, eliminated = read_counts(self.stated, int(np.count_nonzero(N.diagonal())), self.path)
         needed = (LPL,) if count is not None else (LPL, OBSERVATIONS, UNKNOWNS)
         if missing := [name for name in needed if name not in self.stated]:
             unknown_sigma0(self.path, f"the statistics lack {' and '.join(missing)}")
-        parts = [self.listing.contribution(N, b, Statistics(self._lpl(N, b), count, eliminated))]
+        parts = [self.listed.contribution(N, b, Statistics(self._lpl(N, b), count, eliminated))]
         if self.constraints and calc_solve.DESIGN in self.blocks:
-            parts.append(calc_solve.read_constraints(self.blocks, self.table, self.listing))
+            parts.append(calc_solve.read_constraints(self.blocks, self.table, self.listed))
         return parts
 
     def _lpl(self, N: Floats, b: Floats) -> float | None:
@@ -173,7 +173,7 @@ class _File:
             N = N.toarray() if sp.issparse(N) else N
             N = without_constraints(N, self._apriori_information(), self.path)
         count, eliminated = read_counts(self.stated, len(b) - int(fixed), self.path)
-        return self.listing.contribution(N, b, Statistics(None, count, eliminated), diagonal)
+        return self.listed.contribution(N, b, Statistics(None, count, eliminated), diagonal)
 
     def _information(self, block: Block) -> Floats:
         N, sigmas = read_information(block, self.table)

@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping
 
 from blocknorm.errors import warn
+from blocknorm.formats.common.text import to_float
 from blocknorm.formats.sinex.blocks import Block, framed
 from blocknorm.formats.sinex.parameters import write_number
-from blocknorm.formats.text import to_float
 
 OBSERVATIONS = "NUMBER OF OBSERVATIONS"
 UNKNOWNS = "NUMBER OF UNKNOWNS"  # with those that were eliminated

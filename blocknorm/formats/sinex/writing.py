@@ -12,10 +12,10 @@ from blocknorm import __version__
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, InputError, warn
 from blocknorm.files import PathLike, writing
-from blocknorm.formats.flat import Listing
-from blocknorm.formats.limits import check_dense
-from blocknorm.formats.records import to_record
-from blocknorm.formats.remarks import write_groups
+from blocknorm.formats.common.file_order import FileOrder
+from blocknorm.formats.common.group_comments import write_groups
+from blocknorm.formats.common.group_records import to_record
+from blocknorm.formats.common.size_limits import check_dense
 from blocknorm.formats.sinex import statistics
 from blocknorm.formats.sinex.blocks import framed
 from blocknorm.formats.sinex.covariance import KINDS, invert
@@ -42,11 +42,11 @@ _CONTENTS = {"S": "station", "E": "earth_orientation", "C": "source"}
 
 def write_equations(neq: NormalEquations, path: PathLike, *, triangle: str = "L") -> None:
     out = _Writer(neq, path, triangle)
-    N, b = out.listing.significant_normals(neq, path)
+    N, b = out.listed.significant_normals(neq, path)
     unknowns = int(np.count_nonzero(N.diagonal())) + neq.eliminated
     with writing(path) as file:
         out.begin(file, neq.count, unknowns, {statistics.LPL: neq.lpl})
-        out.table(file, "APRIORI", out.listing.apriori(), np.zeros(len(b)))
+        out.table(file, "APRIORI", out.listed.apriori(), np.zeros(len(b)))
         out.table(file, "NORMAL_EQUATION_VECTOR", b, None)
         write_matrix(file, "NORMAL_EQUATION_MATRIX", triangle, N)
         file.write(b"%ENDSNX\n")
@@ -57,15 +57,17 @@ def write_solution(
 ) -> None:
     if matrix not in KINDS:
         raise InputError(f"matrix must be 'COVA', 'CORR' or 'INFO', not {matrix!r}")
+    from blocknorm.solution.solution import fit_of
+
     neq = solution.equations
     out = _Writer(neq, path, triangle)
-    listing, known = out.listing, math.isfinite(solution.sigma0)
+    listed, known = out.listed, math.isfinite(solution.sigma0)
     factor = float(solution.sigma0) ** 2 if known else 1.0
     if factor == 0:
         raise FormatError(f"cannot write {path}: sigma0 is zero, and so is every covariance")
-    names = [group.name for group in listing.layout.groups]
-    x = np.concatenate([solution[name].ravel() for name in names])[listing.order]
-    sigmas = np.concatenate([solution.std(name).ravel() for name in names])[listing.order]
+    names = [group.name for group in listed.layout.groups]
+    x = np.concatenate([solution[name].ravel() for name in names])[listed.order]
+    sigmas = np.concatenate([solution.std(name).ravel() for name in names])[listed.order]
     if untouched := np.count_nonzero(np.isnan(x)):
         warn(
             f"{path}: {untouched} untouched parameters keep their a priori value, with no variance"
@@ -73,19 +75,19 @@ def write_solution(
     x, sigmas = np.nan_to_num(x), np.nan_to_num(sigmas)
 
     # A recovered solution also has what other arcs told, and its own equations lack that.
-    recovered = solution._factorization.tape.stages.partial
+    recovered = fit_of(solution).factorization.tape.stages.partial
     if matrix == "INFO" and not recovered:
-        M = listing.normals(neq)[0] / factor
+        M = listed.normals(neq)[0] / factor
     else:
         check_dense(len(x), f"cannot write {path}")
-        M = solution.covariance(*names)[np.ix_(listing.order, listing.order)]
+        M = solution.covariance(*names)[np.ix_(listed.order, listed.order)]
         np.nan_to_num(M, copy=False)
     if matrix == "INFO" and recovered:
         _to_information(M, path)
     if matrix == "CORR":
-        scale = np.where(sigmas > 0, sigmas, 1)
-        M /= scale[:, None]
-        M /= scale
+        divisor = np.where(sigmas > 0, sigmas, 1)
+        M /= divisor[:, None]
+        M /= divisor
         np.fill_diagonal(M, sigmas)
 
     stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
@@ -95,12 +97,12 @@ def write_solution(
         stated[statistics.VPV] = factor * solution.dof
     with writing(path) as file:
         out.begin(file, count, unknowns, stated)
-        out.table(file, "ESTIMATE", listing.apriori() + x, sigmas)
-        out.table(file, "APRIORI", listing.apriori(), np.zeros(len(x)))
+        out.table(file, "ESTIMATE", listed.apriori() + x, sigmas)
+        out.table(file, "APRIORI", listed.apriori(), np.zeros(len(x)))
         write_matrix(file, "MATRIX_ESTIMATE", triangle, M, matrix)
         if out.constraints and not recovered:  # they may have been changed in the stack
             system = System.of(system_of(neq).layout, out.constraints)
-            P, pull = listing.normals(equations_of(system))
+            P, pull = listed.normals(equations_of(system))
             if not pull.any():  # SINEX knows only constraints towards the a priori values
                 write_matrix(file, "MATRIX_APRIORI", triangle, P / factor, "INFO")
         file.write(b"%ENDSNX\n")
@@ -126,11 +128,11 @@ class _Writer:
                 f"cannot write {path}: SINEX holds 1 to {MAX_INDEX:,} unknowns, not {neq.unknowns}"
             )
         system = system_of(neq)
-        self.listing, self.kept = Listing.of(system), neq.metadata.get("sinex", {})
+        self.listed, self.kept = FileOrder.of(system), neq.metadata.get("sinex", {})
         if not isinstance(self.kept, dict):
             raise InputError("metadata['sinex'] is kept by load: use another key for your notes")
         self.parameters, self.sources = name_parameters(
-            self.listing, self.kept.get("unnumbered", ())
+            self.listed, self.kept.get("unnumbered", ())
         )
         self.constraints = [each for each in system.contributions if each.constraint]
         # 2 is unconstrained and 1 significantly so. A solution that was read keeps its own.
@@ -147,7 +149,7 @@ class _Writer:
         _write(file, [self._header()])
         _write(file, framed("FILE/REFERENCE", None, [f" {'SOFTWARE':<18} blocknorm {__version__}"]))
         if not self._speaks_for_itself():
-            _write(file, write_groups(self.listing, seal(self.parameters), "*", apriori=False))
+            _write(file, write_groups(self.listed, seal(self.parameters), "*", apriori=False))
         _write(file, write_descriptions(self.kept, self.sources))
         _write(file, statistics.write_statistics(counts | stated))
 
@@ -161,7 +163,7 @@ class _Writer:
             span = f"{write_epoch(min(epochs))} {write_epoch(max(epochs))}"
         else:
             span = " ".join(f"{old.get(name, NO_EPOCH):12.12}" for name in ("start", "end"))
-        kinds = {kind for group in self.listing.layout.groups for kind in group.kinds}
+        kinds = {kind for group in self.listed.layout.groups for kind in group.kinds}
         contents = " ".join(letter for letter, kind in _CONTENTS.items() if kind in kinds)
         return (
             f"%=SNX 2.02 {agency} {write_epoch(np.datetime64('now'))} {owner} {span} "
@@ -170,7 +172,7 @@ class _Writer:
 
     def _speaks_for_itself(self) -> bool:
         """Whether the parameter lines alone give these groups back."""
-        ours = self.listing
+        ours = self.listed
         read = group_parameters(self.parameters, None, self.sources)
         return (
             all(group.apriori is not None for group in ours.layout.groups)

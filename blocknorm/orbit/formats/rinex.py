@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.errors import import_extra
 from blocknorm.files import read_text
-from blocknorm.orbit.checks import require_extra
 from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, satellite
 
 # For each signal, the observation types that can stand for it, best first. Precise clocks refer to
@@ -52,7 +52,7 @@ def read_observations(path: PathLike) -> Observations:
 def _expand(path: PathLike, text: str) -> str:
     if "CRINEX VERS" not in text[:200]:
         return text
-    hatanaka = require_extra("hatanaka", "orbit")
+    hatanaka = import_extra("hatanaka", "orbit")
     try:
         return hatanaka.crx2rnx(text.encode("ascii", "replace")).decode("latin-1")
     except hatanaka.HatanakaException as error:

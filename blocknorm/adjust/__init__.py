@@ -1,0 +1,1 @@
+"""Constraints, variance components and outliers."""

@@ -1,0 +1,159 @@
+"""Variance component estimation by Förstner's iteration.
+
+For each set k of observations, with n_k of them and u_k unknowns reduced out of it,
+
+    variance factor = v_k' P_k v_k / r_k        r_k = n_k - u_k - trace(N_k Q)
+
+The trace needs Q only where N_k has tiles, so the selected inverse gives it exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocknorm.combine.contributions import EPS, check_positive
+from blocknorm.combine.weighting import Names, observation_sets, reweight
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import ConvergenceError, InputError
+from blocknorm.model import checks
+from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.layout import Layout
+from blocknorm.model.system import Contribution
+from blocknorm.model.tiles import multiply
+from blocknorm.plan.plan import Plan
+from blocknorm.printing import Table
+from blocknorm.solution.fit import Fit
+from blocknorm.solution.schedule import analyze
+from blocknorm.solution.solution import Solution, fit_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VarianceComponents:
+    """What `estimate_variances` finds.
+
+    Attributes
+    ----------
+    factors : dict
+        For each name, the factor on the variances that were given. Its root scales their sigmas.
+    redundancy : dict
+        For each name, its share of the degrees of freedom. A factor is good to about
+        `sqrt(2 / redundancy)` of itself.
+    solution : Solution
+        With each weight divided by its factor; `solution.equations` are so weighted.
+    iterations : int
+    """
+
+    factors: dict[str, float]
+    redundancy: dict[str, float]
+    solution: Solution
+    iterations: int
+
+    def __repr__(self) -> str:
+        factors = ", ".join(f"{name!r}: {value:.4g}" for name, value in self.factors.items())
+        return f"<VarianceComponents: {factors}>"
+
+    def __str__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def _table(self) -> Table:
+        rows = [
+            [name, f"{factor:.4g}", f"{math.sqrt(factor):.4g}", f"{self.redundancy[name]:.1f}"]
+            for name, factor in self.factors.items()
+        ]
+        title = f"Variance components after {self.iterations} iterations"
+        return Table(title, ["name", "variance factor", "sigma factor", "redundancy"], rows)
+
+
+def estimate_variances(
+    neq: NormalEquations,
+    plan: Plan | str = "auto",
+    *,
+    names: Names | None = None,
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+) -> VarianceComponents:
+    """Estimate a variance factor for each named set of observations or stacked input.
+
+    The plan is analysed once. The sets need their l'Pl and count, but not their rows.
+
+    Parameters
+    ----------
+    neq : NormalEquations
+    plan : Plan or str
+    names : str or sequence of str, optional
+        By default, all names but those of constraints. Everything else keeps its weight.
+    tolerance : float
+        Stop when no factor changes by more than this share of itself.
+    max_iterations : int
+
+    Returns
+    -------
+    VarianceComponents
+
+    Raises
+    ------
+    ConvergenceError
+        If the factors do not settle, or one runs to zero.
+    """
+    system = system_of(neq)
+    factors = dict.fromkeys(observation_sets(system, names), 1.0)
+    tolerance = check_positive(tolerance, "tolerance")
+    for each in system.contributions:
+        if each.name in factors and (each.lpl is None or each.count is None):
+            raise InputError(f"{each.name!r} has no l'Pl or no count, so its variance is unknown")
+    schedule = analyze(neq, plan)
+    for iteration in range(1, checks.natural(max_iterations, "max_iterations", 1) + 1):
+        solution = schedule.solve(reweight(neq, {name: 1 / f for name, f in factors.items()}))
+        squares, redundancy = _shares(fit_of(solution), factors)
+        for name in factors:
+            if redundancy[name] < 1e-6 or squares[name] <= 0:
+                lack = "redundancy" if redundancy[name] < 1e-6 else "residuals above rounding"
+                if iteration == 1:
+                    raise InputError(f"{name!r} has no {lack}, so its variance is unknown")
+                raise ConvergenceError(
+                    f"the variance of {name!r} runs to zero: leave it out of names"
+                )
+        changes = {name: squares[name] / redundancy[name] for name in factors}
+        worst = max(changes, key=lambda name: abs(changes[name] - 1))
+        if abs(changes[worst] - 1) <= tolerance:
+            return VarianceComponents(factors, redundancy, solution, iteration)
+        factors = {name: factor * changes[name] for name, factor in factors.items()}
+    raise ConvergenceError(
+        f"after {max_iterations} iterations the variance of {worst!r} still changes by a factor of "
+        f"{changes[worst]:.6g}, with a redundancy of {redundancy[worst]:.3g}: allow more, or leave "
+        "it out of names"
+    )
+
+
+def _shares(fit: Fit, names: dict[str, float]) -> tuple[dict[str, float], ...]:
+    """For each name, its part of v'Pv and of the redundancy."""
+    squares: dict[str, float] = defaultdict(float)
+    redundancy = dict.fromkeys(names, 0.0)
+    cofactors = iter(fit.cofactor_tiles())
+    for each in fit.system.contributions:
+        pairs = [(tiles, next(cofactors)) for tiles in each.tiles]
+        if each.name in names and each.count is not None:
+            trace = sum(
+                np.einsum("kij,kij->k", N.values, Q.values) @ (1.0 + N.off_diagonal())
+                for N, Q in pairs
+            )
+            redundancy[each.name] += each.count - each.eliminated - float(trace)
+            squares[each.name] += _squares(fit.layout, each, fit.x)
+    return squares, redundancy
+
+
+def _squares(layout: Layout, each: Contribution, x: Floats) -> float:
+    """v'Pv; zero if it has cancelled out of l'Pl."""
+    if each.rows is not None:
+        return float(np.sum(each.rows.weighted_residuals(layout, x) ** 2))
+    assert each.lpl is not None
+    own = x[each.index]
+    squares = each.lpl - 2 * each.rhs @ own + x @ multiply(layout, each.tiles, x[:, None])[:, 0]
+    return float(squares) if squares > 1000 * EPS * (each.lpl + each.diagonal @ own**2) else 0.0

@@ -1,0 +1,44 @@
+"""A postorder of the elimination tree, and its amalgamation into supernodes.
+
+Subtrees are independent, so the tape may take them one at a turn: that has the same fill as the
+plan's own order, and a clock is eliminated just as the sweep needs it. A *supernode* is a connected
+part of the tree whose pivots share one front.
+"""
+
+from __future__ import annotations
+
+from blocknorm.compiled.jit import Ints, inline, kernel
+from blocknorm.compiled.records import Records
+
+
+@kernel
+def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> None:
+    """Give each pivot its turn in a postorder, the largest subtree first, and its supernode."""
+    root = len(pivots) - 1
+    pivots[root].top = pivots[root].turn = pivots[root].children_end = postorder[root] = root
+    pivots[root].width = pivots[root].border
+    for p in range(root - 1, -1, -1):
+        pivot = pivots[p]
+        parent = pivots[pivot.parent]
+        if parent.largest_child == p:
+            pivot.turn = parent.turn - parent.subtree + pivot.subtree
+        else:
+            pivot.turn = parent.children_end - 1
+            parent.children_end -= pivot.subtree
+        pivot.children_end, postorder[pivot.turn] = pivot.turn, p
+
+        # A pivot works in its parent's front until the idle slots there, summed along the
+        # path, have cost as much as a front of its own would. Costs are rough processor cycles.
+        needs = pivot.own + pivot.border
+        waste = _cycles(pivot.own, pivot.rows, parent.width)
+        waste -= _cycles(pivot.own, pivot.rows, min(parent.width, 1.15 * needs + 8))
+        waste += parent.waste if parent.largest_child == p else 0
+        if waste < min(200 + 0.6 * pivot.border**2, 2e9) and (dense_root or pivot.parent != root):
+            pivot.top, pivot.width, pivot.waste = parent.top, max(parent.width, needs), waste
+        else:
+            pivot.top, pivot.width, pivot.waste = p, needs, 0
+
+
+@inline
+def _cycles(own: int, rows: int, width: float) -> float:
+    return width * (2.0 * own + rows * width / 12)

@@ -1,0 +1,71 @@
+"""A plan worked out for one structure: its tape, its cost, and the equations that it serves."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+from blocknorm.analysis import auto, cost, same_structure
+from blocknorm.analysis.stages import Stages
+from blocknorm.analysis.tape import Tape, make_tape
+from blocknorm.errors import MemoryLimitError, PlanError
+from blocknorm.model.memory import allowed_bytes
+from blocknorm.model.system import System
+from blocknorm.plan.plan import Plan
+from blocknorm.printing import in_units
+
+
+class Analysis:
+    """With no plan, `auto` chooses one. With `partial`, the plan runs only up to its `Solve`."""
+
+    def __init__(self, system: System, plan: Plan | None, *, partial: bool = False) -> None:
+        self._layout = layout = system.layout
+        self._tiles = tiles = [each.pattern() for each in system.tiles]
+        if plan is None:
+            plan, tape = auto.choose(layout, tiles)
+        else:
+            tape = make_tape(Stages(plan, layout, tiles, partial=partial), tiles)
+        self.plan, self.tape = plan, tape
+
+    @cached_property
+    def steps(self) -> tuple[cost.StepCost, ...]:
+        return cost.step_costs(self.tape, self.sparse_model)
+
+    @cached_property
+    def memory(self) -> int:
+        return cost.peak_bytes(self.tape, self.sparse_model, self._tiles)
+
+    def tape_for(self, system: System, memory_limit: float | None) -> Tape:
+        """The tape for these equations, once it is known that they fit it and it fits memory."""
+        tape, tiles = self.tape, system.tiles
+        difference = same_structure.group_difference(self._layout, system.layout)
+        if difference is None and not same_structure.same_tiles(self._tiles, tiles):
+            difference = same_structure.pattern_difference(self._layout, self._tiles, tiles)
+            if difference is None:  # the same pattern, but added in other batches
+                tape = make_tape(tape.stages, [each.pattern() for each in tiles])
+        if difference is not None:
+            raise PlanError(f"the schedule was made for another structure: {difference}")
+
+        allowed = allowed_bytes(self._memory_bound, memory_limit)
+        if self._memory_bound > allowed and self.memory > allowed:
+            other = Analysis(system, None)
+            advice = f"the plan '{other.plan}' ('auto') needs {in_units(other.memory, 'B')}"
+            raise MemoryLimitError(
+                f"the plan '{self.plan}' needs about {in_units(self.memory, 'B')}, but only "
+                f"{in_units(allowed, 'B')} may be used; "
+                f"{advice if other.memory < self.memory else 'no cheaper plan is known'}"
+            )
+        return tape
+
+    @cached_property
+    def _memory_bound(self) -> int:
+        return cost.peak_bytes(self.tape, None, self._tiles)
+
+    @cached_property
+    def sparse_model(self) -> Tape | None:
+        """For a sparse backend, the same plan with our own fill-reducing order in its place."""
+        if self.tape.stages.backend in (None, "auto", "dense"):
+            return None
+        stages = copy.copy(self.tape.stages)
+        stages.backend = "auto"
+        return make_tape(stages, self._tiles)

@@ -1,0 +1,109 @@
+"""What a tape will cost."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.analysis.tape import Tape
+from blocknorm.compiled.records import Records
+from blocknorm.model.tiles import Tiles
+
+
+class StepCost(NamedTuple):
+    """The predicted cost of one step of a plan.
+
+    Attributes
+    ----------
+    step : str
+        The step's text.
+    unknowns : int
+        How many it eliminates.
+    front : int
+        The order of its widest dense matrix.
+    flops : float
+        Floating-point operations of the factorisation.
+    bytes : int
+        The size of its part of the factor.
+    """
+
+    step: str
+    unknowns: int
+    front: int
+    flops: float
+    bytes: int
+
+
+def pivot_flops(pivots: Records) -> np.ndarray:
+    """Floating-point operations of each pivot, counting only the elements that it touches."""
+    k, m, own = (pivots[name].astype(float) for name in ("rows", "border", "own"))
+    substitution = np.where(pivots["makes"] >= 0, 2 * own**2 * (m + 2 * own), 0)
+    return k**3 / 3 + k**2 * m + k * m**2 + substitution
+
+
+def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
+    """A row for each step. `sparse` stands in for a sparse backend, whose order is not known."""
+    model = sparse or tape
+    pivots, flops, costs = model.pivots, pivot_flops(model.pivots), []
+    widths = (pivots["own"] + pivots["border"]).astype(np.int64)
+    stored = widths * pivots["rows"]
+    stops = model.order.stops
+    for stage, start, stop in zip(tape.stages.stages, [0, *stops], stops, strict=False):
+        part = slice(start, stop)
+        unknowns, front = int(pivots["rows"][part].sum()), int(widths[part].max(initial=0))
+        size = 8 * int(stored[part].sum())
+        costs.append(StepCost(stage.text, unknowns, front, float(flops[part].sum()), size))
+    if tape.stages.backend is not None:
+        last, n = costs.pop(), len(model.remaining)
+        work, size = last.flops + n**3 / 3, last.bytes + 8 * n * n
+        costs.append(StepCost(last.step, last.unknowns + n, max(last.front, n), work, size))
+    return tuple(costs)
+
+
+def seconds(tape: Tape) -> float:
+    """A rough run time, good only for comparing tapes."""
+    work = pivot_flops(tape.pivots).sum() + len(tape.remaining) ** 3 / 3
+    return float(work / 4e10 + 1e-9 * tape.factor + 1e-7 * len(tape.ops) + 1e-8 * len(tape.entries))
+
+
+def analysis_seconds(tape: Tape) -> float:
+    """Roughly what it took to make the tape."""
+    return 3e-4 + 3e-8 * len(tape.entries) + 3e-9 * float(tape.pivots["border_nodes"].sum())
+
+
+def peak_bytes(tape: Tape, sparse: Tape | None, tiles: Sequence[Tiles]) -> int:
+    """The most memory that a first solve holds at once, beyond the equations.
+
+    With a sparse backend and no `sparse` tape, it is an upper bound that assumes full fill.
+    """
+    layout, n, edges = tape.stages.layout, len(tape.remaining), sum(len(t.rows) for t in tape.tiles)
+    kept = sum(a.nbytes for a in (tape.entries, tape.pivots, tape.nodes))
+    kept += sum(getattr(a.base, "nbytes", a.nbytes) for a in (tape.ops, tape.runs))
+    analysis = 28 * edges + 28 * (len(tape.nodes) + len(tape.runs)) + 60 * len(tape.nodes)
+
+    made = expanding = 0
+    if tape.stages.expanded:
+        own = {id(each.rows) for each in tiles}
+        made = 8 * sum(each.values.size for each in tape.tiles if id(each.rows) not in own)
+        for c in tape.stages.expanded:  # E, N E and E'N E, for one chain at a time
+            states = layout.counts[c] * layout.sizes[c]
+            unknowns = sum(layout.counts[g] * layout.sizes[g] for g in layout.chains[c])
+            partners = made // (8 * unknowns) - unknowns
+            expanding = max(expanding, 16 * states * unknowns, 8 * states * partners + made)
+    fronts = 8 * (tape.arena + tape.factor + tape.scratch)
+    if tape.dense:
+        elements = n * n
+        rest = 0 if tape.fronts["stride"][0] == n else 8 * elements
+    else:
+        borders = tape.fronts["border"][tape.updates].astype(np.int64)
+        starts = np.cumsum([0, *(len(each.rows) for each in tape.tiles)])
+        counts = np.diff(np.searchsorted(tape.unassembled, starts))
+        sizes = [2 * each.height * each.width for each in tape.tiles]
+        elements = int(borders @ borders + counts @ np.array(sizes, np.int64))
+        rest = 36 * elements
+    if tape.stages.backend not in (None, "auto", "dense"):
+        fill = n * n if sparse is None else step_costs(tape, sparse)[-1].bytes // 8
+        rest += 12 * elements + (8 if tape.stages.backend == "cholmod" else 16) * fill
+    return int(kept + max(analysis, expanding, made + fronts + rest + 72 * layout.length))

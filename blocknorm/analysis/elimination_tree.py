@@ -1,0 +1,85 @@
+"""The elimination tree.
+
+A pivot's parent is the first later pivot that its row touches. One more pivot, the root, stands for
+all that is not eliminated. The nodes that a pivot's row touches are its *border*.
+"""
+
+from __future__ import annotations
+
+from blocknorm.compiled.jit import Ints, inline, kernel, routine
+from blocknorm.compiled.records import Records
+
+
+@kernel
+def sort_edges(
+    ends: Ints,
+    nodes: Records,
+    pivots: Records,
+    pivot_starts: Ints,
+    column_starts: Ints,
+    by_column: Ints,
+) -> None:
+    """Count the edges of each pivot, their earlier end, and list them under their later end.
+
+    `by_column` gets (pivot, edge) pairs. A link counts as edge -1 to the state that it makes.
+    """
+    for edge in range(ends.shape[1]):
+        pivot, column = _ends(nodes, ends[0, edge], ends[1, edge])
+        pivot_starts[pivot + 2] += 1
+        column_starts[column + 2] += pivot < nodes[column].pivot
+    for pivot in pivots:
+        column_starts[pivot.makes + 2] += pivot.makes >= 0
+    _accumulate(pivot_starts)
+    _accumulate(column_starts)
+    for p in range(len(pivots)):
+        if pivots[p].makes >= 0:
+            at = claim(column_starts, pivots[p].makes)
+            by_column[at, 0], by_column[at, 1] = p, -1
+    for edge in range(ends.shape[1]):
+        pivot, column = _ends(nodes, ends[0, edge], ends[1, edge])
+        if pivot < nodes[column].pivot:
+            at = claim(column_starts, column)
+            by_column[at, 0], by_column[at, 1] = pivot, edge
+
+
+@inline
+def _ends(nodes: Records, u: int, v: int) -> tuple[int, int]:
+    return min(nodes[u].pivot, nodes[v].pivot), v if nodes[u].pivot <= nodes[v].pivot else u
+
+
+@inline
+def claim(starts: Ints, key: int) -> int:
+    """The next place in a counting sort. In the end, `starts[key]` is where each key starts."""
+    starts[key + 1] += 1
+    return starts[key + 1] - 1
+
+
+@routine
+def _accumulate(counts: Ints) -> None:
+    for k in range(1, len(counts)):
+        counts[k] += counts[k - 1]
+
+
+@kernel
+def grow_tree(
+    nodes: Records, pivots: Records, columns: Ints, column_starts: Ints, by_column: Ints
+) -> None:
+    """Find parents and borders: a node is in the rows of each pivot from its edges up to itself."""
+    root = len(pivots) - 1
+    for pivot in pivots:
+        pivot.parent, pivot.visited, pivot.largest_child, pivot.subtree = root, -1, -1, 1
+    for column in columns:
+        node = nodes[column]
+        for k in range(column_starts[column], column_starts[column + 1]):
+            p = by_column[k, 0]
+            while p < node.pivot and pivots[p].visited != column:
+                pivot = pivots[p]
+                pivot.visited = column
+                pivot.border += node.size
+                pivot.border_nodes += 1
+                pivot.parent = p = min(pivot.parent, node.pivot)
+    for p in range(root):
+        parent = pivots[pivots[p].parent]
+        parent.subtree += pivots[p].subtree
+        if parent.largest_child < 0 or pivots[p].subtree > pivots[parent.largest_child].subtree:
+            parent.largest_child = p

@@ -1,0 +1,176 @@
+"""Where each node lies in each front that it passes through.
+
+A front's *index list* names the nodes that it holds. Each index is given a slot.
+"""
+
+from __future__ import annotations
+
+from blocknorm.compiled.jit import Ints, kernel, routine
+from blocknorm.compiled.records import Record, Records, record
+
+# Fronts lie on two stacks, a child on the other one than its parent, because a parent opens only
+# when its first child is done. Fronts that outlive the tape lie on a third.
+EVEN_STACK, ODD_STACK, LASTING_STACK = range(3)
+
+# One node in the index list of one front. Lists end with -1.
+INDEX = record(
+    "",
+    "front size slot "
+    "since "  # the turn of its first touch, or -1 if it needs no slot of its own
+    "in_parent "  # the index of the same node in the parent front
+    "next_border "  # the next in the front's border, by slot
+    "next_entering "  # the next that is first touched at the same turn
+    "next_free",  # the next whose slot is free
+)
+# A front while it is being laid out.
+SUPERNODE = record(
+    "",
+    "top parent stack "  # its last pivot; the front that takes its update matrix
+    "last_node last_index "  # the node that joined it last, and that node's index
+    "first_border first_free "  # the heads of those lists
+    "unplaced "  # scalars of the border without a slot
+    "width rows link_rows "  # the most slots in use; rows pivoted on; the most rows of one link
+    "opened pending previous",  # its state while the operations are written
+)
+
+
+@kernel
+def number_fronts(pivots: Records, dense: bool, front_of: Ints, supernodes: Records) -> int:
+    """Start a record for each supernode, parents first. Return the number of their border nodes."""
+    count, borders = 0, 0
+    for p in range(len(pivots) - 1, -1, -1):
+        pivot = pivots[p]
+        if pivot.top != p:
+            front_of[p] = front_of[pivot.top]
+            continue
+        front_of[p], supernode = count, supernodes[count]
+        supernode.top, supernode.parent = p, front_of[pivot.parent]
+        supernode.width = supernode.unplaced = pivot.border
+        supernode.last_node = supernode.first_border = supernode.first_free = -1
+        supernode.rows = supernode.link_rows = supernode.opened = supernode.pending = 0
+        supernode.previous = -1
+        if count == 0 or (supernode.parent == 0 and not dense):
+            supernode.stack = LASTING_STACK
+        else:
+            even = supernodes[supernode.parent].stack == EVEN_STACK
+            supernode.stack = ODD_STACK if even else EVEN_STACK
+        count, borders = count + 1, borders + pivot.border_nodes
+    return borders
+
+
+@kernel
+def list_indices(
+    nodes: Records,
+    pivots: Records,
+    front_of: Ints,
+    supernodes: Records,
+    columns: Ints,
+    column_starts: Ints,
+    by_column: Ints,
+    indices: Records,
+    edge_index: Ints,
+) -> None:
+    """Follow each node from the fronts of its edges up to its own, and note each first touch."""
+    root, count = len(pivots) - 1, 0
+    for column in columns:
+        node = nodes[column]
+        node.home, stays = count, node.pivot == root
+        _join(supernodes, front_of[node.pivot], indices, count, column, node.size, stays)
+        indices[count].since = -1 if stays else pivots[node.pivot].turn
+        count += 1
+        for k in range(column_starts[column], column_starts[column + 1]):
+            p, edge, below = by_column[k, 0], by_column[k, 1], -1
+            # A link touches the state that it makes only when it is done with the old one.
+            front, turn = front_of[p], pivots[p].turn + (edge < 0)
+            while True:
+                supernode = supernodes[front]
+                known = supernode.last_node == column
+                if not known:
+                    _join(supernodes, front, indices, count, column, node.size, True)
+                    indices[count].since = turn
+                    count += 1
+                i = supernode.last_index
+                indices[i].since = min(indices[i].since, turn)
+                if below >= 0:
+                    indices[below].in_parent = i
+                elif edge >= 0:
+                    edge_index[edge] = i
+                else:
+                    pivots[p].next_index = i
+                if known:
+                    break
+                below, front, turn = i, supernode.parent, pivots[supernode.top].turn
+
+
+@routine
+def _join(
+    supernodes: Records, front: int, indices: Records, i: int, node: int, size: int, border: bool
+) -> None:
+    supernode, index = supernodes[front], indices[i]
+    supernode.last_node, supernode.last_index = node, i
+    index.front, index.size = front, size
+    if border:  # the later a node is eliminated, the lower its slot
+        supernode.unplaced -= size
+        index.slot, index.next_border = supernode.unplaced, supernode.first_border
+        supernode.first_border = i
+
+
+@kernel
+def assign_slots(
+    nodes: Records,
+    pivots: Records,
+    front_of: Ints,
+    supernodes: Records,
+    postorder: Ints,
+    indices: Records,
+    entering: Ints,
+) -> None:
+    """Hand out slots from the last turn back: take one at an elimination, free it at a first touch.
+
+    So the slots in use only ever shrink going forwards, and a front that is emptied in one go
+    works on a smaller triangle at each pivot, like a dense Cholesky factorisation.
+    """
+    for pivot in pivots:  # a new state that nothing has touched yet takes over the old one's slot
+        pivot.in_place = pivot.makes >= 0 and indices[pivot.next_index].since > pivot.turn
+        if pivot.in_place:
+            indices[pivot.next_index].since = -1
+    for i in range(len(indices)):
+        if indices[i].since >= 0:
+            indices[i].next_entering = entering[indices[i].since]
+            entering[indices[i].since] = i
+    for turn in range(len(pivots) - 2, -1, -1):
+        pivot = pivots[postorder[turn]]
+        supernode = supernodes[front_of[postorder[turn]]]
+        pivot.width_after = supernode.width
+        if pivot.input >= 0:
+            _place(supernode, indices, nodes[pivot.input].home)
+        if pivot.in_place:
+            indices[nodes[pivot.node].home].slot = indices[pivot.next_index].slot
+        else:
+            _place(supernode, indices, nodes[pivot.node].home)
+        pivot.width = supernode.width
+        supernode.rows += pivot.rows
+        if pivot.makes >= 0:
+            supernode.link_rows = max(supernode.link_rows, pivot.own)
+        i = entering[turn]
+        while i >= 0:
+            index, owner = indices[i], supernodes[indices[i].front]
+            index.next_free, owner.first_free = owner.first_free, i
+            i = index.next_entering
+
+
+@routine
+def _place(supernode: Record, indices: Records, i: int) -> None:
+    """Reuse a free slot of the same size, or widen the front."""
+    index, before, free = indices[i], -1, supernode.first_free
+    while free >= 0 and indices[free].size != index.size:
+        before, free = free, indices[free].next_free
+    if free < 0:
+        index.slot = supernode.width
+        supernode.width += index.size
+        return
+    index.slot = indices[free].slot
+    if before < 0:
+        supernode.first_free = indices[free].next_free
+    else:
+        indices[before].next_free = indices[free].next_free

@@ -1,0 +1,49 @@
+"""The records of a tape, which the analysis writes and the engine reads.
+
+A *front*, or frontal matrix, is a small dense symmetric matrix that stays in place. Each block has
+a *slot* in it, a range of rows and columns, from its first touch to its elimination; later blocks
+reuse the slot. Eliminated rows wait in the front's *pending* rows, so that many update the matrix
+at once. What is left when all its pivots are gone is the front's *update matrix*.
+"""
+
+from __future__ import annotations
+
+from blocknorm.compiled.jit import inline
+from blocknorm.compiled.records import Record, record
+
+OPEN = 0  # clear a front
+ASSEMBLE = 1  # add tiles to a front
+ELIMINATE = 2  # take the rows of a block out of a front, add its tiles, and pivot on them
+SUBSTITUTE = 3  # the same for a state and an input, which a link turns into the next state
+FLUSH = 4  # apply the pending rows to the front
+EXTEND_ADD = 5  # add a front's update matrix to its parent
+
+OP = record(
+    "rows",  # where the factor's rows are stored
+    "kind front "
+    "width "  # slots in use
+    "pending "  # rows that wait
+    "first last "  # its entries
+    "previous "  # the last operation that pivoted in this front since a FLUSH, or -1
+    "slot size position touched "  # the block, and whether the front holds anything for it yet
+    "input_slot input_size input_position input_touched "
+    "next_slot next_position "  # the state that a link makes
+    "chain link",  # which of the swept chains, and which of its links
+)
+FRONT = record(
+    "matrix pending vector",  # offsets of the matrix, its pending rows and its right-hand side
+    "stride rows "  # the room in a row, and for pending rows
+    "border "  # the order of its update matrix
+    "parent first_run last_run",  # where that goes
+)
+# One tile, and where it is added. Source 2k is list k as it stands, and 2k + 1 its transpose.
+ENTRY = record("target", "source tile")
+RUN = record("", "slot target size")  # slots of a front that lie together in its parent too
+
+
+@inline
+def pivots_of(op: Record) -> tuple[int, int, int]:
+    """The slot, the size and the position of the variables that an operation pivots on."""
+    if op.kind == ELIMINATE:
+        return op.slot, op.size, op.position
+    return op.input_slot, op.input_size, op.input_position

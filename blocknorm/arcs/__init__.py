@@ -1,0 +1,1 @@
+"""Many arcs that share parameters, reduced and summed on an executor."""

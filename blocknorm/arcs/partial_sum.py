@@ -1,0 +1,44 @@
+"""What some arcs tell about the shared parameters: the value that workers make and add."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from blocknorm.combine.stacking import stack
+from blocknorm.errors import BlocknormError, prefixed
+from blocknorm.model.equations import NormalEquations, system_of
+
+Checksum = tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PartialSum:
+    """The sum over a run of arcs."""
+
+    equations: NormalEquations | None  # None if all were left out
+    first: str  # the names of the first and the last arc in the equations
+    last: str
+    checksums: dict[int, Checksum] = field(default_factory=dict)
+    skipped: dict[int, str] = field(default_factory=dict)
+    split: Counter[str] = field(default_factory=Counter)  # arcs that eliminated a shared group
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this in moving and spilling results."""
+        tiles = [] if self.equations is None else system_of(self.equations).tiles
+        return object.__sizeof__(self) + sum(each.values.nbytes for each in tiles)
+
+    def describe(self) -> str:
+        return self.first if self.first == self.last else f"{self.first} to {self.last}"
+
+
+def add_parts(a: PartialSum, b: PartialSum) -> PartialSum:
+    filled = [each for each in (a, b) if each.equations is not None] or [a]
+    equations = filled[0].equations
+    if a.equations is not None and b.equations is not None:
+        try:
+            equations = stack([a.equations, b.equations], names=["arcs", "arcs"])
+        except BlocknormError as error:
+            raise prefixed(error, f"{b.describe()} does not fit {a.describe()}") from None
+    notes = a.checksums | b.checksums, a.skipped | b.skipped, a.split + b.split
+    return PartialSum(equations, filled[0].first, filled[-1].last, *notes)

@@ -1,0 +1,1 @@
+"""Pre-elimination by a plan, and the later recovery of what was eliminated."""

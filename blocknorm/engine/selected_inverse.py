@@ -1,0 +1,182 @@
+"""The selected inverse: the tape backwards, with Takahashi's recurrence.
+
+It gives the paper's equations [9], [10] and [29] to [32].
+
+Each front now holds the cofactors Q of its slots, as a full matrix. For a row l of the factor
+with pivot d, the cofactors of its variable are
+
+    q = -l Q    and on the diagonal    1 / d - l q'
+
+and a link gives Q_z = M Q_(s, u). Each assembly runs backwards too, and reads Q on N's tiles.
+
+In a wide front, l Q for all the rows of one flush is one matrix product. It leaves out the slots
+that those rows rewrite, the *dirty* ones, whose part is added row by row.
+"""
+
+from __future__ import annotations
+
+from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE, pivots_of
+from blocknorm.compiled.array_table import array_at
+from blocknorm.compiled.jit import Floats, inline, kernel, routine
+from blocknorm.compiled.products import multiply_add, negative_product
+from blocknorm.compiled.records import Record, Records
+from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, padded, store
+from blocknorm.engine.link_substitution import combine_rows, map_of, position_of, slot_of
+
+_WIDE = 96
+
+
+@kernel
+def run_inverse(
+    ops: Records,
+    fronts: Records,
+    runs: Records,
+    links: Records,
+    factor: Floats,
+    reciprocals: Floats,
+    entries: Records,
+    arena: Floats,
+    work: Floats,
+    variances: Floats,
+    targets: Records,
+) -> None:
+    """Fill in the diagonal of Q, and Q on the tiles if there are `targets` for it."""
+    for turn in range(len(ops) - 1, -1, -1):
+        op = ops[turn]
+        front = fronts[op.front]
+        Q, stride = front.matrix, front.stride
+        if op.kind == EXTEND_ADD:
+            _extract(arena, front, fronts[front.parent], runs)
+        elif op.kind == FLUSH:
+            if stride > _WIDE:
+                _start_batch(ops, op, front, factor, arena, work)
+        elif op.kind != OPEN:
+            if op.kind != ASSEMBLE:
+                slot, size, position = pivots_of(op)
+                for i in range(size - 1, -1, -1):
+                    row = op.rows + i * padded(op.width)
+                    _cofactors(arena, front, op, i, factor, row, work)
+                    work[slot + i] = reciprocals[position + i] - dot(factor, row, work, 0, op.width)
+                    variances[position + i] = work[slot + i]
+                    _set_row(arena, front, slot + i, work, 0, op.width)
+            if op.kind == SUBSTITUTE:
+                _undo_link(arena, front, op, links[op.chain], work)
+                for c in range(op.size + op.input_size):
+                    variances[position_of(op, c)] = arena[Q + slot_of(op, c) * (stride + 1)]
+            if len(targets):
+                _read_tiles(arena, front, op, entries, targets)
+
+
+@inline
+def _dirty_row(front: Record) -> int:
+    return front.pending + (front.rows - 1) * front.stride
+
+
+@routine
+def _set_row(arena: Floats, front: Record, slot: int, work: Floats, at: int, width: int) -> None:
+    for j in range(width):
+        arena[front.matrix + j * front.stride + slot] = work[at + j]
+    for j in range(0, width, LANES):
+        store(arena, front.matrix + slot * front.stride + j, load(work, at + j))
+
+
+@routine
+def _cofactors(
+    arena: Floats, front: Record, op: Record, i: int, factor: Floats, row: int, work: Floats
+) -> None:
+    """work = -l Q"""
+    Q, stride, width = front.matrix, front.stride, op.width
+    clear(work, 0, width)
+    if stride <= _WIDE:
+        multiply_add(work, 0, 0, -1.0, factor, row, 0, 1, arena, Q, stride, 1, width, width)
+        return
+    dirty = _dirty_row(front)
+    axpy(work, 0, 1.0, arena, front.pending + (op.pending + i) * stride, width)
+    for j in range(width):
+        if arena[dirty + j] and factor[row + j]:
+            axpy(work, 0, -factor[row + j], arena, Q + j * stride, width)
+    for j in range(width):
+        if arena[dirty + j]:
+            work[j] = -dot(factor, row, arena, Q + j * stride, width)
+
+
+@routine
+def _start_batch(
+    ops: Records, flush: Record, front: Record, factor: Floats, arena: Floats, work: Floats
+) -> None:
+    """Mark the dirty slots, and put -l Q over the clean ones into the pending rows."""
+    stride, dirty = front.stride, _dirty_row(front)
+    clear(arena, front.pending, front.rows * stride)
+    turn = flush.previous
+    while turn >= 0:
+        op = ops[turn]
+        for c in range(op.size + op.input_size):
+            arena[dirty + slot_of(op, c)] = 1.0
+        turn = op.previous
+    turn = flush.previous
+    while turn >= 0:
+        op = ops[turn]
+        for i in range(pivots_of(op)[1]):
+            row, at = op.rows + i * padded(op.width), (op.pending + i) * stride
+            for j in range(flush.width):
+                work[at + j] = factor[row + j] * (1.0 - arena[dirty + j])
+        turn = op.previous
+    if flush.width:
+        negative_product(
+            arena, front.pending, work, front.matrix, stride, flush.pending, flush.width
+        )
+
+
+@routine
+def _undo_link(arena: Floats, front: Record, op: Record, source: Record, work: Floats) -> None:
+    """Q_z = M Q_(s, u), and Q_zz = M Q M'."""
+    n, p, Q, stride = op.size, op.input_size, front.matrix, front.stride
+    both, M, pitch, width = n + p, map_of(op, source), source.width, padded(op.width)
+    maps, Z = array_at(source.address, source.length), 2 * padded(both)  # the rows of z
+    clear(work, Z, both * width)
+    for part in range(2):
+        first, slot, depth = part * n, op.input_slot if part else op.next_slot, p if part else n
+        multiply_add(
+            work, Z, width, 1.0, maps, M + first, pitch, 1, arena, Q + slot * stride, stride,
+            both, width, depth,
+        )  # fmt: skip
+    for row in range(Z, Z + both * width, width):
+        for c in range(both):
+            work[c] = work[row + (op.next_slot + c if c < n else slot_of(op, c))]
+        combine_rows(maps, M + len(maps) // 2, pitch, both, work, Z // 2)
+        for c in range(both):
+            work[row + slot_of(op, c)] = work[Z // 2 + c]
+    for i in range(both):
+        _set_row(arena, front, slot_of(op, i), work, Z + i * width, op.width)
+
+
+@routine
+def _extract(arena: Floats, child: Record, parent: Record, runs: Records) -> None:
+    """Copy the cofactors of a front's border from its parent."""
+    for r in range(child.first_run, child.last_run):
+        for i in range(runs[r].size):
+            source = parent.matrix + (runs[r].target + i) * parent.stride
+            target = child.matrix + (runs[r].slot + i) * child.stride
+            for c in range(child.first_run, child.last_run):
+                for j in range(runs[c].size):
+                    arena[target + runs[c].slot + j] = arena[source + runs[c].target + j]
+
+
+@routine
+def _read_tiles(
+    arena: Floats, front: Record, op: Record, entries: Records, targets: Records
+) -> None:
+    stride = front.stride
+    for k in range(op.first, op.last):
+        entry = entries[k]
+        target, at = targets[entry.source >> 1], front.matrix + entry.target
+        if op.kind != ASSEMBLE:  # it counts from the pivot's rows, the state's before the input's
+            at += (op.slot if entry.target < op.size * stride else op.input_slot - op.size) * stride
+        down, across = (1, stride) if entry.source & 1 else (stride, 1)
+        values, start = (
+            array_at(target.address, target.length),
+            entry.tile * target.height * target.width,
+        )
+        for i in range(target.height):
+            for j in range(target.width):
+                values[start + i * target.width + j] = arena[at + i * down + j * across]

@@ -1,0 +1,1 @@
+"""inv(N) as an operator that can be trusted: scaling, rank, rounding and refinement."""

@@ -1,0 +1,70 @@
+"""The information on each stored variable: the diagonal by which N is equilibrated.
+
+Rank and rounding are judged against it, so that nothing depends on units.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.model.layout import Layout
+from blocknorm.model.system import System
+
+
+def information_diagonal(system: System) -> Floats:
+    """N's diagonal. It stays zero only for a variable that moves no observation.
+
+    Where it is zero in a chain, the information on the states that follow stands in.
+    """
+    layout, information = system.layout, system.diagonal.copy()
+    for c, (start, inputs) in layout.chains.items():
+        states, first, driving = (information[layout.span(g)] for g in (c, start, inputs))
+        first += states[: len(first)]
+        if not (first.all() and driving.all()):
+            links = layout.links(c)
+            n, width = links.shape[1:]
+            _look_ahead(links, states, driving, np.zeros((n, n)), np.empty((n, width)))
+            states[~np.isfinite(states)] = driving[~np.isfinite(driving)] = 1.0
+            first[first == 0] = states[:n][first == 0]
+    return information
+
+
+def link_information(layout: Layout, c: int, G: Floats, information: Floats) -> Floats:
+    """The information on each link's old state and input: their own, and the next state's."""
+    count, n, both = G.shape
+    start, inputs, states = (information[layout.span(g)] for g in (*layout.chains[c], c))
+    own = np.einsum("irc,ir->ic", G**2, states.reshape(count, n))
+    own[:, :n] += np.append(start, states[:-n]).reshape(count, n)
+    own[1:, n:] += inputs.reshape(count - 1, both - n)
+    return own
+
+
+@kernel
+def _look_ahead(links: Floats, states: Floats, inputs: Floats, G: Floats, product: Floats) -> None:
+    """Fill zeros from G[i] = diag(states[i]) + T' G[i+1] T, which fades where there are data."""
+    count, n, width = links.shape
+    for i in range(count - 1, -1, -1):
+        observed = False
+        for r in range(n):
+            observed |= states[i * n + r] > 0
+        for r in range(n):
+            for c in range(n):
+                G[r, c] *= 0.25 if observed else 1.0
+            G[r, r] += states[i * n + r]
+            if states[i * n + r] == 0:
+                states[i * n + r] = G[r, r]
+        for r in range(n):
+            for c in range(width):
+                product[r, c] = 0.0
+                for k in range(n):
+                    product[r, c] += G[r, k] * links[i, k, c]
+        for r in range(width if i else 0):
+            for c in range(n) if r < n else range(r, r + 1):
+                value = 0.0
+                for k in range(n):
+                    value += links[i, k, r] * product[k, c]
+                if r < n:
+                    G[r, c] = value
+                elif inputs[(i - 1) * (width - n) + r - n] == 0:
+                    inputs[(i - 1) * (width - n) + r - n] = value

@@ -1,0 +1,100 @@
+"""Factoring, and deciding whether to believe the result."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.analysis.tape import Tape
+from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends import Breakdown
+from blocknorm.errors import PrecisionError, warn
+from blocknorm.factorization.factorization import Factorization, Pivoting
+from blocknorm.factorization.rank_defect import refuse_defect
+from blocknorm.model.system import System
+
+EPS = float(np.finfo(float).eps)
+
+# Thresholds on the growth of rounding errors.
+_LOSS, _OTHER_BASIS = 1e4, 1e8  # at the links, and in all: a sweep may do better with other pivots
+_DOUBT = 1e10  # it may be a defect that rounding has hidden
+_FEW_DIGITS = 1e-3 / EPS
+_NO_DIGITS = 1 / EPS
+
+
+class Attempt(NamedTuple):
+    factorization: Factorization
+    x: Floats
+    growth: float
+
+
+def factor_checked(system: System, tape: Tape) -> Attempt:
+    """Factor and solve; or raise an error that says why not. Warn if few digits are left."""
+    best: Attempt | None = None
+    failure = Breakdown()
+    for pivoting in _pivotings(tape):
+        try:
+            factorization = Factorization(system, tape, pivoting=pivoting)
+            attempt = Attempt(factorization, *factorization.solve_and_probe())
+            if best is None or attempt.growth < best.growth / 10 or _cleaner(attempt, best):
+                best = attempt
+        except Breakdown as error:
+            failure = failure if pivoting is Pivoting.ORTHOGONAL else error.with_traceback(None)
+        if best is not None and best.factorization.loss < _LOSS and best.growth < _OTHER_BASIS:
+            break
+
+    if best is None or best.growth > _DOUBT:
+        refuse_defect(system, tape.remaining[: None if tape.stages.partial else 0])
+    if best is not None and tape.stages.expanded:
+        # Expanding rounds all of a chain's unknowns alike, so their errors add up.
+        layout = system.layout
+        unknowns = max(len(layout.positions(layout.chains[c])) for c in tape.stages.expanded)
+        best = best._replace(growth=best.growth * max(unknowns / 2, 1))
+    if best is None and failure.__cause__ and not isinstance(tape.stages.backend, str):
+        raise failure.__cause__  # the user's backend failed for a reason of its own
+    if best is None or best.growth > _NO_DIGITS:
+        raise PrecisionError(_no_digits(system, tape, failure.position))
+    if best.growth > _FEW_DIGITS:
+        digits = -math.log10(best.growth * EPS)
+        warn(
+            f"the equations are ill-conditioned under this plan (about {best.growth:.0e}): "
+            f"about {digits:.0f} of 16 digits are left. refine=True helps the estimates, but not "
+            "their covariances"
+        )
+    return best
+
+
+def _pivotings(tape: Tape) -> list[Pivoting]:
+    """The ways to try, the quickest first."""
+    if not tape.stages.swept:
+        return [Pivoting.STATIC]
+    return list(Pivoting) if _may_change_basis(tape) else [Pivoting.STATIC, Pivoting.SCALED]
+
+
+def _cleaner(attempt: Attempt, best: Attempt) -> bool:
+    return (
+        attempt.growth <= best.growth and attempt.factorization.loss < best.factorization.loss / 10
+    )
+
+
+def _may_change_basis(tape: Tape) -> bool:
+    """A last state that is handed on must be in the chain's own basis."""
+    return bool(tape.stages.swept) and not (
+        tape.stages.partial and any(tape.stages.left[c].any() for c in tape.stages.swept)
+    )
+
+
+def _no_digits(system: System, tape: Tape, position: int | None) -> str:
+    layout = system.layout
+    place = "" if position is None else f" at {layout.describe(position)}"
+    text = f"the equations have full rank, but this plan loses every digit{place}"
+    if tape.stages.expanded:
+        return f"{text}: sweep the chains instead of expanding them, as 'auto' does"
+    if tape.stages.swept and not _may_change_basis(tape):
+        return (
+            f"{text}: the link to that state, or one before it, leaves a direction that no input "
+            "reaches, so the last state cannot be handed on. Eliminate it too, by the chain's name"
+        )
+    return f"{text}: try another plan or backend, or constrain the weakest parameters"

@@ -1,0 +1,72 @@
+"""Groups in the comment lines of a format that has no place for them.
+
+Other programs skip these lines. We read them back, so that names, kinds and above all `local`
+survive: two days' ambiguities must not merge because they went through SINEX.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import warn
+from blocknorm.formats.common.file_order import FileOrder
+from blocknorm.formats.common.group_records import from_record, malformed, require, to_record
+from blocknorm.formats.common.invariants import check_order
+from blocknorm.formats.common.text import Text
+from blocknorm.model.layout import Layout
+
+_MARK = "BLOCKNORM "
+_WIDTH = 68
+
+
+def write_groups(listed: FileOrder, seal: str, comment: str, *, apriori: bool) -> Iterator[str]:
+    """The lines. `seal` is what the file itself says of its parameters, in any fixed form."""
+    records = []
+    for group in listed.layout.groups:
+        values = group.apriori.tolist() if apriori and group.apriori is not None else None
+        records.append(to_record(group) | {"apriori": values or group.apriori is not None})
+    content = {"version": 1, "seal": zlib.crc32(seal.encode()), "groups": records}
+    in_turn = np.array_equal(listed.order, np.arange(len(listed.order)))
+    content["order"] = None if in_turn else listed.order.tolist()
+    # With no blank in it, stripping the ends of lines does no harm.
+    line = json.dumps(content, separators=(",", ":")).replace(" ", "\\u0020")
+    return (f"{comment}{_MARK}{line[k : k + _WIDTH]}" for k in range(0, len(line), _WIDTH))
+
+
+def read_groups(
+    text: Text, stop: int, seal: str, comment: str, apriori: Floats
+) -> FileOrder | None:
+    """The groups described before `stop`, if they still belong to the file's parameters.
+
+    `apriori` is in the file's order, and serves groups whose record holds no values.
+    """
+    pattern = re.compile(re.escape(f"\n{comment}{_MARK}".encode()) + rb"(\S+)")
+    parts = list(pattern.finditer(text.data, 0, stop))
+    if not parts:
+        return None
+    where = text.where(parts[0].end())
+    with malformed(where):
+        content = json.loads(b"".join(part[1] for part in parts))
+        require(content["version"] == 1, "the groups are described in an unknown version")
+        if content["seal"] != zlib.crc32(seal.encode()):
+            warn(f"{where}: the parameters were edited, so blocknorm's own groups are ignored")
+            return None
+        layout = Layout(from_record(each, where) for each in content["groups"])
+        require(layout.length == len(apriori), "the groups do not hold the file's parameters")
+        order = layout.unknowns() if content["order"] is None else np.array(content["order"], "i8")
+        check_order(layout, order)
+        groups, values = [], apriori[np.argsort(order)]
+        for g, (group, record) in enumerate(zip(layout.groups, content["groups"], strict=True)):
+            own, given = values[layout.span(g)].reshape(group.shape), record["apriori"]
+            if isinstance(given, list):
+                group = group.replace(apriori=given)
+            elif given or own.any():
+                group = group.replace(apriori=own)
+            groups.append(group)
+        return FileOrder(Layout(groups), order)

@@ -1,0 +1,64 @@
+"""Groups as JSON records, for every format that stores them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blocknorm.errors import FormatError
+from blocknorm.formats.common.size_limits import check_parameters
+from blocknorm.model.geodetic_groups import TYPES
+from blocknorm.model.groups import Group, restore_group
+
+_PLAIN = ("name", "count", "size", "labels", "components", "units", "local")
+
+
+def to_record(group: Group) -> dict[str, Any]:
+    """All of a group but its a priori values."""
+    record = {field: getattr(group, field) for field in (*_PLAIN, "kinds")}
+    record["times"] = record["time_unit"] = None
+    if group.times is not None and group.times.dtype.kind == "M":
+        record["time_unit"] = group.times.dtype.name.removeprefix("datetime64").strip("[]")
+        record["times"] = group.times.astype(np.int64).tolist()
+    elif group.times is not None:
+        record["times"] = group.times.tolist()
+    return record
+
+
+def from_record(record: dict[str, Any], where: object, apriori: Any = None) -> Group:
+    arguments = {field: record[field] for field in _PLAIN}
+    check_parameters(max(int(record["count"]), 1) * int(record["size"]), where)
+    times, unit, kinds = record["times"], record["time_unit"], kinds_of(record)
+    if unit is not None:
+        times = np.array(times, np.int64).view(f"datetime64[{unit}]" if unit else "datetime64")
+    if kinds[0] in TYPES and kinds[1:] == ("group",):
+        return TYPES[kinds[0]](**arguments, times=times, apriori=apriori)
+    return restore_group(kinds, **arguments, times=times, apriori=apriori)
+
+
+def kinds_of(record: dict[str, Any]) -> tuple[str, ...]:
+    kinds = record["kinds"]
+    require(isinstance(kinds, list) and kinds, "a group has no kinds")
+    require(all(isinstance(kind, str) and kind for kind in kinds), "a group's kind is no word")
+    return tuple(kinds)
+
+
+def require(condition: object, otherwise: str) -> None:
+    """A check for use within `malformed`."""
+    if not condition:
+        raise ValueError(otherwise)
+
+
+@contextlib.contextmanager
+def malformed(where: object) -> Iterator[None]:
+    """Whatever goes wrong with records of the wrong form is an error in the file."""
+    try:
+        yield
+    except FormatError:
+        raise
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
+        cause = f"{error} is missing" if type(error) is KeyError else error
+        raise FormatError(f"{where}: malformed content: {cause}") from error

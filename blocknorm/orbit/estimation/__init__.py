@@ -1,0 +1,1 @@
+"""From observations to an orbit: screening, weights, the adjustment and its quality."""

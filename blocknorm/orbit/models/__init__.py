@@ -1,0 +1,1 @@
+"""The physical models: forces, the Earth's rotation, the GPS satellites and their signals."""

@@ -1,0 +1,128 @@
+"""The GPS satellites as the products describe them: orbits, clocks and antennas at any time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+
+from blocknorm.orbit.formats.antex import Antenna
+from blocknorm.orbit.models.dynamics import LIGHT
+from blocknorm.orbit.models.earth import Earth
+
+_DEGREE = 9
+_MARGIN = 1.0  # seconds of extrapolation: a signal leaves before the epoch that it is tagged with
+_CLOCK_GAP = 300.0  # the longest gap to bridge in clocks that are otherwise denser
+
+Series = dict[int, tuple[np.ndarray, np.ndarray]]
+
+
+def merge(tables: Iterable[Mapping[str, Mapping]]) -> Series:
+    """Times and values of each GPS satellite. Where files overlap, the later-starting one wins."""
+    merged: dict[int, dict] = {}
+    for table in sorted(tables, key=lambda t: sorted(min(series) for series in t.values())[:1]):
+        for name, series in table.items():
+            if name[0] == "G":
+                merged.setdefault(int(name[1:]), {}).update(series)
+    result = {}
+    for prn, series in merged.items():
+        times, values = np.array(list(series)), np.array(list(series.values()))
+        order = np.argsort(times)
+        result[prn] = times[order], values[order]
+    return result
+
+
+@dataclass(frozen=True)
+class Constellation:
+    """Each method takes a PRN and a time per row, and gives NaN where the products have nothing."""
+
+    earth: Earth
+    orbits: dict[int, list[BSpline]]
+    clocks: Series
+    antennas: list[Antenna]
+
+    @classmethod
+    def around(
+        cls, earth: Earth, length: float, positions: Series, clocks: Series, antennas: list[Antenna]
+    ) -> Constellation:
+        orbits = {prn: list(_splines(earth, length, *series)) for prn, series in positions.items()}
+        clocks = {
+            prn: (earth.seconds(t), LIGHT * x) for prn, (t, x) in clocks.items() if len(t) > 2
+        }
+        return cls(earth, orbits, clocks, antennas)
+
+    def states(self, prn: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Inertial position and velocity of the centre of mass."""
+        states = np.full((len(prn), 6), np.nan)
+        for number, splines in self.orbits.items():
+            for spline in splines:
+                inside = (times > spline.t[0] - _MARGIN) & (times < spline.t[-1] + _MARGIN)
+                rows = np.flatnonzero(inside & (prn == number))
+                states[rows] = np.hstack([spline(times[rows]), spline(times[rows], 1)])
+        return states
+
+    def clock(self, prn: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Three rows, in metres: the offset, its variance, and its random walk per second.
+
+        Between two records a clock is a Brownian bridge, whose strength shows in how far each
+        record lies from the line through its neighbours. Coarse clocks thus weigh themselves down.
+        """
+        result = np.full((3, len(prn)), np.nan)
+        for number, (nodes, offsets) in self.clocks.items():
+            rows = np.flatnonzero(prn == number)
+            steps = np.diff(nodes)
+            rates = np.diff(offsets) / steps
+            squares = np.diff(rates) ** 2 / (1 / steps[1:] + 1 / steps[:-1])
+            walk = np.median(squares) / 0.455  # the median of chi-square
+            bridged = steps <= max(1.5 * np.median(steps), _CLOCK_GAP)
+            # Of the spans just before and after, a bridged one serves an epoch on a record.
+            before, after = (
+                np.clip(np.searchsorted(nodes, times[rows] + shift) - 1, 0, len(steps) - 1)
+                for shift in (-_MARGIN, _MARGIN)
+            )
+            span = np.where(bridged[after], after, before)
+            t, step = times[rows] - nodes[span], steps[span]
+            known = bridged[span] & (t > -_MARGIN) & (t < step + _MARGIN)
+            values = (
+                offsets[span] + rates[span] * t,
+                walk * np.abs(t * (1 - t / step)),
+                walk + 0 * t,
+            )
+            result[:, rows] = np.where(known, values, np.nan)
+        return result
+
+    def antenna_rows(
+        self, prn: np.ndarray, times: np.ndarray
+    ) -> Iterator[tuple[Antenna, np.ndarray]]:
+        dates = self.earth.dates(times)
+        for antenna in self.antennas:
+            valid = (prn == antenna.prn) & (dates >= antenna.start) & (dates <= antenna.end)
+            yield antenna, np.flatnonzero(valid)
+
+    def gaps(self, prn: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+        """The rows that each product fails."""
+        no_antenna = np.ones(len(prn), bool)
+        for _, rows in self.antenna_rows(prn, times):
+            no_antenna[rows] = False
+        return {
+            "orbit": np.isnan(self.states(prn, times)[:, 0]),
+            "clock": np.isnan(self.clock(prn, times)[0]),
+            "antenna": no_antenna,
+        }
+
+
+def _splines(
+    earth: Earth, length: float, dates: np.ndarray, fixed: np.ndarray
+) -> Iterator[BSpline]:
+    """One spline for each unbroken run of records, in the inertial frame, where it is smoothest."""
+    times = earth.seconds(dates)
+    near = (times > -6 * 3600) & (times < length + 6 * 3600)
+    if near.sum() > _DEGREE:
+        times, positions = times[near], earth.to_inertial(times[near], fixed[near])
+        steps = np.diff(times)
+        breaks = np.flatnonzero(steps > max(1.5 * np.median(steps), 900)) + 1
+        for run in np.split(np.arange(len(times)), breaks):
+            if len(run) > _DEGREE:
+                yield make_interp_spline(times[run], positions[run], k=_DEGREE)

@@ -1,0 +1,80 @@
+"""The Earth's rotation, the Sun and the Moon during one arc. Inertial means the GCRS."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+import blocknorm as bn
+from blocknorm.errors import import_extra
+from blocknorm.orbit.models.dynamics import EARTH_RATE
+
+SECOND = np.timedelta64(1_000_000_000, "ns")
+_DAY, _MJD_ORIGIN = 86400.0, np.datetime64("1858-11-17")
+_TAI_MINUS_GPS, _TT_MINUS_GPS = 19.0, 51.184
+
+
+class Earth:
+    """Functions of the seconds of GPS time since `origin`, good from a day before to one after."""
+
+    def __init__(self, origin: np.datetime64, length: float) -> None:
+        self._erfa = erfa = import_extra("erfa", "orbit")
+        self.origin = origin
+        midnight = origin.astype("datetime64[D]")
+        mjd = (midnight - _MJD_ORIGIN).astype(int)
+        self._jd, self._seconds = erfa.DJM0 + mjd, (origin - midnight) / SECOND
+
+        table = _orientation_table()
+        days = table[:, 0] - mjd
+        near = (days >= -3) & (days <= length / _DAY + 4)
+        if not days[0] <= -1 < length / _DAY + 1 <= days[-1]:
+            raise bn.InputError(
+                f"there is no Earth orientation for {midnight}: if that day is recent, "
+                "run pip install --upgrade astropy-iers-data"
+            )
+        self._orientation = CubicSpline(days[near] * _DAY - self._seconds, table[near, 1:])
+
+        # Precession, nutation and the ephemerides are costly but smooth.
+        nodes = np.arange(-_DAY, length + _DAY, 3600)
+        tt = self._jd, (self._seconds + nodes + _TT_MINUS_GPS) / _DAY
+        self._to_intermediate = CubicSpline(nodes, erfa.c2i06a(*tt))
+        self.sun = CubicSpline(nodes, -erfa.DAU * erfa.epv00(*tt)[0]["p"])
+        self.moon = CubicSpline(nodes, erfa.DAU * erfa.moon98(*tt)["p"])
+
+    def seconds(self, times: np.ndarray) -> np.ndarray:
+        return (times - self.origin) / SECOND
+
+    def dates(self, times: np.ndarray) -> np.ndarray:
+        return self.origin + np.round(1e9 * times).astype("timedelta64[ns]")
+
+    def rotation(self, times: np.ndarray) -> np.ndarray:
+        """The matrices that turn inertial vectors into Earth-fixed ones."""
+        x, y, ut1 = self._orientation(times).T
+        angle = self._erfa.era00(self._jd, (self._seconds + times + ut1) / _DAY)
+        pole = self._erfa.pom00(x * self._erfa.DAS2R, y * self._erfa.DAS2R, 0.0)
+        return self._erfa.c2tcio(self._to_intermediate(times), angle, pole)
+
+    def to_inertial(self, times: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return np.einsum("nji,nj->ni", self.rotation(times), vectors)
+
+    def to_fixed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Earth-fixed positions and velocities from inertial ones."""
+        spin = EARTH_RATE * self._to_intermediate(times)[:, 2]
+        position, velocity = states[:, :3], states[:, 3:] - np.cross(spin, states[:, :3])
+        return (np.stack([position, velocity], axis=1) @ self.rotation(times).mT).reshape(-1, 6)
+
+
+@functools.cache
+def _orientation_table() -> np.ndarray:
+    """Daily MJD, polar motion in arcseconds, and UT1 - GPS, which has no leap seconds."""
+    iers = import_extra("astropy_iers_data", "orbit")
+    columns = slice(7, 15), slice(18, 27), slice(37, 46), slice(58, 68)
+    lines = Path(iers.IERS_A_FILE).read_text().splitlines()
+    table = np.array([[float(line[c]) for c in columns] for line in lines if line[58:68].strip()])
+    leaps = np.loadtxt(iers.IERS_LEAP_SECOND_FILE)
+    tai_minus_utc = leaps[np.searchsorted(leaps[:, 0], table[:, 0], side="right") - 1, 4]
+    table[:, 3] += _TAI_MINUS_GPS - tai_minus_utc
+    return table

@@ -1,1 +1,0 @@
-"""Beyond one solve in memory: data that keep arriving, and many arcs."""

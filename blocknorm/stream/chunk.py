@@ -1,0 +1,187 @@
+"""The data that a stream takes in at one time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
+from blocknorm.model import checks
+from blocknorm.model.assembly import assemble
+from blocknorm.model.groups import Group, Selector, Term, spread
+from blocknorm.model.rows import Rows, make_rows
+from blocknorm.model.system import Contribution
+from blocknorm.stream.filter_state import FilterState
+from blocknorm.stream.filter_step import Segment
+from blocknorm.stream.window import Fate, Window
+
+
+@dataclass(frozen=True, eq=False)
+class _Located(Term):
+    """A term whose indices have been turned into blocks of a window."""
+
+    window: Window = field(repr=False)
+
+
+class Content(NamedTuple):
+    """What a chunk has gathered, as its stream takes it."""
+
+    before: FilterState
+    window: Window
+    added: list[tuple[Contribution, bool]]  # and whether history keeps the rows
+    ended: dict[int, np.ndarray]
+
+    def segment(self) -> Segment:
+        added = (each for each, _ in self.added)
+        return Segment(self.window, (self.before.prior(self.window), *added), dict(self.ended))
+
+    def for_history(self, segment: Segment) -> Segment:
+        added = (each if keep else replace(each, rows=None) for each, keep in self.added)
+        return replace(segment, contributions=(segment.contributions[0], *added))
+
+
+class Chunk:
+    """New blocks and observations for a stream. `Stream.chunk` makes one.
+
+    Nothing reaches the stream before `Stream.append`. Indices count from the start of the stream:
+    the blocks that a chunk brings follow those of the chunks before it.
+    """
+
+    def __init__(self, filter_state: FilterState, groups: Iterable[Group]) -> None:
+        self._filter_state, self._window = filter_state, filter_state.window.extended(groups)
+        self._content = Content(filter_state, self._window, [], {})
+
+    def __repr__(self) -> str:
+        count = sum(each.count or 0 for each, _ in self._content.added)
+        return (
+            f"<Chunk {self._filter_state.chunks}: {count} observations; {self._window.listing()}>"
+        )
+
+    def indices(self, group: Selector) -> range:
+        """The indices of the blocks or states that this chunk brings to a group or a chain."""
+        name = self._window.groups[self._window.find(group)].name
+        return range(self._filter_state.window.totals.get(name, 0), self._window.totals[name])
+
+    def at(self, group: Selector, index: ArrayLike, partial: ArrayLike | None = None) -> Term:
+        """One term of m observation equations, as from `Group.at`.
+
+        Parameters
+        ----------
+        group : Group, type or str
+        index : int or array_like of shape (m,)
+            Indices in the stream, of blocks that are open or new.
+        partial : array_like, optional
+        """
+        g = self._open(group)
+        found = self._window.groups[g]
+        partial = checks.floats(1.0 if partial is None else partial, f"partial of {found.name!r}")
+        return _Located(found, self._window.locate(g, index), partial, self._window)
+
+    def observe(
+        self,
+        misclosure: ArrayLike,
+        *terms: Term,
+        sigma: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
+        name: str | None = None,
+        keep: bool = True,
+    ) -> None:
+        """Add a batch of observation equations, as `NormalEquations.observe` does.
+
+        Parameters
+        ----------
+        misclosure : array_like
+        *terms : Term
+            From this chunk's `at`. For a global group, also from its own `at` or `design`.
+        sigma, weight : array_like, optional
+        name : str, optional
+        keep : bool
+            Keep the rows in the stream's history, if it has one. Residuals need them.
+        """
+        for term in terms:
+            if isinstance(term, Term):
+                self._check_term(term)
+        self._add(make_rows(self._window, misclosure, terms, sigma, weight), name, keep)
+
+    def constrain(
+        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, name: str | None = None
+    ) -> None:
+        """Tie the blocks that this chunk brings, or a whole global group, to a value.
+
+        Parameters
+        ----------
+        group : Group, type or str
+        sigma, mean : array_like
+            Broadcast to the shape of those blocks. `mean` is a correction to the a priori value.
+        name : str, optional
+        """
+        g = self._open(group)
+        found = self._window.groups[g]
+        whole = self._window.fates[g] in (Fate.GLOBAL, Fate.START)
+        m = found.count if whole else len(self.indices(found))
+        new = found if m == found.count else Group(found.name, count=m, size=found.size)
+        sigma = spread(new, sigma, "sigma").reshape(m, found.size)
+        checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
+        mean = spread(new, mean, "mean").reshape(m, found.size)
+        term = found.at(np.arange(found.count - m, found.count))
+        rows = make_rows(self._window, mean, [term], sigma, None)
+        self._add(rows._replace(shape=new.shape), name, keep=True)
+
+    def end(self, group: Selector, index: ArrayLike) -> None:
+        """Say that no later chunk touches these blocks of a carried group, such as ended passes.
+
+        Parameters
+        ----------
+        group : Group, type or str
+        index : int or array_like of int
+            Indices in the stream. This chunk may still observe them.
+        """
+        g = self._window.find(group)
+        if self._window.fates[g] is not Fate.CARRIED:
+            raise InputError(
+                f"only carried blocks can be ended, and the plan '{self._window.plan}' "
+                f"does not carry {self._window.groups[g].name!r}"
+            )
+        blocks = self._window.locate(g, index)
+        if blocks.size:
+            ended = self._content.ended.get(g, np.zeros(self._window.counts[g], bool)).copy()
+            ended[blocks] = True
+            self._content.ended[g] = ended
+
+    def _add(self, rows: Rows, name: str | None, keep: bool) -> None:
+        if not isinstance(name, str | None):
+            raise InputTypeError(f"name must be a string, not {name!r}")
+        self._content.added.append((assemble(self._window, rows, name), keep))
+
+    def _open(self, group: Selector) -> int:
+        """The group meant, unless it is a start that now stands for a later state."""
+        window = self._window
+        g = window.find(group)
+        for c, parts in window.chains.items():
+            if parts.start == g and window.indices[window.groups[c].name][0]:
+                raise OutOfRangeError(
+                    f"{window.groups[g].name!r} is open only until the first link of "
+                    f"{window.groups[c].name!r}; use the chain's states instead"
+                )
+        return g
+
+    def _check_term(self, term: Term) -> None:
+        window, name = self._window, term.group.name
+        g = window.find(name)
+        if window.fates[g] is not Fate.GLOBAL and not (
+            isinstance(term, _Located) and term.window is window
+        ):
+            raise InputError(
+                f"the term on {name!r} must come from this chunk's at(group, index, partial), "
+                "whose indices count from the start of the stream"
+            )
+
+
+def content_of(chunk: Chunk) -> Content:
+    if not isinstance(chunk, Chunk):
+        raise InputTypeError(f"expected a chunk from Stream.chunk, not {type(chunk).__name__}")
+    return chunk._content  # noqa: SLF001
