@@ -11,11 +11,19 @@ from numpy.linalg import LinAlgError
 
 
 class BlocknormError(Exception):
-    """Base of every error that blocknorm raises. Each also derives from the expected built-in."""
+    """The base of every error of blocknorm's own.
+
+    Each subclass also derives from the Python or NumPy error that one would expect in its place.
+    """
 
 
 class InputError(BlocknormError, ValueError):
-    """An argument has the wrong shape or value."""
+    """An argument has the wrong shape, value or type.
+
+    It is a `ValueError`. For a wrong type it is a `TypeError` too, for an index outside its group
+    an `IndexError`, and for an unknown name a `KeyError`. Functions that take equations, groups or
+    paths raise it for an argument of another type, whether or not they list that case.
+    """
 
 
 class InputTypeError(InputError, TypeError):
@@ -45,7 +53,10 @@ class FormatError(BlocknormError, ValueError):
 
 
 class FileError(BlocknormError, OSError):
-    """A file cannot be opened or written."""
+    """A file cannot be opened or written.
+
+    It is an `OSError`, and a `FileNotFoundError` too if the file or its folder does not exist.
+    """
 
 
 class MissingFileError(FileError, FileNotFoundError):
@@ -57,31 +68,38 @@ class MemoryLimitError(BlocknormError, MemoryError):
 
 
 class MissingExtraError(BlocknormError, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed. The message says how to install it."""
 
 
 class ConvergenceError(BlocknormError, RuntimeError):
-    """An iteration does not settle."""
+    """An iteration, such as that of an orbit or of variance components, does not settle."""
 
 
 class ArcError(BlocknormError, RuntimeError):
-    """An arc's source raised an error of its own, or the executor could not run it."""
+    """In `solve_arcs`, a source raised an error of its own, or the executor could not run it."""
 
 
 class PrecisionError(BlocknormError, LinAlgError):
-    """The equations have full rank, but this way of solving them loses every digit."""
+    """The equations have full rank, but this way of solving them loses every digit.
+
+    Another plan, other units, or constraints on the weakest parameters may help.
+    """
 
 
 class SingularError(BlocknormError, LinAlgError):
     """The equations leave some combinations of parameters undetermined.
+
+    It is also raised for a normal matrix that is not positive semi-definite. Where no combinations
+    could be found, as in that case, `defect` is 0 and the other attributes are empty.
 
     Attributes
     ----------
     defect : int
         The number of independent undetermined combinations.
     combinations : tuple of dict
-        A basis of them. Each maps the names of the groups it involves to coefficients in the
-        group's shape: adding any multiple of them to a solution fits the data equally well.
+        A basis of these combinations. Each maps the names of the groups that it involves to
+        coefficients in the group's shape and unit. Adding any multiple of one to a solution fits
+        the data equally well.
     groups : tuple of str
         The names of the groups involved.
     """

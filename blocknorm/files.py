@@ -81,24 +81,34 @@ def decode(data: bytes) -> str:
 
 
 def read_text(path: PathLike) -> str:
-    """Read a text file, however it was packed, encoded and ended.
+    """Read a text file, whatever its compression, encoding and line endings.
 
     Parameters
     ----------
     path : str or path
-        Plain, gzip or `.Z`; UTF-8, UTF-16 or Latin-1; with any line ending.
+        The file. It may be plain or packed by gzip or `compress`, and encoded in UTF-8, UTF-16 or
+        Latin-1. Both are recognised by the content and not by the name.
 
     Returns
     -------
     str
         The text, with a line feed at each line's end and no byte-order mark.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be opened.
+    FormatError
+        If the compressed data or the UTF-16 text are truncated or damaged.
     """
     return decode(plain(read_bytes(path), path))
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Write a file atomically.
+    """Write a file atomically, so that nobody ever finds half of it.
+
+    Use it in a `with` statement, and write to the path that it yields.
 
     Parameters
     ----------
@@ -108,8 +118,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
     Yields
     ------
     pathlib.Path
-        A temporary path with the same suffixes. It takes the place of `path` when the block ends,
-        and is removed if the block fails.
+        A temporary path in the same folder, which ends like `path` in up to two suffixes. The file
+        written there takes the place of `path` when the block ends, and is removed if the block
+        fails.
+
+    Raises
+    ------
+    FileError
+        If `path` exists and is not a regular file, if the block writes no file or raises an
+        `OSError`, or if the file cannot be put in place.
     """
     check_path(path)
     target = Path(os.path.realpath(path))

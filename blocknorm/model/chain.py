@@ -26,22 +26,37 @@ class Links(NamedTuple):
 
 
 class Chain(Group):
-    """States with `state[i] = transition[i-1] @ state[i-1] + gain[i-1] @ inputs[i-1]`.
+    """A sequence of states that follow linearly from a start and from inputs.
 
-    `state[0]` is the start. Observations touch the states as they touch any group.
+    The states obey `state[i] = transition[i-1] @ state[i-1] + gain[i-1] @ inputs[i-1]`, and
+    `state[0]` is the start. Each such step is called a link. An orbit is a chain: it starts from
+    the initial position and velocity, and its inputs are velocity pulses.
+
+    Observations touch the states through `at`, as they touch the blocks of any group, and a
+    solution reports them. But the states add no unknowns: only the start and the inputs are
+    estimated. The states have the components and units of the start. A chain is always local.
 
     Parameters
     ----------
     name : str
+        The chain's name, which must be unique within a set of equations.
     start : Group
-        One block of size n.
+        The first state: a group of one block of size n.
     inputs : Group
-        m blocks of size p. The chain has m + 1 states.
+        A group of m blocks of size p, one for each link. The chain has m + 1 states.
     gain : array_like
-        Shape `(m, n, p)` or `(n, p)`. A scalar is that multiple of the identity, and where n and
-        p are 1, `(m,)` will do.
+        The derivatives of each state by the input before it, in the unit of the state per unit of
+        the input. The shape is `(m, n, p)`, or `(n, p)` if all links have the same. Where n equals
+        p, a scalar is that multiple of the identity, and where both are 1, `(m,)` will do.
     transition : array_like, optional
-        Likewise `(m, n, n)`, `(n, n)` or a scalar; the identity by default. It may be singular.
+        The derivatives of each state by the state before it, of shape `(m, n, n)` or `(n, n)`, with
+        the same short forms as `gain`. The default is the identity. It may be singular.
+
+    Raises
+    ------
+    InputError
+        If `start` or `inputs` is not a group or is itself a chain, if they have the same name, if
+        `start` is not one block, or if a matrix has the wrong shape or is not finite.
     """
 
     kind = "chain"
@@ -78,16 +93,34 @@ class Chain(Group):
 
     @property
     def transition(self) -> Floats:
-        """The transition matrices, of shape `(m, n, n)`."""
+        """The transition matrices of all m links, as a read-only array of shape `(m, n, n)`."""
         return _read_only(self._links.matrices[1:, :, : self.size])
 
     @property
     def gain(self) -> Floats:
-        """The gain matrices, of shape `(m, n, p)`."""
+        """The gain matrices of all m links, as a read-only array of shape `(m, n, p)`."""
         return _read_only(self._links.matrices[1:, :, self.size :])
 
     def replace(self, **changes: Any) -> Chain:
-        """A chain with some of the constructor's arguments changed."""
+        """Make a copy of the chain with some of the constructor's arguments changed.
+
+        Parameters
+        ----------
+        **changes : Any
+            New values for `name`, `start`, `inputs`, `gain` or `transition`, by keyword.
+
+        Returns
+        -------
+        Chain
+            A new chain of the same kind.
+
+        Raises
+        ------
+        InputError
+            If the values do not fit together.
+        TypeError
+            If a keyword is not an argument of `Chain`.
+        """
         names = ("name", "start", "inputs", "gain", "transition")
         chain = Chain(**{name: getattr(self, name) for name in names} | changes)
         vars(chain).update(kind=self.kind, kinds=self.kinds)

@@ -31,15 +31,26 @@ if TYPE_CHECKING:
 class NormalEquations:
     """Block normal equations N x = b over groups of parameters.
 
+    They start empty, and `observe`, `constrain` and `add_normals` add to them in place. With the
+    design matrix A, the weight matrix P and the misclosures l, N is A'PA and b is A'Pl. The
+    unknowns x are corrections to the groups' a priori values.
+
     Parameters
     ----------
     *groups : Group or Chain
-        A chain brings its start and its inputs.
+        The groups of parameters. Their order here is the order of declaration. A chain brings its
+        start and its inputs with it.
 
     Attributes
     ----------
     metadata : dict
-        Notes that travel with the equations. Saving needs them to be JSON values.
+        Notes of your own that travel with the equations. They must be JSON values if the equations
+        are to be saved as `.bneq`.
+
+    Raises
+    ------
+    InputError
+        If an argument is not a group, or two different groups have the same name.
     """
 
     def __init__(self, *groups: Group) -> None:
@@ -58,12 +69,12 @@ class NormalEquations:
 
     @property
     def unknowns(self) -> int:
-        """The number of scalar unknowns. A chain's states are none."""
+        """The number of scalar unknowns. The states of a chain do not count."""
         return len(self._system.layout.unknowns())
 
     @property
     def count(self) -> int | None:
-        """The number of observations, constraints included; None if unknown."""
+        """The number of scalar observations, constraints included, or None if it is unknown."""
         return self._system.count
 
     @property
@@ -73,21 +84,45 @@ class NormalEquations:
 
     @property
     def lpl(self) -> float | None:
-        """l'Pl, the weighted sum of the squared misclosures; None if unknown."""
+        """The weighted sum of the squared misclosures, l'Pl, or None if it is unknown."""
         return self._system.lpl
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names given to observations and constraints."""
+        """The names given to observations and constraints, each once, in order of addition."""
         names = (each.name for each in self._system.contributions)
         return tuple(dict.fromkeys(name for name in names if name is not None))
 
     def group(self, group: Selector) -> Group:
-        """The one group that a name, a kind or a type stands for."""
+        """Look up one group of the equations.
+
+        Parameters
+        ----------
+        group : Group, type or str
+            The group, its type, its name or its kind. A word that is both a name and a kind stands
+            for the group of that name.
+
+        Returns
+        -------
+        Group
+            The group as these equations hold it.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
+        """
         return self.groups[self._system.layout.find(group)]
 
     def copy(self) -> NormalEquations:
-        """Equations that change independently of these. No matrix is copied."""
+        """Make a copy, which is cheap because it shares the matrices.
+
+        Returns
+        -------
+        NormalEquations
+            The same equations with their own `metadata`. What is added to either later does not
+            affect the other.
+        """
         return equations_of(self._system, self.metadata)
 
     def observe(
@@ -99,22 +134,38 @@ class NormalEquations:
         name: str | None = None,
         keep: bool = True,
     ) -> None:
-        """Add a batch of observation equations: the sum of the terms is the misclosure plus v.
+        """Add a batch of observation equations A x = l + v.
+
+        The terms together make up A x, l is the misclosure, and v is the residual. Different rows
+        of the misclosure are uncorrelated.
 
         Parameters
         ----------
         misclosure : array_like
-            Observed minus computed: `(m,)`, or `(m, r)` for vector observations.
+            Observed minus computed, in the unit of the observations. Its shape is `(m,)` for m
+            scalar observations, or `(m, r)` for m vectors of r components.
         *terms : Term
-            From `Group.at` or `Group.design`. A group may appear in several.
+            At least one term from `Group.at` or `Group.design`. A group may appear in several
+            terms, which are then added.
         sigma : array_like, optional
-            Standard deviations, broadcast to the misclosure; 1 by default.
+            The standard deviations of uncorrelated observations, in their unit, broadcast to the
+            shape of `misclosure`. The default is 1.
         weight : array_like, optional
-            Instead of `sigma`, positive definite weight matrices: `(m, r, r)` or `(r, r)`.
+            For vector observations, instead of `sigma`: the inverses of their covariance matrices,
+            of shape `(m, r, r)`, or `(r, r)` if all have the same.
         name : str, optional
-            The name under which to ask for residuals. Batches may share one.
+            The name under which to ask for residuals, or to `reweight` or `remove` the
+            observations. Several batches may share one.
         keep : bool
-            Keep the rows, which residuals, refinement and redundancy numbers need.
+            Whether to keep the rows of A and l, which residuals, redundancy numbers, refinement and
+            `snoop` need. False saves their memory.
+
+        Raises
+        ------
+        InputError
+            If there is no term, a term lies on a group of other equations, a shape does not fit, a
+            value is not finite, a standard deviation is not positive, a weight matrix is not
+            symmetric and positive definite, or both `sigma` and `weight` are given.
         """
         layout = self._system.layout
         added = assemble(layout, make_rows(layout, misclosure, terms, sigma, weight), name)
@@ -123,15 +174,29 @@ class NormalEquations:
     def constrain(
         self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, name: str | None = None
     ) -> None:
-        """Tie every parameter of a group to a value. These rows count as observations.
+        """Tie every parameter of a group to a value by a pseudo-observation.
+
+        The pseudo-observations count as observations in the degrees of freedom. To constrain only
+        some blocks, use the function `blocknorm.constrain`.
 
         Parameters
         ----------
         group : Group, type or str
-        sigma, mean : array_like
-            Broadcast to the group's shape. `mean` is a correction to the a priori value.
+            One group, given as the object, its type, its name or its kind.
+        sigma : array_like
+            The standard deviations, in the parameters' units, broadcast to the group's shape.
+        mean : array_like
+            The values to which the corrections are tied, with the units and shape of `sigma`. The
+            default of 0 ties the parameters to their a priori values.
         name : str, optional
-            The name under which to ask for residuals, or to remove the constraint.
+            The name under which to ask for the constraint's residuals, or to `reweight` or `remove`
+            it.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group or several, a shape does not fit, a value is not finite, or
+            a standard deviation is not positive.
         """
         layout = self._system.layout
         found = layout.groups[layout.own(group)]
@@ -154,28 +219,59 @@ class NormalEquations:
     ) -> None:
         """Add normal equations that are already formed.
 
+        They must refer to the groups' a priori values and units.
+
         Parameters
         ----------
         blocks : dict
-            `{(a, b): matrix}`, each pair of groups once, as NumPy, SciPy or pydata-sparse. A NumPy
-            matrix counts as full, whatever zeros it holds.
+            The parts of N, as `{(a, b): matrix}` for groups a and b. Give each pair once, in either
+            order; a pair that is left out is zero. Each matrix is a NumPy, SciPy or pydata-sparse
+            array of shape `(count_a * size_a, count_b * size_b)`, or has the four axes that `block`
+            returns. A NumPy matrix counts as full, whatever zeros it holds.
         rhs : dict
-            `{a: vector}`.
+            The parts of b, as `{a: vector}`. Each has the shape `(count * size,)` or the group's
+            shape. A group that is left out gets zeros.
         lpl : float, optional
-            Their l'Pl. Without it sigma0 is unknown.
+            The weighted sum of their squared misclosures, l'Pl. Without it sigma0 is unknown.
         count : int, optional
-            Their number of observations. Without it the redundancy and sigma0 are unknown.
+            Their number of scalar observations. Without it the degrees of freedom and sigma0 are
+            unknown.
         name : str, optional
+            The name under which to `reweight` or `remove` them, or to estimate their variance.
+
+        Raises
+        ------
+        InputError
+            If a group is unknown or given twice, a shape does not fit, a value is not finite, the
+            matrix of a group with itself is unsymmetric or has a negative diagonal element, or
+            `lpl` or `count` is negative.
         """
         self._add(from_blocks(self._system.layout, blocks, rhs, lpl, count, name))
 
     def block(self, a: Selector, b: Selector) -> sparse.COO:
-        """The part of N between two groups, with chains expanded onto their start and inputs.
+        """Return the part of N between two groups.
+
+        For the start or the inputs of a chain, this includes what was observed through the chain's
+        states.
+
+        Parameters
+        ----------
+        a, b : Group, type or str
+            The two groups, each given as the object, its type, its name or its kind. They may be
+            the same.
 
         Returns
         -------
         sparse.COO
-            Of shape `(count_a, size_a, count_b, size_b)`.
+            An array of shape `(count_a, size_a, count_b, size_b)`. The unit of an element is the
+            reciprocal of the product of its two parameters' units.
+
+        Raises
+        ------
+        InputError
+            If `a` or `b` matches no group, or several.
+        MemoryLimitError
+            If a chain is too long to be expressed in its inputs, in which N is dense.
         """
         import sparse
 
@@ -189,9 +285,23 @@ class NormalEquations:
         return sparse.COO(np.stack(index), N.data, shape=shape)
 
     def to_scipy(self) -> tuple[sp.csc_array, Floats]:
-        """N, full and symmetric, and b, over the unknowns in declaration order.
+        """Return N and b over all unknowns, for use with other solvers.
 
-        Chains are expanded onto their start and inputs, in which N is then dense.
+        The unknowns are in the order of declaration, block after block. The states of a chain are
+        expressed in its start and inputs, in which N is then dense.
+
+        Returns
+        -------
+        N : scipy.sparse.csc_array
+            The normal matrix with both triangles, of shape `(unknowns, unknowns)`.
+        b : numpy.ndarray
+            The right-hand side, of shape `(unknowns,)`. Solving N x = b gives the corrections in
+            the parameters' units.
+
+        Raises
+        ------
+        MemoryLimitError
+            If the dense part of a chain would not fit in memory.
         """
         layout = self._system.layout
         tiles, b = self._expanded(layout.chains)

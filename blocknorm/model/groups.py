@@ -22,35 +22,57 @@ _COPIED = 2**23  # elements, up to which a design matrix is copied
 
 
 class Group:
-    """`count` blocks of `size` parameters. Groups are immutable.
+    """Parameters of one sort, arranged as `count` blocks of `size` parameters each.
 
-    Subclass it for a type of your own and set `kind`, the word by which plans and files know the
-    type. A subclass may also set the defaults `size` and `local`.
+    A block is the set of parameters that belong together, such as the three coordinates of one
+    station. The unknowns are corrections to the a priori values. Groups are immutable; `replace`
+    makes a changed copy. Each argument below can be read as an attribute of the same name, which is
+    None for labels, components, times, a priori values or units that were not given.
+
+    To make a type of your own, subclass it and set `kind`. A subclass may also set the defaults of
+    `size` and `local`.
 
     Parameters
     ----------
     name : str, optional
-        Unique within a system. A subclass's default is its kind.
+        The group's name, which must be unique within a set of equations. A plain `Group` needs one;
+        for a subclass the default is its kind.
     count : int, optional
-        The number of blocks. It follows from `labels` or `times`, or is 1.
+        The number of blocks. The default is the length of `labels` or `times`, or else 1.
     size : int, optional
-        Parameters per block: the number of `components`, else the type's default, else 1.
-    labels, components : sequence of str, optional
-        Names of the blocks, and of the parts of each block.
+        The number of parameters in each block. The default is the length of `components`, or else
+        the type's default, which is 1 for a plain `Group`.
+    labels : sequence of str, optional
+        A name for each of the `count` blocks, such as a site code.
+    components : sequence of str, optional
+        A name for each of the `size` parameters of a block, such as `x`, `y` and `z`.
     times : array_like, optional
-        One time per block, as float seconds or as dates: `datetime64`, `datetime` or ISO text.
+        The time of each block, of shape `(count,)`. Give either numbers, which are seconds, or
+        dates as `datetime64`, `datetime` or ISO text.
     apriori : array_like, optional
-        The values that the solution corrects; broadcast to `shape`.
+        The values about which the observations were linearised, in the parameters' units, broadcast
+        to `shape`.
     units : str or sequence of str, optional
-        One unit, or one per component.
+        One unit for all parameters, or one for each component. Solving ignores units; `stack` uses
+        them to convert between its inputs.
     local : bool, optional
-        Whether the group belongs to one arc and is never merged with another's. True by default
-        for the built-in types, for chains, and with float `times`.
+        Whether the group belongs to one arc, so that `stack` never merges it with a group of
+        another arc. The default is True for `Clock`, `Ambiguity`, `InitialState` and `Pulses`, and
+        for any group whose times are in seconds.
 
     Attributes
     ----------
+    kind : str
+        The word by which plans and files know the type. A subclass that sets none gets its class
+        name in snake case.
     kinds : tuple of str
-        The group's kind, then those of its parent types.
+        The group's kind, followed by those of its parent types.
+
+    Raises
+    ------
+    InputError
+        If a plain `Group` has no name, if a length or shape disagrees with `count` or `size`, or if
+        a time or an a priori value is not finite.
     """
 
     kind: str = "group"
@@ -119,11 +141,28 @@ class Group:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of results: `(count, size)`, less the last axis when `size` is 1."""
+        """The shape of the group's results: `(count, size)`, or `(count,)` if `size` is 1."""
         return (self.count,) if self.size == 1 else (self.count, self.size)
 
     def replace(self, **changes: Any) -> Self:
-        """A group of the same type, with some of the constructor's arguments changed."""
+        """Make a copy of the group with some of the constructor's arguments changed.
+
+        Parameters
+        ----------
+        **changes : Any
+            New values for arguments of `Group`, by keyword. All others are kept, so a new number of
+            labels needs a new `count` too.
+
+        Returns
+        -------
+        Group
+            A new group of the same type.
+
+        Raises
+        ------
+        InputError
+            If a keyword is not an argument of `Group`, or the values do not fit together.
+        """
         unknown = changes.keys() - FIELDS
         if unknown:
             raise InputTypeError(f"a group has no {', '.join(sorted(unknown))}")
@@ -134,16 +173,30 @@ class Group:
         return group
 
     def at(self, index: ArrayLike, partial: ArrayLike | None = None) -> Term:
-        """One term of m observation equations, each on one block of this group.
+        """Make this group's term in m observation equations, each of which touches one block.
 
         Parameters
         ----------
-        index : int or array_like of shape (m,)
-            The block that each equation touches.
+        index : int or array_like of int
+            The block that each equation touches, counted from 0, of shape `(m,)`. A single integer
+            is the same block for all.
         partial : array_like, optional
-            Partial derivatives. For scalar observations `(m, size)` or `(size,)`, with size 1
-            also `(m,)`. For vector observations `(m, r, size)` or `(r, size)`. An omitted or
-            scalar partial is that multiple of the identity.
+            The partial derivatives by the block's parameters, in the unit of the observation per
+            unit of the parameter. For scalar observations the shape is `(m, size)`, or `(size,)` if
+            all have the same; where `size` is 1, `(m,)` will do. For vectors of r components it is
+            `(m, r, size)` or `(r, size)`. A scalar is that multiple of the identity, which needs r
+            equal to `size`. The default is 1.
+
+        Returns
+        -------
+        Term
+            The term, to be passed to `NormalEquations.observe`, which checks its shapes against
+            those of the misclosure.
+
+        Raises
+        ------
+        InputError
+            If an index is not an integer or lies outside the group, or a partial is not finite.
         """
         return Term(
             self,
@@ -152,14 +205,25 @@ class Group:
         )
 
     def design(self, A: Any) -> Term:
-        """One term of observation equations over the whole group.
+        """Make this group's term in observation equations from a design matrix over all of it.
 
         Parameters
         ----------
         A : NumPy, SciPy or pydata-sparse matrix
-            One row per scalar observation and `count * size` columns. A NumPy matrix counts as
-            full, whatever zeros it holds. One of over 64 MB is not copied: leave it as it is
-            until `observe` has read it.
+            The partial derivatives, in the unit of the observation per unit of the parameter. There
+            is one row for each scalar observation, and there are `count * size` columns, block
+            after block. A NumPy matrix counts as full, whatever zeros it holds. One of over 64 MiB
+            may not be copied, so leave it unchanged until `observe` has read it.
+
+        Returns
+        -------
+        Term
+            The term, to be passed to `NormalEquations.observe`.
+
+        Raises
+        ------
+        InputError
+            If `A` is not a matrix of finite numbers, or has the wrong number of columns.
         """
         A = checks.matrix(A, f"design matrix of {self.name!r}")
         if A.shape[1] != self.count * self.size:
@@ -172,21 +236,32 @@ class Group:
 
 
 class Clock(Group):
-    """Clock offsets: one scalar per epoch. It takes the arguments of `Group`."""
+    """Clock offsets, with one scalar for each epoch.
+
+    It takes the arguments of `Group`. Its kind is `clock`, and it is local by default. No unit is
+    implied; simulated and determined orbits use metres.
+    """
 
     kind = "clock"
     local = True
 
 
 class Ambiguity(Group):
-    """Phase ambiguities: one scalar per unbroken pass. It takes the arguments of `Group`."""
+    """Phase ambiguities, with one real-valued scalar for each unbroken pass.
+
+    It takes the arguments of `Group`. Its kind is `ambiguity`, and it is local by default. No unit
+    is implied; simulated and determined orbits use metres.
+    """
 
     kind = "ambiguity"
     local = True
 
 
 class InitialState(Group):
-    """The start of a chain: one block, of 6 by default. It takes the arguments of `Group`."""
+    """The start of a `Chain`: one block, by default of 6 parameters for position and velocity.
+
+    It takes the arguments of `Group`. Its kind is `initial_state`, and it is local by default.
+    """
 
     kind = "initial_state"
     size = 6
@@ -194,12 +269,17 @@ class InitialState(Group):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of results: `(size,)`."""
+        """The shape of the group's results: `(size,)` for one block, or else as for a `Group`."""
         return (self.size,) if self.count == 1 else super().shape
 
 
 class Pulses(Group):
-    """Velocity pulses: one block of 3 per pulse epoch. It takes the arguments of `Group`."""
+    """Velocity pulses, with one block of 3 parameters for each pulse epoch.
+
+    It takes the arguments of `Group`. Its kind is `pulse`, and it is local by default. Pulses
+    usually are the inputs of a `Chain`. No unit is implied; simulated and determined orbits use
+    m/s.
+    """
 
     kind = "pulse"
     size = 3
@@ -213,7 +293,15 @@ Selector = Group | type[Group] | str
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One group's part in a batch of observation equations; see `Group.at` and `Group.design`."""
+    """One group's part in a batch of observation equations: its columns of the design matrix.
+
+    `Group.at`, `Group.design` and `Chunk.at` make terms, and `observe` takes them.
+
+    Attributes
+    ----------
+    group : Group
+        The group on whose parameters the term lies.
+    """
 
     group: Group
     index: Ints | None = field(repr=False)  # None for a design matrix
