@@ -13,20 +13,20 @@ from blocknorm.model.tiles import Tiles
 
 
 class StepCost(NamedTuple):
-    """The predicted cost of one step of a plan.
+    """The predicted cost of one step of a plan, as `Schedule.steps` lists it.
 
     Attributes
     ----------
     step : str
         The step's text.
     unknowns : int
-        How many it eliminates.
+        The number of scalar unknowns that the step eliminates.
     front : int
-        The order of its widest dense matrix.
+        The order of its widest front, which is the dense matrix in which blocks are eliminated.
     flops : float
-        Floating-point operations of the factorisation.
+        The number of floating-point operations in its part of the factorisation.
     bytes : int
-        The size of its part of the factor.
+        The size of its part of the factor, in bytes.
     """
 
     step: str

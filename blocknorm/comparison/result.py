@@ -38,7 +38,11 @@ FIELDS = "name", "plan", *_COLUMNS, "skipped"
 
 
 class Comparison:
-    """What `compare` measured. It prints as a table, and `comparison[name]` is one of its rows."""
+    """The cost and the agreement of several plans, as `compare` measured them.
+
+    It prints as a table. `comparison[name]` is the one of its `rows` that has this name, and raises
+    an `InputError` if there is none.
+    """
 
     def __init__(
         self, rows: Sequence[dict[str, Any]], subject: str, unknowns: int, notes: Sequence[str]
@@ -68,20 +72,28 @@ class Comparison:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """One dict per plan, as pandas takes them. What is unknown or was not measured is None.
+        """One dict for each plan, as `pandas.DataFrame` takes them.
 
-        `name` and `plan` are texts; for `auto` the latter is its choice. `seconds` is the sum of
-        `analysis_seconds`, `solve_seconds` (factor and back-substitution) and `covariance_seconds`.
-        `memory` is the predicted peak in bytes. `sigma0` is the solution's. `difference` is the
-        largest from the first plan that ran, in its standard deviations. `backward_error` is
-        |b - N x| / (|N| |x| + |b|), with N scaled to a diagonal near 1. `skipped` is the reason why
-        the plan did not run.
+        `name` is the row's name, and `plan` is the text of the plan; for `auto`, of the plan that
+        was chosen. `skipped` is the reason why the plan did not run. Any value that is unknown, was
+        not measured or does not apply is None.
+
+        `seconds` is the sum of `analysis_seconds`, `solve_seconds` (factorisation and
+        back-substitution) and `covariance_seconds`. `memory` is the predicted peak in bytes.
+
+        `sigma0` is that of the solution. `difference` is the largest difference of a correction
+        from that of the first plan that ran, in units of its standard deviation. `backward_error`
+        is `|b - N x| / (|N| |x| + |b|)`, with N scaled to a diagonal near 1.
         """
         return [dict(row) for row in self._rows]
 
     @property
     def summary(self) -> dict[str, Any]:
-        """`unknowns`, `rows` and `notes`, as JSON values."""
+        """The whole comparison as a dict of JSON values.
+
+        `unknowns` is the number of unknowns, `rows` is the list of `rows`, and `notes` is a list of
+        remarks on how to read them.
+        """
         return {"unknowns": self._unknowns, "rows": self.rows, "notes": [*self._notes]}
 
     def save(self, path: PathLike) -> None:
@@ -90,7 +102,14 @@ class Comparison:
         Parameters
         ----------
         path : str or path
-            Ends in `.json` or `.csv`. A further `.gz` packs the file.
+            The file, whose name must end in `.json` or `.csv`. A further `.gz` packs it.
+
+        Raises
+        ------
+        FormatError
+            If the name has another suffix.
+        FileError
+            If the file cannot be written.
         """
         if not isinstance(path, str | os.PathLike):
             raise InputTypeError(f"expected the path of a file, not {type(path).__name__}")
@@ -107,11 +126,17 @@ class Comparison:
             file.write(text.getvalue().encode(errors="backslashreplace"))
 
     def plot(self) -> Figure:
-        """Draw each plan's time per phase and its memory. It needs the `plot` extra.
+        """Draw the time that each plan took in each phase, and its predicted memory.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure. Keep it with its `savefig` method.
+
+        Raises
+        ------
+        MissingExtraError
+            If Matplotlib, which comes with the `plot` extra, is not installed.
         """
         from blocknorm.plots.costs import plot_costs
 

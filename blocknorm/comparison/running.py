@@ -52,38 +52,49 @@ def compare(
     """Solve the same equations by several plans, and tabulate their cost and their agreement.
 
     A plan that would not fit in memory, lacks its extra or loses every digit is skipped, and its
-    row says why. Compiling is never in the times.
+    row says why. The times never include compilation.
 
     Parameters
     ----------
     neq : NormalEquations, optional
-        By default a simulated 8 h arc with pulses every minute, as in the paper.
+        The equations. The default is a simulated arc of 8 hours with pulses every minute.
     plans : sequence or mapping, optional
-        Plans, their texts, presets, or backends of your own, which then solve the whole system.
-        A mapping names the rows. Differences are from the first that runs. By default `rapid`,
-        `literal`, `conventional`, `auto` and `cholmod`; without pulses, `auto`, `solve dense` and
-        `cholmod`. Where scikit-sparse is missing, `superlu` joins them.
+        The plans to compare, each a `Plan`, its text, a preset, or a `Backend` of your own, which
+        then solves the whole system. The keys of a mapping name the rows. Differences are taken
+        from the first plan that runs. The default is `rapid`, `literal`, `conventional`, `auto` and
+        `cholmod`, or for equations without pulses `auto`, `solve dense` and `cholmod`. Where the
+        `cholmod` extra is missing, `superlu` joins them.
     covariance : bool
-        Also time all standard deviations.
+        Whether also to time the computation of all standard deviations.
     refine : bool
-        Solve with iterative refinement.
+        Whether to solve with iterative refinement, as in `solve`.
     repeats : int
-        Times are medians of so many runs, or of fewer once a plan has taken a second.
+        The times are medians of this many runs, or of fewer once a plan's runs have taken a second
+        in all.
     memory_limit : float, optional
-        Skip plans that are predicted to need more bytes than this.
+        A plan that is predicted to need more bytes than this is skipped.
     progress : callable, optional
-        Called with a line of text as each plan starts.
+        A function, such as `print`, that is called with a line of text as each plan starts.
 
     Returns
     -------
     Comparison
+        One row for each plan. Print it to see the table.
 
     Raises
     ------
     PlanError
-        If a plan is malformed or does not suit the equations, before any plan runs.
+        If a plan is malformed or does not fit the equations. This is raised before any plan runs.
+    InputError
+        If `plans` is empty or a single plan, `repeats` is not a positive integer, or `refine` is
+        set but some rows were not kept.
     SingularError
         If the equations have a rank defect.
+
+    Warns
+    -----
+    BlocknormWarning
+        In the same cases as `solve`.
     """
     if not (isinstance(repeats, Integral) and repeats >= 1):
         raise InputError(f"repeats must be an integer of 1 or more, not {repeats!r}")

@@ -22,14 +22,27 @@ AnyStep = Eliminate | Sweep | Solve | Step
 
 @dataclass(frozen=True, init=False, repr=False)
 class Plan:
-    """An order of elimination. It holds words, not data, so one plan serves every arc.
+    """An order in which to eliminate the parameters.
 
-    Plans are immutable and comparable, and `Plan.parse(str(plan))` is the plan again.
+    A plan names groups by words and holds no data, so one plan serves every arc. Every valid plan
+    gives the same solution up to rounding; plans differ in their cost. They are immutable and
+    comparable. If it has only `Eliminate`, `Sweep` and `Solve` steps and no backend of your own,
+    `Plan.parse(str(plan))` is the plan again.
 
     Parameters
     ----------
     *steps : Eliminate, Sweep, Solve or Step
-        A `Solve` can only come last.
+        The steps, in the order in which they run. A `Solve` can only come last.
+
+    Attributes
+    ----------
+    steps : tuple
+        The steps as they were given.
+
+    Raises
+    ------
+    PlanError
+        If an argument is not a step, or a step follows a `Solve`.
     """
 
     steps: tuple[AnyStep, ...]
@@ -53,14 +66,27 @@ class Plan:
 
     @classmethod
     def parse(cls, text: str) -> Plan:
-        """The plan that a preset's name or a text stands for.
+        """Make a plan from its text or from the name of a preset.
 
         Parameters
         ----------
         text : str
-            `rapid`, `literal`, `conventional`, `cholmod` or `superlu`; or steps parted by
-            semicolons or line breaks, such as `eliminate clock; solve dense`. A word with spaces
-            or punctuation goes in double quotes.
+            One of the presets `rapid`, `literal`, `conventional`, `cholmod` and `superlu`, or steps
+            separated by semicolons or line breaks. A step reads `eliminate GROUPS`,
+            `sweep GROUPS carry GROUPS` or `solve BACKEND`, where the `carry` part and the backend
+            may be left out. A name with spaces, commas or semicolons goes in double quotes.
+
+        Returns
+        -------
+        Plan
+            The plan. Its words are not checked until it meets equations.
+
+        Raises
+        ------
+        PlanError
+            If the text cannot be read, or is `auto`, which depends on the equations.
+        InputError
+            If `text` is not a string.
         """
         if not isinstance(text, str):
             raise InputTypeError(f"expected a Plan, a preset's name or a plan's text, not {text!r}")

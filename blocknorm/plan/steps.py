@@ -22,28 +22,79 @@ BACKENDS = ("auto", "dense", "cholmod", "superlu")
 
 @runtime_checkable
 class Step(Protocol):
-    """What a step of your own needs: an `order` method."""
+    """The protocol for a step of your own in a `Plan`.
+
+    Any object with an `order` method is a step; it need not derive from this class.
+    """
 
     def order(self, structure: Structure) -> Iterable[tuple[str, ArrayLike]]:
-        """Return `(group name, block indices)` pairs, to be eliminated in turn."""
+        """Choose the blocks that this step eliminates, and their order.
+
+        Parameters
+        ----------
+        structure : Structure
+            The groups, the blocks that remain, and which blocks are tied to each other.
+
+        Returns
+        -------
+        iterable of tuple
+            Pairs of a group's name and a vector of indices of its blocks, to be eliminated in turn.
+            A block that is named twice or is already eliminated makes the analysis raise a
+            `PlanError`.
+        """
 
 
 @runtime_checkable
 class Backend(Protocol):
-    """What a backend of your own needs: a `factor` method."""
+    """The protocol for a solver of your own, to be given to `Solve`.
+
+    Any object with a `factor` method is a backend; it need not derive from this class.
+    """
 
     def factor(self, N: sp.csc_array) -> Any:
-        """Factor the full symmetric N; return an object whose `solve(B)` takes `(n, k)` arrays."""
+        """Factor the normal matrix that remains after the earlier steps of the plan.
+
+        If this method raises an exception, blocknorm looks for a rank defect. It raises a
+        `SingularError` if it finds one, and passes the exception on otherwise.
+
+        Parameters
+        ----------
+        N : scipy.sparse.csc_array
+            The symmetric matrix with both triangles, of shape `(n, n)`. It is a copy, which the
+            backend may overwrite.
+
+        Returns
+        -------
+        object
+            An object whose method `solve(B)` returns X with N X = B, where B and X are arrays of
+            shape `(n, k)`.
+        """
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Eliminate:
-    """Pre-eliminate groups one after the other, block by block, in an order that keeps fill low.
+    """A step of a plan that pre-eliminates groups, one after the other and block by block.
+
+    Within a group the order is chosen to keep the fill low. Fill is the elements of N that were
+    zero and that an elimination makes nonzero.
 
     Parameters
     ----------
     *groups : Group, type or str
-        Kept as words: a word selects the group of that name and every group of that kind.
+        The groups to eliminate. An object is kept as its name and a type as its kind. Each such
+        word selects the group of that name and every group of that kind.
+
+    Attributes
+    ----------
+    groups : tuple of str
+        The words that select the groups.
+
+    Raises
+    ------
+    PlanError
+        If no group is given.
+    InputError
+        If an argument is not a group, a type of group or a word.
     """
 
     groups: tuple[str, ...]
@@ -60,14 +111,34 @@ class Eliminate:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Sweep:
-    """Go through the blocks of groups in time order, and through the chains that they drive.
+    """A step of a plan that eliminates the blocks of groups in the order of time.
+
+    Sweeping the inputs of a chain goes through the chain link by link, as a filter does, and leaves
+    only its last state for the later steps. This avoids the dense matrix of the inputs.
 
     Parameters
     ----------
     *groups : Group, type or str
-        Several merge by time, ties in argument order. A swept chain leaves its last state behind.
+        The groups to sweep, selected as in `Eliminate`. Several groups need times, by which their
+        blocks are merged; equal times go in the order of the arguments. A single group without
+        times goes in the order of its indices.
     carry : Group, type, str or a sequence of them
-        Groups whose blocks are eliminated as soon as nothing later in the sweep touches them.
+        Groups, such as ambiguities, whose blocks are carried along and eliminated as soon as
+        nothing later in the sweep touches them.
+
+    Attributes
+    ----------
+    groups : tuple of str
+        The words that select the swept groups.
+    carry : tuple of str
+        The words that select the carried groups.
+
+    Raises
+    ------
+    PlanError
+        If no group to sweep is given.
+    InputError
+        If an argument is not a group, a type of group or a word.
     """
 
     groups: tuple[str, ...]
@@ -89,13 +160,22 @@ class Sweep:
 
 @dataclass(frozen=True, repr=False)
 class Solve:
-    """Factor all that remains. A chain that no step swept is expanded onto its start and inputs.
+    """The last step of a plan, which factors all that remains.
+
+    A chain that no earlier step swept is expanded: its states are expressed in its start and
+    inputs, in which N is then dense.
 
     Parameters
     ----------
-    backend : {"auto", "dense", "cholmod", "superlu"} or Backend
-        `auto` eliminates in a fill-reducing order until the rest is dense, and gives that to
-        LAPACK.
+    backend : str or Backend
+        The solver. `dense` is LAPACK's Cholesky factorisation. `cholmod`, which needs the extra of
+        that name, and `superlu` are the sparse solvers. `auto` eliminates in a fill-reducing order
+        until the rest is dense, and gives that to LAPACK.
+
+    Raises
+    ------
+    PlanError
+        If `backend` is neither one of these words nor an object with a `factor` method.
     """
 
     backend: str | Backend = "auto"

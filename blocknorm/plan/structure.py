@@ -14,7 +14,10 @@ from blocknorm.model.tiles import Tiles
 
 
 class Structure:
-    """The read-only view of the equations that a step's `order` method gets."""
+    """The read-only view of the equations that a step's `order` method gets.
+
+    It shows the groups and which of their blocks are tied, but no values of N or b.
+    """
 
     def __init__(self, layout: Layout, tiles: Sequence[Tiles], left: Sequence[np.ndarray]) -> None:
         self._layout, self._tiles, self._left = layout, tiles, left
@@ -28,20 +31,64 @@ class Structure:
         return self._layout.groups
 
     def group(self, group: Selector) -> Group:
-        """The one group that a name, a kind or a type stands for."""
-        return self.groups[self._layout.find(group)]
+        """Look up one group of the equations.
 
-    def remaining(self, group: Selector) -> Ints:
-        """The indices of the group's blocks that no earlier step eliminates."""
-        return np.flatnonzero(self._left[self._layout.find(group)])
-
-    def coupling(self, a: Selector, b: Selector) -> sp.csr_array:
-        """Which blocks of two groups are tied in N, before any elimination.
+        Parameters
+        ----------
+        group : Group, type or str
+            One group, given as the object, its type, its name or its kind.
 
         Returns
         -------
-        scipy.sparse.csr_array of bool
-            Of shape `(count_a, count_b)`. A chain's states count as blocks.
+        Group
+            The group as the equations hold it.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
+        """
+        return self.groups[self._layout.find(group)]
+
+    def remaining(self, group: Selector) -> Ints:
+        """Find the blocks of a group that no earlier step eliminates.
+
+        Parameters
+        ----------
+        group : Group, type or str
+            One group, given as the object, its type, its name or its kind.
+
+        Returns
+        -------
+        numpy.ndarray
+            A vector of their indices, in rising order.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
+        """
+        return np.flatnonzero(self._left[self._layout.find(group)])
+
+    def coupling(self, a: Selector, b: Selector) -> sp.csr_array:
+        """Find which blocks of two groups are tied in N, before any elimination.
+
+        Parameters
+        ----------
+        a, b : Group, type or str
+            The two groups, each given as the object, its type, its name or its kind. They may be
+            the same.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A boolean array of shape `(count_a, count_b)`, true where N stores elements between the
+            two blocks. The states of a chain count as its blocks.
+
+        Raises
+        ------
+        InputError
+            If `a` or `b` matches no group, or several.
         """
         layout = self._layout
         return coupling(layout, self._tiles, layout.find(a), layout.find(b))

@@ -28,22 +28,37 @@ _DETAIL = 80  # blocks
 
 
 def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
-    """Draw the pattern of N, and the fill that a plan causes. It needs the `plot` extra.
+    """Draw the pattern of N and the fill that a plan causes.
 
-    The panels are N group by group, N with its fill in the order of elimination, and a detail of
-    the costliest step. Colours along the edges give the groups. A swept chain shows its states and
-    links; any other is expanded. For a sparse backend our own order stands in for the backend's.
-    Where one dot must stand for many elements, it shows N if any of them is N's.
+    Fill is the elements that were zero and that an elimination makes nonzero. The three panels show
+    N group by group, N with its fill in the order of elimination, and a detail of the costliest
+    step. Colours along the edges give the groups.
+
+    A swept chain is drawn with its states and links, and any other in its start and inputs. For a
+    sparse backend, blocknorm's own order stands in for the backend's. Where one dot stands for many
+    elements, it has the colour of N if any of them belongs to N.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     plan : Plan or str
-        A plan, its text, or a preset.
+        The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
+        `auto` it is chosen by predicted cost.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure. Keep it with its `savefig` method.
+
+    Raises
+    ------
+    PlanError
+        If the plan is malformed or does not fit the equations.
+    InputError
+        If the equations have no unknowns.
+    MissingExtraError
+        If Matplotlib, which comes with the `plot` extra, is not installed.
     """
     figure = new_figure(13, 5.1)
     from matplotlib.patches import Patch

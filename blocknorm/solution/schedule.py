@@ -22,21 +22,27 @@ from blocknorm.solution.statistics import Statistics
 def analyze(neq: NormalEquations, plan: Plan | str = "auto") -> Schedule:
     """Work out how a plan runs on the structure of these equations, with no arithmetic.
 
+    The structure is the groups, their order in time, and which of their blocks are tied in N.
+    Analyse once to see what a plan costs, or to solve many equations of the same structure.
+
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     plan : Plan or str
-        A plan, its text, or a preset. `auto` chooses by predicted cost.
+        The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
+        `auto` it is chosen by predicted cost.
 
     Returns
     -------
     Schedule
-        Print it to see the cost of each step.
+        The plan, ready to solve with. Print it to see the cost of each step.
 
     Raises
     ------
     PlanError
-        If the plan names an unknown group, eliminates something twice or leaves something unsolved.
+        If the plan is malformed, names an unknown group, eliminates something twice or leaves
+        something unsolved.
     """
     return Schedule(Analysis(system_of(neq), as_plan(plan)))
 
@@ -53,37 +59,56 @@ def solve(
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     plan : Plan or str
-        A plan, its text, or a preset. `auto` chooses by predicted cost.
+        The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
+        `auto` it is chosen by predicted cost.
     refine : bool
-        Improve the estimates iteratively from the observations' residuals. It needs their rows.
+        Whether to improve the estimates iteratively from the residuals of the observations. This
+        needs the observation rows, and does not improve the covariances.
     memory_limit : float, optional
-        Refuse a plan that is predicted to need more bytes than this. One that needs more than is
-        free is always refused.
+        The most memory, in bytes, that the plan may be predicted to need. A plan that needs more
+        than is free is refused in any case.
 
     Returns
     -------
     Solution
+        The corrections to the a priori values, with their covariances and statistics.
 
     Raises
     ------
+    PlanError
+        If the plan is malformed or does not fit the equations.
+    InputError
+        If `refine` is set but some rows were not kept, or `memory_limit` is not positive.
     SingularError
         If the equations have a rank defect.
     PrecisionError
-        If they have none, but the plan loses every digit.
+        If the equations have full rank, but the plan loses every digit.
     MemoryLimitError
-        Before anything large is allocated.
+        If the plan is predicted to need more memory than is free or allowed. This is raised before
+        the factorisation begins.
+    MissingExtraError
+        If the plan uses CHOLMOD and the `cholmod` extra is not installed.
+
+    Warns
+    -----
+    BlocknormWarning
+        If nothing touches some parameters, if fewer than about three digits are left, or if the
+        number of observations or l'Pl cannot be right.
     """
     return analyze(neq, plan).solve(neq, refine=refine, memory_limit=memory_limit)
 
 
 class Schedule:
-    """A plan worked out for one structure. `analyze` makes one; it serves any number of solves.
+    """A plan worked out for one structure of equations.
+
+    `analyze` makes one, and it serves any number of solves. Printing it shows each step's cost.
 
     Attributes
     ----------
     plan : Plan
-        For `auto`, its choice.
+        The plan that it runs. For `auto`, this is the plan that was chosen.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -100,25 +125,67 @@ class Schedule:
 
     @property
     def steps(self) -> tuple[StepCost, ...]:
-        """The predicted cost of each step. A sparse backend is taken to order as we would."""
+        """The predicted cost of each step, in the order of the plan.
+
+        The cost of a sparse backend is predicted from blocknorm's own fill-reducing order, so its
+        true cost may differ.
+        """
         return self._analysis.steps
 
     @property
     def flops(self) -> float:
-        """The predicted floating-point operations of the factorisation."""
+        """The predicted number of floating-point operations in the factorisation."""
         return sum(step.flops for step in self.steps)
 
     @property
     def memory(self) -> int:
-        """The predicted peak of a first solve in bytes, beyond the equations themselves."""
+        """The predicted peak memory of a first solve, in bytes, beyond that of the equations."""
         return self._analysis.memory
 
     def solve(
         self, neq: NormalEquations, *, refine: bool = False, memory_limit: float | None = None
     ) -> Solution:
-        """Solve equations of the same structure; the options are those of `blocknorm.solve`.
+        """Solve equations that have the structure for which the schedule was made.
 
-        Groups, time order and index patterns must agree. All values may differ, a chain's too.
+        Parameters
+        ----------
+        neq : NormalEquations
+            The equations. Their groups, their order in time and the pattern of tied blocks must
+            agree with those that were analysed. All values may differ, and so may the matrices of a
+            chain.
+        refine : bool
+            Whether to improve the estimates iteratively from the residuals of the observations.
+            This needs the observation rows, and does not improve the covariances.
+        memory_limit : float, optional
+            The most memory, in bytes, that the plan may be predicted to need. A plan that needs
+            more than is free is refused in any case.
+
+        Returns
+        -------
+        Solution
+            The corrections to the a priori values, with their covariances and statistics.
+
+        Raises
+        ------
+        PlanError
+            If the equations have another structure.
+        InputError
+            If `refine` is set but some rows were not kept, or `memory_limit` is not positive.
+        SingularError
+            If the equations have a rank defect.
+        PrecisionError
+            If the equations have full rank, but the plan loses every digit.
+        MemoryLimitError
+            If the plan is predicted to need more memory than is free or allowed. This is raised
+            before the factorisation begins.
+        MissingExtraError
+            If the plan uses CHOLMOD and the `cholmod` extra is not installed.
+
+        Warns
+        -----
+        BlocknormWarning
+            If nothing touches some parameters, if fewer than about three digits are left, or if the
+            number of observations or l'Pl cannot be right.
         """
         system = system_of(neq)
         check_installed(self._analysis.tape.stages.backend)

@@ -27,16 +27,20 @@ Blocks = Selector | tuple[Selector, ArrayLike]
 
 
 class Solution:
-    """Estimates with their statistics. `solve` makes one, and it never changes.
+    """The estimates of an adjustment, with their covariances and statistics.
 
-    `solution[group]` holds the corrections to the group's a priori values, in the group's shape.
-    A parameter that nothing touches is NaN in every result. Where sigma0 is unknown, covariances
-    are scaled by 1.
+    `solve` makes one, and it never changes. `solution[group]` gives the corrections to the group's
+    a priori values, in the group's shape and units; for a chain it gives those of its states. The
+    group may be given as the object, its type, its name or its kind, and an `InputError` is raised
+    if that matches no group or several. `group in solution` tells whether anything matches.
+
+    A parameter that no observation or constraint touches is NaN in every result. Standard
+    deviations and covariances are scaled by the estimated `sigma0`, or by 1 where that is unknown.
 
     Attributes
     ----------
     plan : Plan
-        The plan that ran; for `auto`, its choice.
+        The plan that ran. For `auto`, this is the plan that was chosen.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -67,22 +71,37 @@ class Solution:
 
     @property
     def equations(self) -> NormalEquations:
-        """The equations as they were solved."""
+        """A copy of the equations as they were solved.
+
+        A solution from `Stream.smooth` has none, and raises an `InputError`.
+        """
         return equations_of(self._fit.system, self._fit.metadata)
 
     @property
     def dof(self) -> int | None:
-        """Observations less the unknowns that they touch; None if the count is unknown."""
+        """The degrees of freedom, or None if the number of observations is unknown.
+
+        They are the observations and constraints less the unknowns that these touch, including
+        unknowns that were reduced out earlier.
+        """
         return self._fit.statistics.dof
 
     @property
     def vpv(self) -> float:
-        """v'Pv, the weighted sum of the squared residuals; NaN if unknown."""
+        """The weighted sum of the squared residuals, v'Pv, or NaN if l'Pl is unknown or wrong.
+
+        If rounding has cancelled it out of l'Pl and the rows were not kept, its first use gives a
+        `BlocknormWarning`.
+        """
         return self._fit.statistics.vpv
 
     @property
     def sigma0(self) -> float:
-        """sqrt(v'Pv / dof); NaN if that is unknown, as with no redundancy."""
+        """The a posteriori standard deviation of unit weight, `sqrt(vpv / dof)`.
+
+        It has no unit, and is near 1 if the given standard deviations were right. It is NaN if
+        `vpv` or `dof` is unknown, or there is no redundancy.
+        """
         return self._fit.statistics.sigma0
 
     @cached_property
@@ -95,7 +114,10 @@ class Solution:
 
     @property
     def untouched(self) -> dict[str, Ints]:
-        """For each group that has parameters which nothing touches, the indices of their blocks."""
+        """The blocks with parameters that no observation or constraint touches.
+
+        It maps the name of each group that has such blocks to a vector of their indices.
+        """
         found = {}
         for g, group in enumerate(self.groups):
             mask = self._fit.factorization.untouched[self._layout.span(g)]
@@ -104,9 +126,25 @@ class Solution:
         return found
 
     def estimate(self, group: Selector) -> Floats:
-        """The a priori values plus the corrections. A group without a priori values has zeros.
+        """Return the estimated values of a group: its a priori values plus the corrections.
 
-        Those of a chain follow from its start's and its inputs'.
+        A group without a priori values counts as having zeros. The a priori states of a chain
+        follow from the a priori values of its start and its inputs.
+
+        Parameters
+        ----------
+        group : Group, type or str
+            One group, given as the object, its type, its name or its kind.
+
+        Returns
+        -------
+        numpy.ndarray
+            The estimates, in the group's shape and units.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
         """
         layout, g = self._layout, self._layout.find(group)
         if g not in layout.chains:
@@ -116,19 +154,54 @@ class Solution:
         return self[group] + states.reshape(self.groups[g].shape)
 
     def std(self, group: Selector) -> Floats:
-        """Standard deviations, sigma0 * sqrt(diag Q), in the group's shape.
+        """Return the standard deviations of a group's parameters, `sigma0 * sqrt(diag(Q))`.
 
-        The first call finds them for all groups, by selected inversion.
+        The first call computes them for all groups by selected inversion, which finds only the
+        needed elements of Q, the inverse of N. Later calls are cheap.
+
+        Parameters
+        ----------
+        group : Group, type or str
+            One group, given as the object, its type, its name or its kind.
+
+        Returns
+        -------
+        numpy.ndarray
+            The standard deviations, in the group's shape and units.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
+        PrecisionError
+            If the cofactors overflow in the chosen units.
         """
         return self._fit.sigma * np.sqrt(self._of_group(self._fit.variances(), group))
 
     def cofactor(self, *groups: Blocks) -> Floats:
-        """The joint cofactor matrix Q, dense.
+        """Return the joint cofactor matrix Q of chosen parameters: their part of the inverse of N.
 
         Parameters
         ----------
-        *groups : Group, type, str, or (group, indices)
-            Whole groups or some of their blocks, in the order wanted. By default, all unknowns.
+        *groups : Group, type, str or tuple
+            The parameters, in the order wanted. Each argument is a whole group, or a pair
+            `(group, indices)` for some of its blocks. The default is all unknowns in the order of
+            declaration, which leaves out the states of chains.
+
+        Returns
+        -------
+        numpy.ndarray
+            A dense matrix of shape `(n, n)` for the n chosen parameters, block after block. The
+            unit of an element is the product of its two parameters' units.
+
+        Raises
+        ------
+        InputError
+            If an argument matches no group or several, or an index is outside its group.
+        MemoryLimitError
+            If the dense matrix would not fit in memory.
+        PrecisionError
+            If the cofactors overflow in the chosen units.
         """
         positions = self._positions(groups)
         n, length = len(positions), self._layout.length
@@ -149,22 +222,106 @@ class Solution:
         return Q
 
     def covariance(self, *groups: Blocks) -> Floats:
-        """The joint covariance matrix sigma0**2 * Q; it takes the arguments of `cofactor`."""
+        """Return the joint covariance matrix of chosen parameters, `sigma0**2 * Q`.
+
+        Parameters
+        ----------
+        *groups : Group, type, str or tuple
+            The parameters, in the order wanted. Each argument is a whole group, or a pair
+            `(group, indices)` for some of its blocks. The default is all unknowns in the order of
+            declaration, which leaves out the states of chains.
+
+        Returns
+        -------
+        numpy.ndarray
+            A dense matrix of shape `(n, n)` for the n chosen parameters, block after block. The
+            unit of an element is the product of its two parameters' units.
+
+        Raises
+        ------
+        InputError
+            If an argument matches no group or several, or an index is outside its group.
+        MemoryLimitError
+            If the dense matrix would not fit in memory.
+        PrecisionError
+            If the cofactors overflow in the chosen units.
+        """
         return self._fit.sigma**2 * self.cofactor(*groups)
 
     def covariance_blocks(self, group: Selector) -> Floats:
-        """The covariance of each block by itself, `(count, size, size)`, by selected inversion."""
+        """Return the covariance matrix of each block of a group by itself.
+
+        Unlike `covariance`, this never forms the matrix of the whole group.
+
+        Parameters
+        ----------
+        group : Group, type or str
+            One group, given as the object, its type, its name or its kind.
+
+        Returns
+        -------
+        numpy.ndarray
+            The matrices, of shape `(count, size, size)`, in the products of the parameters' units.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
+        PrecisionError
+            If the cofactors overflow in the chosen units.
+        """
         g = self._layout.find(group)
         Q = finite(self._fit.factorization.cofactor_blocks(g))
         missing = self._fit.factorization.untouched[self._layout.span(g)].reshape(Q.shape[:2])
         return np.where(missing[:, :, None] | missing[:, None, :], np.nan, self._fit.sigma**2 * Q)
 
     def residuals(self, name: str | None = None) -> Floats:
-        """v = A x - l for the observations of that name, in the shape of their misclosure."""
+        """Return the residuals v = A x - l, which are adjusted minus observed values.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name that the observations or constraints were given. By default, those that have no
+            name are meant.
+
+        Returns
+        -------
+        numpy.ndarray
+            The residuals, in the shape and unit of the misclosure. Batches that share the name are
+            joined along the first axis in the order of their addition, or flattened and joined if
+            their other axes differ.
+
+        Raises
+        ------
+        InputError
+            If nothing has that name, or the rows were not kept, as with `keep=False` or with input
+            that came as normal equations.
+        """
         return self._per_batch(name, "a residual", lambda rows, _: self._residuals(rows))
 
     def redundancy(self, name: str | None = None) -> Floats:
-        """Redundancy numbers, diag(Q_vv P): how far others check each observation, from 0 to 1."""
+        """Return the redundancy numbers, the diagonal of `Q_vv P`.
+
+        They tell how well the other observations check each one, from 0 for not at all to 1. Those
+        of correlated components can lie outside this range.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name that the observations or constraints were given. By default, those that have no
+            name are meant.
+
+        Returns
+        -------
+        numpy.ndarray
+            The numbers, which have no unit, in the shape that `residuals` returns.
+
+        Raises
+        ------
+        InputError
+            If nothing has that name, or the rows were not kept, as with `keep=False` or with input
+            that came as normal equations.
+        """
 
         def numbers(rows: Rows, tiles: slice) -> Floats:
             R = redundancy_blocks(self._layout, rows, self._fit.cofactor_tiles()[tiles])
@@ -173,7 +330,26 @@ class Solution:
         return self._per_batch(name, "a redundancy number", numbers)
 
     def standardized_residuals(self, name: str | None = None) -> Floats:
-        """Residuals over their own standard deviations; NaN where nothing checks an observation."""
+        """Return each residual divided by its own standard deviation, `sigma0 * sqrt(diag(Q_vv))`.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name that the observations or constraints were given. By default, those that have no
+            name are meant.
+
+        Returns
+        -------
+        numpy.ndarray
+            The ratios, which have no unit, in the shape that `residuals` returns. They are NaN for
+            an observation that no other checks.
+
+        Raises
+        ------
+        InputError
+            If nothing has that name, or the rows were not kept, as with `keep=False` or with input
+            that came as normal equations.
+        """
 
         def standardized(rows: Rows, tiles: slice) -> Floats:
             R = redundancy_blocks(self._layout, rows, self._fit.cofactor_tiles()[tiles])
@@ -189,13 +365,23 @@ class Solution:
         return self._per_batch(name, "a standardized residual", standardized)
 
     def columns(self) -> dict[str, np.ndarray]:
-        """One row per scalar unknown, in the order of the file read, as columns that pandas takes.
+        """Return the solution as a table with one row for each scalar unknown.
+
+        The rows are in the order of the file that the equations were read from, or else in the
+        order of declaration. The states of chains are left out.
 
         Returns
         -------
-        dict
-            `group`, `index`, `label`, `component`, `time`, `correction`, `estimate` and `std`.
-            What is unknown is None or NaN, as is the estimate where there is no a priori value.
+        dict of str to numpy.ndarray
+            The columns, all of shape `(unknowns,)`, as `pandas.DataFrame` takes them. `group`,
+            `index`, `label`, `component` and `time` identify the parameter. `correction`,
+            `estimate` and `std` are in its unit. What is unknown is None, NaN or NaT, and so is the
+            estimate where there is no a priori value.
+
+        Raises
+        ------
+        PrecisionError
+            If the cofactors overflow in the chosen units.
         """
         missing = np.where(self._fit.factorization.untouched, np.nan, 0.0)
         std = self._fit.sigma * np.sqrt(self._fit.variances() + missing)
