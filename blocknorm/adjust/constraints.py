@@ -30,20 +30,35 @@ def constrain(
     mean: ArrayLike = 0.0,
     name: str | None = None,
 ) -> NormalEquations:
-    """Tie selected parameters to values: `NormalEquations.constrain` for any selection, on a copy.
+    """Tie selected parameters to values by pseudo-observations.
+
+    Unlike `NormalEquations.constrain`, this takes any selection and returns new equations.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     selection : Selection, Group, type or str
-    sigma, mean : array_like
-        Broadcast to the selected blocks of each group. `mean` is a correction.
+        The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
+    sigma : array_like
+        The standard deviations, in the parameters' units. For each group with k selected blocks
+        they are broadcast to `(k, size)`; where `size` is 1, `(k,)` will do.
+    mean : array_like
+        The values to which the corrections are tied, with the units and shape of `sigma`. The
+        default of 0 ties the parameters to their a priori values.
     name : str, optional
-        The name under which to ask for residuals, or to `remove` the constraint.
+        The name under which to ask for the constraint's residuals, or to `reweight` or `remove` it.
 
     Returns
     -------
     NormalEquations
+        New equations with the constraint added. Its rows count as observations.
+
+    Raises
+    ------
+    InputError
+        If nothing is selected, a shape does not fit, a value is not finite, or a standard deviation
+        is not positive.
     """
     layout, batches = system_of(neq).layout, []
     for g, index in selected(layout, selection).items():
@@ -70,17 +85,32 @@ def constrain_relative(
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     selection : Selection, Group, type or str
-    sigma, mean : array_like
-        Of the later correction less the earlier; broadcast to the pairs of each group.
+        The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
+    sigma : array_like
+        The standard deviations of the later correction less the earlier, in the parameters' units.
+        For each group with k pairs of neighbours they are broadcast to `(k, size)`; where `size` is
+        1, `(k,)` will do.
+    mean : array_like
+        The values to which these differences are tied, with the units and shape of `sigma`.
     interval : float, optional
-        Makes it a random walk: `sigma` holds for neighbours this many seconds apart, and grows with
-        the root of the time between them.
+        A time in seconds, which makes the constraint a random walk: `sigma` then holds for
+        neighbours this far apart, and grows with the square root of the time between them.
     name : str, optional
+        The name under which to ask for the constraint's residuals, or to `reweight` or `remove` it.
 
     Returns
     -------
     NormalEquations
+        New equations with the constraint added. Its rows count as observations.
+
+    Raises
+    ------
+    InputError
+        If a selected group has no two neighbours, nothing is selected, a shape does not fit, or
+        `sigma` or `interval` is not positive. With `interval`, also if a group has no times or two
+        neighbours have the same time.
     """
     layout, batches = system_of(neq).layout, []
     for g, index in selected(layout, selection).items():
@@ -102,21 +132,36 @@ def constrain_linear(
     weight: ArrayLike | None = None,
     name: str | None = None,
 ) -> NormalEquations:
-    """Tie linear functions of the corrections to values.
+    """Tie linear functions of the corrections to values by pseudo-observations.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     mean : array_like
-        What the sum of the terms should be: `(m,)` or `(m, r)`.
+        The values that the sum of the terms should have, of shape `(m,)` for m scalar functions or
+        `(m, r)` for m vectors of r components.
     *terms : Term
-    sigma, weight : array_like, optional
-        As in `NormalEquations.observe`.
+        At least one term from `Group.at` or `Group.design`. Their sum is the functions.
+    sigma : array_like, optional
+        The standard deviations, in the unit of `mean` and broadcast to its shape. The default is 1.
+    weight : array_like, optional
+        For vectors, instead of `sigma`: the inverses of their covariance matrices, of shape
+        `(m, r, r)` or `(r, r)`.
     name : str, optional
+        The name under which to ask for the constraint's residuals, or to `reweight` or `remove` it.
 
     Returns
     -------
     NormalEquations
+        New equations with the constraint added. Its rows count as observations.
+
+    Raises
+    ------
+    InputError
+        If there is no term, a term lies on a group of other equations, a shape does not fit, a
+        value is not finite, a standard deviation is not positive, a weight matrix is not symmetric
+        and positive definite, or both `sigma` and `weight` are given.
     """
     return _with(neq, [make_rows(system_of(neq).layout, mean, terms, sigma, weight)], name)
 
@@ -139,19 +184,32 @@ def constrain_datum(
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     selection : Selection, Group, type or str
-        Blocks of one group of Cartesian coordinates. Rotation and scale need a priori values. For
-        a group of kind `velocity`, those of the stations with the same labels are taken.
+        The k stations that define the datum, as blocks of one group of Cartesian coordinates.
+        Rotation and scale need their a priori values. For a group of kind `velocity`, the a priori
+        values of the stations with the same labels are taken.
     translation, rotation, scale : float, optional
-        Standard deviations, all in the group's unit: rotation and scale count by how far they move
-        the stations, in the root mean square. What is not given stays free.
+        The standard deviations of the conditions. All three are in the unit of the coordinates: a
+        rotation or a scale is multiplied by the stations' root-mean-square distance from their
+        centroid, or from the origin if `translation` is not given. What is not given stays free.
     mean : array_like
-        The reference frame less the a priori values, broadcast to the selected blocks.
+        The coordinates in the reference frame less the a priori values, in the group's unit,
+        broadcast to `(k, size)`. With the default of 0 the a priori values are the frame.
     name : str, optional
+        The name under which to ask for the constraint's residuals, or to `reweight` or `remove` it.
 
     Returns
     -------
     NormalEquations
+        New equations with one more observation for each constrained Helmert parameter.
+
+    Raises
+    ------
+    InputError
+        If no standard deviation is given or one is not positive, if the selection is empty or spans
+        several groups, if the components have different units, if a priori values are needed and
+        missing, or if the stations are too few or lie on a line.
     """
     layout = system_of(neq).layout
     (g, index), *more = selected(layout, selection).items()

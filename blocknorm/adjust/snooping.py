@@ -35,15 +35,15 @@ _UPDATES = 50  # between two solves
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Snooping:
-    """What `snoop` finds.
+    """The outliers that `snoop` has rejected, and the solution without them.
 
     Attributes
     ----------
-    outliers : dict
-        For each name, the rejected rows of its misclosures, in the order of their rejection.
-        Batches that share a name are numbered through.
+    outliers : dict of str to numpy.ndarray
+        For each tested name, a vector of the rejected rows of its misclosure, counted from 0 and in
+        the order of their rejection. Batches that share a name are numbered as if they were joined.
     solution : Solution
-        Without these rows; `solution.equations` lack them too.
+        The solution without these rows. Its `equations` and residuals lack them too.
     """
 
     outliers: dict[str, Ints]
@@ -71,27 +71,40 @@ def snoop(
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     plan : Plan or str
+        The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
+        `auto` it is chosen by predicted cost.
     names : str or sequence of str, optional
-        The observations to test, which need their rows. By default, all named ones.
+        The names of the observations to test, whose rows must have been kept. The default is all
+        names except those of constraints.
     threshold : float
-        Stop when no standardized residual is larger. Of normal errors, one in 1,000 exceeds the
-        default, so raise it for large problems.
+        The search stops when no standardized residual is larger than this in magnitude. One
+        normally distributed error in 1,000 exceeds the default, so raise it for large problems.
     sigma0 : float, optional
         The standard deviation of unit weight, if it is known (Baarda's test). By default each
-        solution's own (Pope's), with which no residual can exceed the root of the redundancy.
+        solution's own is used (Pope's test), with which no standardized residual can exceed the
+        square root of the degrees of freedom.
     max_outliers : int
+        The most observations that may be rejected.
 
     Returns
     -------
     Snooping
+        The rejected rows, and the solution without them.
 
     Raises
     ------
+    InputError
+        If a name is unknown, no observations are named, their rows were not kept, or `threshold` or
+        `sigma0` is not positive.
     ConvergenceError
-        If there are more than `max_outliers`.
+        If there are more outliers than `max_outliers`.
     SingularError
-        If other components of a rejected vector were needed to determine some parameter.
+        If the equations have a rank defect, or get one because the other components of a rejected
+        vector were needed to determine a parameter.
+    BlocknormError
+        Any other error of `solve`, whose warnings are given too.
     """
     system = system_of(neq)
     layout, parts, tested = system.layout, system.contributions, observation_sets(system, names)

@@ -33,18 +33,20 @@ from blocknorm.solution.solution import Solution, fit_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VarianceComponents:
-    """What `estimate_variances` finds.
+    """The variance factors that `estimate_variances` has found. It prints as a table.
 
     Attributes
     ----------
-    factors : dict
-        For each name, the factor on the variances that were given. Its root scales their sigmas.
-    redundancy : dict
-        For each name, its share of the degrees of freedom. A factor is good to about
-        `sqrt(2 / redundancy)` of itself.
+    factors : dict of str to float
+        For each name, the factor by which the given variances must be multiplied. Its square root
+        is the factor on the standard deviations.
+    redundancy : dict of str to float
+        For each name, its share of the degrees of freedom. The relative standard deviation of a
+        factor is about `sqrt(2 / redundancy)`.
     solution : Solution
-        With each weight divided by its factor; `solution.equations` are so weighted.
+        The solution with each weight divided by its factor. Its `equations` have these weights.
     iterations : int
+        The number of solves that were needed.
     """
 
     factors: dict[str, float]
@@ -81,26 +83,38 @@ def estimate_variances(
 ) -> VarianceComponents:
     """Estimate a variance factor for each named set of observations or stacked input.
 
-    The plan is analysed once. The sets need their l'Pl and count, but not their rows.
+    The method is Förstner's iteration, and the plan is analysed only once. Each set needs its l'Pl
+    and its number of observations, but not its rows.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     plan : Plan or str
+        The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
+        `auto` it is chosen by predicted cost.
     names : str or sequence of str, optional
-        By default, all names but those of constraints. Everything else keeps its weight.
+        The sets that get a factor. The default is all names except those of constraints. Everything
+        else keeps its weight.
     tolerance : float
-        Stop when no factor changes by more than this share of itself.
+        The iteration stops when no factor changes by more than this fraction of itself.
     max_iterations : int
+        The most solves that may be made.
 
     Returns
     -------
     VarianceComponents
+        The factors, and the solution that is weighted with them.
 
     Raises
     ------
+    InputError
+        If a name is unknown, no observations are named, `tolerance` or `max_iterations` is not
+        positive, or a set has no l'Pl, no count, no redundancy or no residuals above rounding.
     ConvergenceError
-        If the factors do not settle, or one runs to zero.
+        If the factors do not settle within `max_iterations`, or one runs to zero.
+    BlocknormError
+        Any error of `solve`, whose warnings are given too.
     """
     system = system_of(neq)
     factors = dict.fromkeys(observation_sets(system, names), 1.0)

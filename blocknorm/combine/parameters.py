@@ -28,13 +28,21 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     selection : Selection, Group, type or str
-        It cannot include a chain, its start or its inputs.
+        The blocks to fix. A group, a type, a name or a kind stands for all its blocks.
 
     Returns
     -------
     NormalEquations
-        With as many more degrees of freedom. A group with no blocks left is gone.
+        New equations without these blocks, and so with more degrees of freedom. A group with no
+        blocks left is gone. The remaining blocks of a group are numbered anew.
+
+    Raises
+    ------
+    InputError
+        If nothing is selected, or the selection includes a chain, its start or its inputs.
+        Constrain those instead.
     """
     system = system_of(neq)
     layout, chosen = system.layout, selected(system.layout, selection)
@@ -68,20 +76,31 @@ def rename(
     name: str | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> NormalEquations:
-    """Give a group or some of its blocks other names, and so another identity in a stack.
+    """Give a group another name, or some of its blocks other labels.
+
+    This changes the parameters with which `stack` merges them.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     group : Group, type or str
+        One group, given as the object, its type, its name or its kind.
     name : str, optional
         The group's new name.
     labels : dict, optional
-        `{old: new}`. A block with no label goes by its index.
+        The labels to change, as `{old: new}`. A block with no label goes by its index.
 
     Returns
     -------
     NormalEquations
+        New equations with the same numbers and the new names.
+
+    Raises
+    ------
+    InputError
+        If `group` matches no group or several, another group has the new name, an old label does
+        not exist, or labels are given for a chain.
     """
     system = system_of(neq)
     layout = system.layout
@@ -103,20 +122,32 @@ def rename(
 def set_apriori(
     neq: NormalEquations, selection: Selection | Selector, values: ArrayLike
 ) -> NormalEquations:
-    """The same problem about other a priori values: corrections change, and estimates do not.
+    """Refer the equations to other a priori values.
 
-    Constraints go on pulling towards the values that they pulled towards before.
+    The corrections change, and the estimates do not. Constraints go on pulling towards the same
+    values as before. The equations are shifted linearly; no partial derivative is computed anew.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     selection : Selection, Group, type or str
+        The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
     values : array_like
-        Broadcast to the selected blocks of each group. A group that had none had zeros.
+        The new a priori values, in the parameters' units. For each group with k selected blocks
+        they are broadcast to `(k, size)`; where `size` is 1, `(k,)` will do. A group without a
+        priori values counts as having had zeros.
 
     Returns
     -------
     NormalEquations
+        New equations, whose groups have the new values.
+
+    Raises
+    ------
+    InputError
+        If nothing is selected, `values` do not fit or are not finite, or a chain is selected
+        instead of its start or inputs.
     """
     system = system_of(neq)
     layout, changed = system.layout, {}

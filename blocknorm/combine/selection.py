@@ -25,22 +25,32 @@ Time = float | np.datetime64
 
 @dataclass(frozen=True, init=False, repr=False)
 class Selection:
-    """Some blocks of some groups. It holds words, not data, so it serves any equations.
+    """A choice of blocks by group, label and time.
 
-    Wherever an operation takes a selection, a group, a type or a word stands for all its blocks.
-    In a plan, a selection is a step that eliminates its blocks.
+    It holds words and no data, so it serves any equations. A block is selected if it meets all the
+    conditions given. In a `Plan`, a selection is a step that eliminates its blocks. Each argument
+    can be read as an attribute of the same name.
 
     Parameters
     ----------
     *groups : Group, type or str
-        By default, all groups of unknowns.
+        The groups to choose from. An object is kept as its name and a type as its kind. Each such
+        word selects the group of that name and every group of that kind. The default is all groups
+        except chains, whose starts and inputs are included.
     labels : str or sequence of str, optional
-        Labels, or patterns with `*`, `?` and `[...]`. A block with no label goes by its index.
-        Each must match something.
+        The labels to select, or patterns with `*`, `?` and `[...]`. A block with no label goes by
+        its index. Each label or pattern must match something when the selection is used.
     exclude : str or sequence of str, optional
-        Labels or patterns to leave out.
+        Labels or patterns to leave out. These too must each match something.
     start, end : float, datetime64 or str, optional
-        Only blocks with `start <= time < end`.
+        Only blocks with `start <= time < end` are selected. Give seconds or dates, as the groups
+        have them. If no groups are named, those without such times are left out.
+
+    Raises
+    ------
+    InputError
+        If a group is not given as an object, a type or a word, or `start` or `end` is neither
+        seconds nor a date.
     """
 
     groups: tuple[str, ...]
@@ -70,12 +80,47 @@ class Selection:
         return f"Selection({', '.join([*map(repr, self.groups), *options])})"
 
     def indices(self, neq: NormalEquations) -> dict[str, Ints]:
-        """For each group with blocks in the selection, their indices in rising order."""
+        """Find the blocks that the selection stands for in given equations.
+
+        Parameters
+        ----------
+        neq : NormalEquations
+            The equations. They are not changed.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            For the name of each group with selected blocks, a vector of their indices in rising
+            order. It is empty if no block meets all conditions.
+
+        Raises
+        ------
+        InputError
+            If a group, a label or a pattern matches nothing, or a named group has no times of the
+            sort that `start` and `end` have.
+        """
         layout = system_of(neq).layout
         return {layout.groups[g].name: index for g, index in _blocks(self, layout).items()}
 
     def order(self, structure: Structure) -> list[tuple[str, Ints]]:
-        """As a step of a plan: the selected blocks that no earlier step eliminates."""
+        """Choose the blocks to eliminate when the selection is a step of a plan.
+
+        Parameters
+        ----------
+        structure : Structure
+            The view of the equations that the analysis passes to each step.
+
+        Returns
+        -------
+        list of tuple
+            Pairs of a group's name and a rising vector of its selected blocks, without those that
+            an earlier step eliminates.
+
+        Raises
+        ------
+        InputError
+            In the same cases as `indices`.
+        """
         found = {
             structure.groups[g].name: i for g, i in _blocks(self, Layout(structure.groups)).items()
         }

@@ -43,32 +43,43 @@ def stack(
     """Add normal equations, matching parameters by group name, label, time and component.
 
     Each parameter gets the a priori value and the unit of the first input that has it, and the
-    other inputs are moved to these. Local groups never merge: where names clash, each gets the
-    number of its input, as in `ambiguity_0` and `ambiguity_1`.
+    other inputs are shifted and converted to these. A block with no label goes by its index. Local
+    groups never merge: where their names clash, each gets the number of its input, as in
+    `ambiguity_0` and `ambiguity_1`.
 
     Parameters
     ----------
     equations : sequence of NormalEquations
+        The inputs, whose observations are taken to be independent. They are not changed.
     weights : sequence of float, optional
-        For each input, a factor on its weight matrix.
+        For each input, a positive factor on its weight matrix. The default is 1.
     names : sequence of str, optional
-        For each input, the name for all of it but its named constraints. Inputs that share a name
-        and have no rows are summed, which saves memory. By default, names stay, and what has none
-        becomes `input 0`, `input 1` and so on.
+        For each input, the name that all of it gets, except for its named constraints. Inputs that
+        share a name and have no observation rows are summed, which saves memory. By default the
+        names stay, and unnamed parts become `input 0`, `input 1` and so on.
     ignore_times : Group, type, str or a sequence of them, optional
-        Shared groups in which blocks of one label are the same whatever their times. Each keeps
-        the first of its times.
+        Groups that are not local, and in which blocks of one label are to be merged whatever their
+        times. Each merged block keeps the first of its times.
 
     Returns
     -------
     NormalEquations
-        Its metadata are the union of the inputs'.
+        The sum, over the union of the parameters. Its `metadata` has the first value of each key,
+        except that numbers which differ between the inputs are dropped.
 
     Raises
     ------
     InputError
-        If units, components, kinds or the type of the times conflict, or if an identity that
-        repeats within one input occurs in another.
+        If there is no input, if `weights` or `names` do not have one valid entry for each, or if
+        `ignore_times` names no shared group. Also if groups of one name conflict in their units,
+        components, kinds or sort of times, or if a label and time that repeat within one input
+        occur in another.
+
+    Warns
+    -----
+    BlocknormWarning
+        If a group has no a priori values in one input and nonzero ones in another. The missing
+        values count as zeros.
     """
     if not isinstance(equations, Iterable):
         raise InputTypeError(f"stack takes a list of NormalEquations, not {equations!r}")

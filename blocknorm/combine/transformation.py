@@ -31,25 +31,34 @@ def transform(
 ) -> NormalEquations:
     """Replace a group by a linear function of other parameters.
 
-    The function gives the group's values, a priori values included, from theirs: block i is row i
-    of the sum of the terms, plus the offset. Give new groups good a priori values, or digits of
-    l'Pl are lost.
+    Block i of the group becomes row i of the sum of the terms, plus the offset. This relation holds
+    between the full values, a priori values included, and not between the corrections. Give new
+    groups good a priori values, or digits of l'Pl are lost.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     group : Group, type or str
-        It cannot be a chain, or the start or the inputs of one.
+        The group to replace, given as the object, its type, its name or its kind.
     *terms : Term
-        As in `observe`, for a misclosure of the group's shape. They may lie on new groups, on
-        groups of the equations, and on the group itself.
+        At least one term from `Group.at` or `Group.design`, as for observing a misclosure of shape
+        `(count, size)`, or `(count,)` where `size` is 1. The partials are in the unit of the old
+        parameter per unit of the new. The terms may lie on new groups, on groups of the equations,
+        and on the group itself.
     offset : array_like
-        Broadcast to the group's shape.
+        The constant of the function, in the group's units, broadcast to its shape.
 
     Returns
     -------
     NormalEquations
-        The new groups stand in the place of the old one.
+        New equations, in which the new groups stand in the place of the old one.
+
+    Raises
+    ------
+    InputError
+        If `group` matches no group or several, if it is a chain or the start or inputs of one, if
+        there is no term, or if a shape does not fit.
     """
     system = system_of(neq)
     old = system.layout
@@ -86,22 +95,34 @@ def add_velocities(
 ) -> NormalEquations:
     """Turn positions at several epochs into one position and one velocity for each label.
 
+    The position at time t becomes `position + (t - epoch) * velocity`.
+
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     group : Group, type or str
-        Positions with labels and times, as a stack of daily or weekly equations has them.
+        The group of positions. It needs labels and times, as a stack of daily or weekly equations
+        has them.
     epoch : datetime64, str or float
-        The time to which the new positions refer.
+        The time to which the new positions refer: a date, or seconds if the group's times are in
+        seconds.
     name : str
-        The name of the new group, whose kind is `velocity`. Its unit is the positions' per year of
-        365.25 days, or per second with float times.
+        The name of the new group, whose kind is `velocity`. Its unit is that of the positions per
+        year of 365.25 days, or per second if the times are in seconds.
 
     Returns
     -------
     NormalEquations
-        A label's a priori position is that of its first block, and its a priori velocity is zero.
-        A label with one epoch needs a constraint on its velocity.
+        New equations with one block of each of the two groups for each label. A label's a priori
+        position is that of its first block, and its a priori velocity is zero. A label with only
+        one epoch needs a constraint on its velocity.
+
+    Raises
+    ------
+    InputError
+        If `group` matches no group or several, lacks labels or times, or is part of a chain, if
+        `epoch` is not of the same sort as its times, or if `name` is taken.
     """
     layout, epoch = system_of(neq).layout, as_time(epoch, "epoch")
     old = layout.groups[layout.find(group)]

@@ -19,12 +19,20 @@ def reweight(neq: NormalEquations, weights: Mapping[str, float]) -> NormalEquati
     Parameters
     ----------
     neq : NormalEquations
-    weights : dict
-        `{name: factor}`. A factor of 4 halves the standard deviations.
+        The equations. They are not changed.
+    weights : dict of str to float
+        The factor on the weights of each name, as `{name: factor}`. A factor of 4 halves the
+        standard deviations. Names that are left out keep their weights.
 
     Returns
     -------
     NormalEquations
+        New equations with these weights.
+
+    Raises
+    ------
+    InputError
+        If a name is not in `neq.names`, or a factor is not a positive number.
     """
     system = system_of(neq)
     if not isinstance(weights, Mapping):
@@ -37,17 +45,26 @@ def reweight(neq: NormalEquations, weights: Mapping[str, float]) -> NormalEquati
 
 
 def remove(neq: NormalEquations, names: Names) -> NormalEquations:
-    """Take out named constraints or observations. Nothing is subtracted, so no digit is lost.
+    """Take out named constraints or observations.
+
+    Each named part is stored by itself, so nothing is subtracted and no digit is lost.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     names : str or sequence of str
-        From `neq.names`.
+        The names to take out, from `neq.names`.
 
     Returns
     -------
     NormalEquations
+        New equations over the same groups, without these parts.
+
+    Raises
+    ------
+    InputError
+        If a name is not in `neq.names`.
     """
     return _with_factors(neq, dict.fromkeys(_known(system_of(neq), names), 0.0))
 

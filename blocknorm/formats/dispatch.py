@@ -63,32 +63,45 @@ def load(
     constraints: bool = True,
     rhs: PathLike | None = None,
 ) -> NormalEquations:
-    """Read normal equations from a file, whose format is known by its content.
+    """Read normal equations from a file, whose format is recognised by its content.
 
     Parameters
     ----------
     path : str or path
         A `.bneq`, SINEX or Matrix Market file, or any file of a set of GROOPS normal equations in
         text form. It may be packed by gzip or `compress`.
-    matrix : {"normal", "covariance", "diagonal"}, optional
-        SINEX only: read the normal equations, the covariance solution, or just the estimates and
-        their standard deviations. By default the standard's normal equations, else the covariance.
+    matrix : str, optional
+        For SINEX only, what to read: `normal` for the normal equations, `covariance` for the
+        solution with its covariance matrix, or `diagonal` for just the estimates and their standard
+        deviations. The default is the standard's normal equations if the file has them, and else
+        the covariance.
     constraints : bool
-        SINEX only: with False, take out the a priori constraints that the file states.
+        For SINEX only, whether to keep the a priori constraints that the file states. False takes
+        them out.
     rhs : str or path, optional
-        Matrix Market only: the right-hand side. For `a.mtx` the default is `a_rhs1.mtx`,
-        `a_rhs.mtx` or `a_b.mtx`.
+        For Matrix Market only, the file of the right-hand side. For `a.mtx` the default is
+        `a_rhs1.mtx`, `a_rhs.mtx` or `a_b.mtx` in the same folder.
 
     Returns
     -------
     NormalEquations
+        The equations, over groups that are made from the file's parameters.
 
     Raises
     ------
     FormatError
-        If the content is damaged. The message names the file and the line.
+        If the format is unknown or the content is damaged. The message names the file and, where it
+        can, the line.
     FileError
         If a file cannot be opened.
+    InputError
+        If `matrix` is none of the three words, or an option does not apply to the format.
+
+    Warns
+    -----
+    BlocknormWarning
+        If the file can be read but is incomplete or inconsistent, as when a priori values,
+        statistics or the right-hand side are missing. The message says what was assumed.
     """
     _check_paths(path, rhs)
     if matrix not in (None, "normal", "covariance", "diagonal"):
@@ -127,17 +140,39 @@ def save(
     Parameters
     ----------
     content : NormalEquations or Solution
+        The equations or the solution to write.
     path : str or path
-        For equations `.bneq`, `.snx` or `.mtx`; for a solution `.csv`, `.json` or `.snx`.
-        A further `.gz` packs the file.
-    format : {"bneq", "sinex", "mtx", "csv", "json"}, optional
-        The format, whatever the name says.
-    matrix : {"COVA", "CORR", "INFO"}, optional
-        A solution in SINEX only: the form of its matrix; COVA by default.
-    triangle : {"L", "U"}, optional
-        SINEX only: the triangle to write; L by default.
+        The file, whose suffix gives the format: `.bneq`, `.snx` or `.mtx` for equations, and
+        `.csv`, `.json` or `.snx` for a solution. A further `.gz` packs the file.
+    format : str, optional
+        The format, whatever the suffix says: `bneq`, `sinex`, `mtx`, `csv` or `json`.
+    matrix : str, optional
+        For a solution in SINEX only, the form of its matrix: `COVA` for covariances, which is the
+        default, `CORR` for correlations, or `INFO` for the inverse of the covariances.
+    triangle : str, optional
+        For SINEX only, the triangle to write: `L` for the lower, which is the default, or `U` for
+        the upper.
     rhs : str or path, optional
-        Matrix Market only: the file for the right-hand side; `a_rhs1.mtx` beside `a.mtx`.
+        For Matrix Market only, the file for the right-hand side. The default for `a.mtx` is
+        `a_rhs1.mtx` in the same folder.
+
+    Raises
+    ------
+    FormatError
+        If the format is unknown or cannot hold the content, as when metadata for `.bneq` are not
+        JSON values.
+    FileError
+        If the file cannot be written.
+    InputError
+        If an option has an unknown value, or does not apply to the format.
+    MemoryLimitError
+        If the format needs a dense matrix that would not fit in memory.
+
+    Warns
+    -----
+    BlocknormWarning
+        If some parameters cannot be written as they are, such as untouched ones in a SINEX
+        solution.
     """
     _check_paths(path, rhs)
     writers, what = _EQUATION_WRITERS, "normal equations"

@@ -31,26 +31,43 @@ from blocknorm.solution.solution import Solution, fit_of
 def reduce(
     neq: NormalEquations, plan: Plan | Selection | str, *, memory_limit: float | None = None
 ) -> Reduction:
-    """Eliminate parameters, and keep what they tell about the others.
+    """Pre-eliminate parameters, and keep what their observations tell about the others.
 
     Parameters
     ----------
     neq : NormalEquations
+        The equations. They are not changed.
     plan : Plan, Selection or str
-        A plan, its text, or a preset. It runs up to its `Solve`, if it has one. A swept chain
-        leaves its last state, as a one-block group under the chain's name, or warns that it
-        cannot. A selection is the plan that eliminates its blocks.
+        What to eliminate: a `Plan`, its text, or a preset other than `auto`. It runs up to its
+        `Solve`, if it has one. A swept chain leaves its last state, as a group of one block under
+        the chain's name. A selection is the plan that eliminates its blocks.
     memory_limit : float, optional
-        As for `solve`.
+        The most memory, in bytes, that the plan may be predicted to need. A plan that needs more
+        than is free is refused in any case.
 
     Returns
     -------
     Reduction
+        The reduced equations, and the means to recover the eliminated parameters later.
 
     Raises
     ------
+    PlanError
+        If the plan is malformed, is `auto`, does not fit the equations, or eliminates only a part
+        of a chain's inputs.
     SingularError
         If the eliminated parameters are undetermined even when all others are known.
+    PrecisionError
+        If they are determined, but the plan loses every digit.
+    MemoryLimitError
+        If the plan is predicted to need more memory than is free or allowed. This is raised before
+        the factorisation begins.
+
+    Warns
+    -----
+    BlocknormWarning
+        If few digits are left of the equations or of l'Pl, or if the last state of a chain cannot
+        be kept and is eliminated too.
     """
     if not isinstance(plan, Plan):
         plan = Plan(plan) if isinstance(plan, Selection) else Plan.parse(plan)
@@ -59,14 +76,16 @@ def reduce(
 
 
 class Reduction:
-    """Both halves of a partial elimination. `reduce` makes one.
+    """Reduced equations, and the means to recover what was eliminated. `reduce` makes one.
 
     Attributes
     ----------
     equations : NormalEquations
-        What remains; its solution has the sigma0 and dof of the whole. Constraints that lie wholly
-        on it keep their names, and everything else is one unnamed part.
+        The equations of the remaining parameters. Their solution has the sigma0 and the degrees of
+        freedom of the whole problem. Constraints that lie wholly on these parameters keep their
+        names, and everything else is one unnamed part.
     plan : Plan
+        The plan by which the equations were reduced.
     """
 
     def __init__(self, system: System, tape: Tape, plan: Plan, metadata: dict[str, Any]) -> None:
@@ -92,19 +111,33 @@ class Reduction:
         return f"<Reduction by '{self.plan}': {after} of {before} unknowns remain>"
 
     def recover(self, solution: Solution) -> Solution:
-        """The solution for the original groups.
+        """Find the eliminated parameters by back-substitution.
 
         Parameters
         ----------
         solution : Solution
-            Of the reduced equations, or of a stack that holds them. It must still have all their
-            parameters: after a further reduction, recover from that first.
+            The solution of the reduced equations, or of a stack that holds them. It must still have
+            all their parameters: after a further reduction, recover from that one first.
 
         Returns
         -------
         Solution
-            Its corrections refer to the original a priori values and units. Its sigma0, dof and
-            covariances are those of the joint problem.
+            The solution for the original groups. Its corrections refer to the original a priori
+            values and units. Its sigma0, degrees of freedom and covariances are those of the joint
+            problem.
+
+        Raises
+        ------
+        InputError
+            If the solution lacks a parameter of the reduced equations or matches one ambiguously,
+            or if these equations were removed from the stack or entered it with several different
+            weights.
+
+        Warns
+        -----
+        BlocknormWarning
+            If the solution records other reductions but not this one, so that it may belong to
+            other equations.
         """
         if not isinstance(solution, Solution):
             raise InputTypeError(f"recover needs a Solution, not {type(solution).__name__}")
