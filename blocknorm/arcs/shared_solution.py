@@ -37,36 +37,62 @@ def solve_arcs(
     skip_bad: bool = False,
     progress: Callable[[int, int], object] | None = None,
 ) -> SharedSolution:
-    """Reduce each arc, add what remains in a fixed tree order, and solve for the shared parameters.
+    """Solve many arcs for the parameters that they share.
+
+    An arc is one set of normal equations, such as a day's. Each is reduced to its shared
+    parameters, and the reduced equations are added and solved. The order of the additions is fixed,
+    so it does not depend on which worker finishes first.
 
     Parameters
     ----------
     sources : sequence of path or callable
-        For each arc, a file for `load`, or a function without arguments that returns its equations.
-        The workers load or call them.
+        For each arc, a file that `load` reads, or a function without arguments that returns its
+        `NormalEquations`. The workers load or call them.
     plan : Plan or str
-        It runs on each arc up to its `Solve`, which then solves the sum. Local parameters that it
-        leaves are eliminated too; `auto` leaves them all.
+        A `Plan`, its text, or a preset. It runs on each arc up to its `Solve`, which then solves
+        the sum. Local parameters that it leaves are eliminated from each arc too; with `auto`, all
+        of them are eliminated in this way.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        By default the arcs run in this process, one after the other.
+        The workers that reduce the arcs. By default the arcs run in this process, one after the
+        other.
     folder : str or path, optional
-        Keep the reduced arcs here, and use those that an earlier run made of the same input by the
-        same plan. A callable is called to see whether its equations are the same, unless it has a
-        `fingerprint`: a string that you change whenever they do.
+        A folder in which to keep the reduced arcs. Those that an earlier run made from the same
+        input by the same plan are used again. A function is called to see whether its equations are
+        the same, unless it has an attribute `fingerprint`: a string that you change whenever they
+        change.
     skip_bad : bool
-        Leave out an arc that cannot be read, built or reduced, with a warning.
+        Whether to leave out an arc that cannot be read, built or reduced, instead of raising its
+        error. A lack of memory or of an extra is raised in any case.
     progress : callable, optional
-        Called in this process as `progress(done, total)`, at the start and after each arc.
+        A function that is called in this process as `progress(done, total)`, with numbers of arcs,
+        at the start and after each arc.
 
     Returns
     -------
     SharedSolution
+        The solution for the shared parameters. Its `arc` method recovers those of one arc.
 
     Raises
     ------
+    InputError
+        If there is no source, a source is neither a path nor a function, two sources have the same
+        fingerprint, or every arc is left out.
+    PlanError
+        If the plan is malformed, or a folder is given and a step of your own has no `__repr__`.
+    ArcError
+        If a source raised an error of its own, or the executor failed.
+    SingularError
+        If the sum has a rank defect.
+    FileError
+        If the folder cannot be written.
     BlocknormError
-        For the first bad arc, the error that it met, with its name. That is an `ArcError` if the
-        source raised an error of its own, or the executor failed.
+        Any error of `load` or `reduce` for the first bad arc, with the arc's name in the message,
+        and any error of `stack` or `solve` for the sum.
+
+    Warns
+    -----
+    BlocknormWarning
+        If arcs are left out, or the plan eliminates a shared group so that each arc has its own.
     """
     sources, plan = _checked(sources), as_plan(plan) or Plan(Solve())
     last = next((step for step in plan.steps if isinstance(step, Solve)), Solve())
@@ -92,12 +118,15 @@ def solve_arcs(
 
 
 class SharedSolution(Solution):
-    """The shared parameters of many arcs, with the sigma0 and dof of all. `solve_arcs` makes one.
+    """The solution for the parameters that many arcs share. `solve_arcs` makes one.
+
+    It has all the methods of a `Solution`. Its sigma0 and degrees of freedom are those of all arcs
+    together. It keeps no observation rows, so take residuals from `arc`.
 
     Attributes
     ----------
-    skipped : dict
-        For the index of each arc that was left out, its name and its error.
+    skipped : dict of int to str
+        For the index of each arc that was left out, a message with its name and its error.
     """
 
     def __init__(
@@ -114,19 +143,27 @@ class SharedSolution(Solution):
         )
 
     def arc(self, index: int) -> Solution:
-        """One arc's parameters, shared ones included, with the covariances of the joint problem.
+        """Recover the parameters of one arc.
 
         The arc is loaded or built again and reduced, in this process.
 
         Parameters
         ----------
         index : int
-            Its place among the sources.
+            The arc's place among the sources, counted from 0.
+
+        Returns
+        -------
+        Solution
+            The solution for the arc's groups, shared ones included, with the sigma0 and the
+            covariances of the joint problem.
 
         Raises
         ------
         InputError
-            If the arc was left out, or its source now gives other equations.
+            If there is no such arc, it was left out, or its source now gives other equations.
+        BlocknormError
+            Any error in loading or building the arc again, as in `solve_arcs`.
         """
         try:
             arc = self._arcs[operator.index(index)]

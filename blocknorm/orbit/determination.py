@@ -65,69 +65,87 @@ def determine(
 ) -> DeterminedOrbit:
     """Determine the reduced-dynamic orbit of a low satellite from its own GPS receiver.
 
-    Needs the `orbit` extra. Any file may be gzip or `.Z`. Nothing is downloaded or written.
+    The orbit follows a force model, and small estimated velocity pulses take up what the model
+    lacks. This function needs the `orbit` extra. Any file may be packed by gzip or `compress`.
+    Nothing is downloaded or written.
 
     Parameters
     ----------
     observations : str or path
-        RINEX 2 or 3, plain or Hatanaka, with GPS code and phase on L1 and L2.
+        The receiver's file in RINEX 2 or 3, plain or Hatanaka-compressed, with GPS code and phase
+        on L1 and L2.
     sp3 : str, path or sequence of them
-        Precise GPS orbits.
+        The SP3 files of precise GPS orbits.
     clk : str, path or sequence of them, optional
-        RINEX clocks that belong to those orbits. Without them the SP3's coarse clocks are used.
+        The RINEX clock files that belong to those orbits. Without them the coarse clocks of the SP3
+        files are used.
     antex : str or path
-        The GPS antennas, in the model that the orbits and clocks were made with.
+        The ANTEX file of the GPS antennas, in the model that the orbits and clocks were made with.
     gravity : str or path
         A gravity field in the ICGEM format.
     antenna_offset : array_like
-        From the centre of mass to the antenna's ionosphere-free phase centre: radial, along-track
-        and cross-track, in metres.
+        The vector from the centre of mass to the antenna's ionosphere-free phase centre, of shape
+        `(3,)`: radial, along-track and cross-track, in metres.
     reference : str or path, optional
         An SP3 orbit to compare with. It has no part in the solution.
     start : str, datetime or numpy.datetime64, optional
-        The beginning of the arc in GPS time, as ``2007-03-21T06:00``. By default the first epoch.
+        The beginning of the arc in GPS time and without a time zone, as in `2007-03-21T06:00`. The
+        default is the first epoch.
     hours : float, optional
-        The length of the arc. By default as far as observations and products go.
+        The length of the arc in hours. By default it goes as far as the observations and the GPS
+        orbits and clocks do.
     sampling : float
-        Seconds between the epochs used, and between those of the result.
+        The time between the epochs used, and between those of the result, in seconds from 0.01 to
+        3600.
     mask : float
         The lowest elevation used, in degrees.
     pulse_minutes : float
-        The time between velocity pulses.
+        The time between velocity pulses, in minutes. It must be at least a second.
     pulse_sigma : float, optional
-        Their a priori size in m/s. By default ``1e-5 * sqrt(pulse_minutes)``, loosened where the
-        pulses turn out to be larger.
+        The a priori standard deviation of each component of a pulse, in m/s. The default is
+        `1e-5 * sqrt(pulse_minutes)`, loosened where the pulses turn out to be larger.
     phase_sigma, code_sigma : float
-        The noise of the ionosphere-free combinations at the zenith, in metres.
+        The standard deviations of the ionosphere-free phase and code at the zenith, in metres.
     degree : int
-        The gravity field is used to this degree, or to its file's limit.
+        The highest degree of the gravity field to use, at least 2. A file that ends sooner is used
+        in full.
     empirical : bool
-        Also estimate five accelerations that stand for drag and radiation pressure. They make the
-        chain's state 11 long instead of 6.
+        Whether also to estimate five accelerations that stand for drag and radiation pressure. Each
+        state of the orbit's chain then has 11 parameters instead of 6.
     plan : str or Plan
-        How each iteration's normal equations are solved.
+        The plan by which the normal equations of each iteration are solved, as in `solve`.
     max_iterations : int
-        How many iterations may pass before the orbit moves by less than a millimetre.
+        The most iterations allowed. The iteration ends when the orbit moves by less than a
+        millimetre.
     progress : callable, optional
-        Called with a line of text at each stage and iteration, as ``print`` could be.
+        A function, such as `print`, that is called with a line of text at each stage and iteration.
 
     Returns
     -------
     DeterminedOrbit
+        The orbit, with its residuals, its statistics and its last normal equations.
 
     Raises
     ------
     InputError
-        For products of the wrong day, single-frequency data or a ground receiver's file.
+        If an option is out of range, the GPS orbits or clocks are of another day, the data have
+        only one frequency, or the file is that of a receiver on the ground.
+    FileError
+        If a file cannot be opened.
     FormatError
-        For a file that cannot be read. The message names the line.
+        If the content of a file cannot be read.
     ConvergenceError
         If the iteration does not settle, or most phases fit no orbit.
+    MissingExtraError
+        If the `orbit` extra is not installed.
+    BlocknormError
+        Any error of `solve` for the normal equations of an iteration.
 
     Warns
     -----
     BlocknormWarning
-        If the arc is shortened, clocks are coarse, or the fit gives cause for doubt.
+        If the arc is shortened, no clock file is given, antennas are missing, or the fit gives
+        cause for doubt, as with a large sigma0, a long gap or a likely manoeuvre.
     """
     optional = {"hours": hours, "pulse_sigma": pulse_sigma}
     require_positive(**{name: value for name, value in optional.items() if value is not None})

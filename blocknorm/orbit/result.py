@@ -23,28 +23,43 @@ if TYPE_CHECKING:
 class DeterminedOrbit:
     """The orbit of a satellite's centre of mass, and how it was found.
 
-    Made by `determine`. Times are GPS time, as ``datetime64``; other units are metres and seconds.
+    `determine` makes one. All times are GPS time, as `datetime64`.
 
     Attributes
     ----------
     times : numpy.ndarray
-        Evenly spaced epochs, shape (n,).
-    positions, velocities : numpy.ndarray
-        Earth-fixed, in the frame of the GPS orbits, shape (n, 3).
+        The n evenly spaced epochs of the orbit, of shape `(n,)`.
+    positions : numpy.ndarray
+        The positions in metres, of shape `(n, 3)`, in the Earth-fixed frame of the GPS orbits.
+    velocities : numpy.ndarray
+        The velocities in m/s, of shape `(n, 3)`, in the same frame.
     clocks : numpy.ndarray
-        The receiver's clock offset in seconds, shape (n,). NaN at an epoch with no data.
-    pulse_times, pulses : numpy.ndarray
-        The velocity pulses: radial, along-track, cross-track.
-    phase_times, phase_residuals : numpy.ndarray
-        The time tag and the residual of each phase used.
-    reference_times, differences : numpy.ndarray or None
-        The orbit minus the reference, if one was given: radial, along-track, cross-track.
+        The receiver's clock offsets in seconds, of shape `(n,)`. They are NaN at epochs with no
+        data.
+    pulse_times : numpy.ndarray
+        The times of the p velocity pulses, of shape `(p,)`.
+    pulses : numpy.ndarray
+        The pulses in m/s, of shape `(p, 3)`: radial, along-track and cross-track.
+    phase_times : numpy.ndarray
+        The time tags of the m phase observations used, of shape `(m,)`.
+    phase_residuals : numpy.ndarray
+        The residuals of these ionosphere-free phases in metres, of shape `(m,)`.
+    reference_times : numpy.ndarray or None
+        The k epochs at which the orbit was compared with the reference, of shape `(k,)`, or None if
+        no reference was given.
+    differences : numpy.ndarray or None
+        The orbit minus the reference in metres, of shape `(k, 3)`: radial, along-track and
+        cross-track. It is None if no reference was given.
     summary : dict
-        Counts, rejections, statistics, warnings and the time of each stage, ready for JSON.
+        The counts, rejections, statistics and warnings of the run and the time of each stage, as
+        JSON values in metres and seconds. For example, `phase_rms` is the root mean square of the
+        phase residuals, and `reference` holds the statistics of `differences`.
     equations : NormalEquations
-        Those of the last iteration. Their times are seconds since ``metadata["origin"]``.
+        The normal equations of the last iteration. The times of their groups are seconds since
+        `equations.metadata["origin"]`.
     solution : Solution
-        Their solution. Its corrections are tiny; its covariances are those of the orbit.
+        The solution of these equations. Its corrections are tiny, since the iteration has
+        converged, and its covariances are those of the orbit.
     """
 
     times: np.ndarray
@@ -67,9 +82,16 @@ class DeterminedOrbit:
         Parameters
         ----------
         path : str or path
-            Replaced atomically, and compressed if it ends in ``.gz``.
+            The file to write. It is replaced atomically, and packed if its name ends in `.gz`.
         satellite : str
-            The identifier in the file: a capital letter and two digits.
+            The satellite's identifier in the file: a capital letter and two digits.
+
+        Raises
+        ------
+        InputError
+            If `satellite` has another form.
+        FileError
+            If the file cannot be written.
         """
         require_identifier(satellite)
         states, frame = np.hstack([self.positions, self.velocities]), self.summary["frame"]
@@ -84,7 +106,13 @@ class DeterminedOrbit:
         Returns
         -------
         matplotlib.figure.Figure
-            Keep it with ``savefig``. Matplotlib comes with the `plot` extra.
+            The figure, which has no panel of differences if no reference was given. Keep it with
+            its `savefig` method.
+
+        Raises
+        ------
+        MissingExtraError
+            If Matplotlib, which comes with the `plot` extra, is not installed.
         """
         panels = [
             ("Orbit minus reference (cm)", self.reference_times, self.differences, 1e2),

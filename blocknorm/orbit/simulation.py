@@ -22,17 +22,27 @@ _GPS_RADIUS, _GPS_INCLINATION, _GPS_PLANES, _GPS_SLOTS = 26_560e3, math.radians(
 class SimulatedArc:
     """Linearised GPS observations of a low satellite, and the truth behind them.
 
-    Made by `simulate`.
+    `simulate` makes one. Its arrays are read-only. Lengths, clock offsets and ambiguities are in
+    metres, velocities and pulses in m/s, and times in seconds from the first epoch. The p pulses
+    divide the arc into p + 1 intervals, each of which has one state of the orbit.
 
     Attributes
     ----------
     arrays : mapping of str to numpy.ndarray
-        Times, the chain's matrices, indices, partials, misclosures and sigmas, in metres and
-        seconds. ``check_partial @ state - check_offset`` is the error of a solved orbit's inertial
-        position at the start of each interval.
+        The data from which `equations` builds the normal equations. For the m phases,
+        `phase_misclosure` has shape `(m,)`, `phase_partial` has shape `(m, 6)`, `phase_sigma` is a
+        scalar, and `phase_interval`, `phase_clock` and `phase_ambiguity` are the indices of the
+        blocks that each touches. The codes have the same keys with `code_`, but no ambiguity.
+        `clock_time` and `pulse_time` are the times of the blocks, and `ambiguity_prn` is the
+        satellite of each pass. `gain`, of shape `(p, 6, 3)`, and `transition`, of shape `(p, 6, 6)`
+        and only with local coordinates, are the chain's matrices. `pulse_prior_mean` and
+        `pulse_sigma` constrain the pulses. For the solved state of interval i,
+        `check_partial[i] @ state - check_offset[i]` is the error of the inertial position at the
+        start of that interval.
     truth : mapping of str to numpy.ndarray
-        The true corrections, by group name: ``clock``, ``ambiguity``, ``initial_state``,
-        ``pulse`` and ``orbit``.
+        The true corrections by group name, each in its group's shape: `clock` has one value for
+        each observed epoch and `ambiguity` one for each pass, `initial_state` has shape `(6,)`,
+        `pulse` has shape `(p, 3)`, and `orbit` has shape `(p + 1, 6)`.
     """
 
     arrays: Mapping[str, np.ndarray]
@@ -44,8 +54,8 @@ class SimulatedArc:
         Returns
         -------
         NormalEquations
-            A new system over the groups in `truth`, with the observation sets ``phase`` and
-            ``code`` and a constraint on the pulses.
+            New equations over the groups in `truth`, with the observations named `phase` and `code`
+            and an unnamed constraint on the pulses.
         """
         d = self.arrays
         clock = bn.Clock(times=d["clock_time"])
@@ -104,27 +114,36 @@ def simulate(
     Parameters
     ----------
     hours : float
-        The length of the arc.
+        The length of the arc, in hours.
     pulse_minutes : float
-        The time between velocity pulses.
+        The time between velocity pulses, in minutes.
     sampling : float
-        Seconds between epochs.
+        The time between epochs, in seconds.
     seed : int
-        Chooses truth and noise. The geometry, and so the structure, is the same for every seed.
+        The seed, 0 or more, of the random truth and noise. The geometry, and so the structure of
+        the equations, is the same for every seed.
     mask : float
         The lowest elevation observed, in degrees.
     phase_sigma, code_sigma : float
-        The noise of the observations, in metres.
+        The standard deviations of the noise of phase and code, in metres.
     pulse_sigma : float
-        The scatter of the true pulses about their prior, in m/s.
-    coordinates : {"local", "initial"}
-        The chain's state is position and velocity at the start of each interval, or those mapped
-        back to the first epoch. The latter is the paper's form: it has no transition, and loses
-        digits on long arcs.
+        The standard deviation of the true pulses about the values to which they are constrained, in
+        m/s.
+    coordinates : str
+        What the states of the orbit's chain are. With `local` they are the position and velocity at
+        the start of each interval between pulses. With `initial` they are those mapped back to the
+        first epoch, which needs no transition matrices but loses digits on long arcs.
 
     Returns
     -------
     SimulatedArc
+        The observations and the truth. Its `equations` method builds the normal equations.
+
+    Raises
+    ------
+    InputError
+        If a time or a standard deviation is not positive, another option is out of range, the arc
+        has fewer than two epochs, or no satellite rises above the mask.
     """
     require_positive(hours=hours, pulse_minutes=pulse_minutes, sampling=sampling)
     require_positive(phase_sigma=phase_sigma, code_sigma=code_sigma, pulse_sigma=pulse_sigma)

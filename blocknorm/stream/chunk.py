@@ -62,19 +62,56 @@ class Chunk:
         )
 
     def indices(self, group: Selector) -> range:
-        """The indices of the blocks or states that this chunk brings to a group or a chain."""
-        name = self._window.groups[self._window.find(group)].name
-        return range(self._filter_state.window.totals.get(name, 0), self._window.totals[name])
-
-    def at(self, group: Selector, index: ArrayLike, partial: ArrayLike | None = None) -> Term:
-        """One term of m observation equations, as from `Group.at`.
+        """Find the blocks or states that this chunk brings to a group or a chain.
 
         Parameters
         ----------
         group : Group, type or str
-        index : int or array_like of shape (m,)
-            Indices in the stream, of blocks that are open or new.
+            One group of the stream, given as an object of that name, its type, its name or its
+            kind.
+
+        Returns
+        -------
+        range
+            Their indices, counted from the start of the stream. It is empty if there are none.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
+        """
+        name = self._window.groups[self._window.find(group)].name
+        return range(self._filter_state.window.totals.get(name, 0), self._window.totals[name])
+
+    def at(self, group: Selector, index: ArrayLike, partial: ArrayLike | None = None) -> Term:
+        """Make a group's term in m observation equations, each of which touches one block.
+
+        Parameters
+        ----------
+        group : Group, type or str
+            One group of the stream, given as an object of that name, its type, its name or its
+            kind.
+        index : int or array_like of int
+            The block that each equation touches, counted from the start of the stream, of shape
+            `(m,)`. A single integer is the same block for all. The blocks must be open or new.
         partial : array_like, optional
+            The partial derivatives by the block's parameters, in the unit of the observation per
+            unit of the parameter. For scalar observations the shape is `(m, size)`, or `(size,)` if
+            all have the same; where `size` is 1, `(m,)` will do. For vectors of r components it is
+            `(m, r, size)` or `(r, size)`. A scalar is that multiple of the identity, which needs r
+            equal to `size`. The default is 1.
+
+        Returns
+        -------
+        Term
+            The term, to be passed to this chunk's `observe`.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group or several, a block has ended or has not come yet, or a
+            partial is not finite. The start of a chain has ended once an earlier chunk has brought
+            a link.
         """
         g = self._open(group)
         found = self._window.groups[g]
@@ -95,12 +132,29 @@ class Chunk:
         Parameters
         ----------
         misclosure : array_like
+            Observed minus computed, in the unit of the observations. Its shape is `(m,)` for m
+            scalar observations, or `(m, r)` for m vectors of r components.
         *terms : Term
-            From this chunk's `at`. For a global group, also from its own `at` or `design`.
-        sigma, weight : array_like, optional
+            At least one term from this chunk's `at`. The term of a global group may also come from
+            the group's own `at` or `design`.
+        sigma : array_like, optional
+            The standard deviations of uncorrelated observations, in their unit, broadcast to the
+            shape of `misclosure`. The default is 1.
+        weight : array_like, optional
+            For vector observations, instead of `sigma`: the inverses of their covariance matrices,
+            of shape `(m, r, r)`, or `(r, r)` if all have the same.
         name : str, optional
+            The name under which to ask the result of `Stream.smooth` for residuals. Several batches
+            and chunks may share one.
         keep : bool
-            Keep the rows in the stream's history, if it has one. Residuals need them.
+            Whether to keep the rows in the stream's history, if it has one. Residuals need them.
+
+        Raises
+        ------
+        InputError
+            If there is no term, a term does not belong to this chunk, a shape does not fit, a value
+            is not finite, a standard deviation is not positive, a weight matrix is not symmetric
+            and positive definite, or both `sigma` and `weight` are given.
         """
         for term in terms:
             if isinstance(term, Term):
@@ -112,12 +166,28 @@ class Chunk:
     ) -> None:
         """Tie the blocks that this chunk brings, or a whole global group, to a value.
 
+        The pseudo-observations count as observations. Each call adds them anew, so constrain a
+        global group in one chunk only.
+
         Parameters
         ----------
         group : Group, type or str
-        sigma, mean : array_like
-            Broadcast to the shape of those blocks. `mean` is a correction to the a priori value.
+            One group of the stream, given as an object of that name, its type, its name or its
+            kind.
+        sigma : array_like
+            The standard deviations, in the parameters' units, broadcast to the shape of those
+            blocks: `(k, size)` for k blocks, or `(k,)` where `size` is 1.
+        mean : array_like
+            The values to which the corrections are tied, with the units and shape of `sigma`. The
+            default of 0 ties the parameters to their a priori values.
         name : str, optional
+            The name under which to ask the result of `Stream.smooth` for residuals.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group or several, or is the start of a chain that has moved on, if
+            a shape does not fit, or if a standard deviation is not positive.
         """
         g = self._open(group)
         found = self._window.groups[g]
@@ -134,11 +204,22 @@ class Chunk:
     def end(self, group: Selector, index: ArrayLike) -> None:
         """Say that no later chunk touches these blocks of a carried group, such as ended passes.
 
+        They are eliminated when the chunk is appended.
+
         Parameters
         ----------
         group : Group, type or str
+            One group of the stream, given as an object of that name, its type, its name or its
+            kind.
         index : int or array_like of int
-            Indices in the stream. This chunk may still observe them.
+            One block or a vector of blocks, counted from the start of the stream. This chunk may
+            still observe them.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group or several, the plan does not carry it, or a block ended in
+            an earlier chunk or has not come yet.
         """
         g = self._window.find(group)
         if self._window.fates[g] is not Fate.CARRIED:

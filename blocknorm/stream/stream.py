@@ -24,16 +24,32 @@ from blocknorm.stream.window import Fate
 
 
 class Stream:
-    """A sequential solver for data that keep arriving. It holds only the open parameters.
+    """A sequential solver for data that keep arriving.
+
+    The data come in chunks: begin one with `chunk`, add observations to it, and `append` it. A
+    block is open as long as later chunks may observe it. Once it ends it is eliminated, so the
+    stream holds the equations of the open parameters only.
 
     Parameters
     ----------
     plan : Plan or str
-        It runs on every chunk, and says how long blocks stay open. Those that it eliminates or
-        sweeps end with their chunk, and those that it carries end when `Chunk.end` says so. A
-        group that it leaves to the solve is global. It must sweep every chain.
+        A `Plan`, its text, or a preset. It runs on every chunk, and says how long blocks stay open.
+        Those that it eliminates or sweeps end with their chunk, and those that it carries end when
+        `Chunk.end` says so. A group that it leaves to the solve is global, and stays open for good.
+        The plan must sweep every chain.
     history : bool, str or path
-        Keep the chunks for `smooth`: in memory if True, or else in this folder.
+        Whether and where to keep the chunks, which `smooth` needs. True keeps them in memory, and a
+        path keeps them in that folder.
+
+    Raises
+    ------
+    PlanError
+        If the plan is malformed, is `auto`, or has steps other than `Eliminate`, `Sweep` and
+        `Solve`.
+    InputError
+        If `history` is neither a bool nor a path.
+    MissingExtraError
+        If the plan uses CHOLMOD and the `cholmod` extra is not installed.
 
     Examples
     --------
@@ -81,13 +97,28 @@ class Stream:
 
     @property
     def count(self) -> int:
-        """The number of observations so far, constraints included."""
+        """The number of scalar observations appended so far, constraints included."""
         return self._filter_state.count
 
     def indices(self, group: Selector) -> Ints:
-        """The indices of a group's open blocks, which `solution` holds in this order.
+        """Find the open blocks of a group.
 
-        For a chain, that is the index of its last state.
+        Parameters
+        ----------
+        group : Group, type or str
+            One group of the stream, given as an object of that name, its type, its name or its
+            kind.
+
+        Returns
+        -------
+        numpy.ndarray
+            A vector of their indices, counted from the start of the stream, in the order in which
+            `solution` holds the blocks. For a chain it holds the index of the last state.
+
+        Raises
+        ------
+        InputError
+            If `group` matches no group, or several.
         """
         window = self._filter_state.window
         g = window.find(group)
@@ -100,24 +131,53 @@ class Stream:
         Parameters
         ----------
         *groups : Group or Chain
-            The new blocks, which continue the groups of the same names; a group with none may be
-            left out. A chain brings the next links and their inputs, and goes on from its last
-            state. A global group needs to come only once, and is the same whenever it does.
+            The new blocks, which continue the groups of the same names. A group with no new blocks
+            may be left out. A chain brings the next links and their inputs, and goes on from its
+            last state. A global group needs to come only once, and must be the same whenever it
+            comes again.
 
         Returns
         -------
         Chunk
+            A chunk with no observations yet. The stream does not change until it is appended.
+
+        Raises
+        ------
+        InputError
+            If a group does not continue that of the earlier chunks, as with another size or other
+            units, or if a global group has changed.
+        PlanError
+            If two chains share their start or their inputs.
         """
         return Chunk(self._filter_state, groups)
 
     def append(self, chunk: Chunk) -> None:
         """Take in a chunk, and eliminate all that ends with it. If that fails, nothing changes.
 
+        Parameters
+        ----------
+        chunk : Chunk
+            A chunk of this stream that was begun after the last one was appended.
+
         Raises
         ------
+        InputError
+            If the chunk is in already, belongs to another stream, or was begun before the last one
+            was appended.
+        PlanError
+            If the plan does not fit the chunk's groups, or does not sweep one of its chains.
         SingularError
             If parameters end undetermined even with the open ones known, so that no later chunk
             could help. The open ones themselves need not be determined yet.
+        PrecisionError
+            If the elimination loses every digit.
+        FileError
+            If the history's folder cannot be written.
+
+        Warns
+        -----
+        BlocknormWarning
+            If the elimination leaves few digits.
         """
         content = content_of(chunk)
         if content.before is not self._filter_state:
@@ -134,29 +194,51 @@ class Stream:
         self._filter_state, self._history = filter_state, history
 
     def solution(self) -> Solution:
-        """The open parameters, with sigma0 and dof, as a batch solve of all chunks gives them.
+        """Solve for the open parameters, as an adjustment of all chunks at once would.
 
         Returns
         -------
         Solution
-            Over the global groups, the open blocks of carried groups, and each chain's last state
-            as one block under the chain's name.
+            The solution for the global groups, the open blocks of carried groups, and the last
+            state of each chain as one block under the chain's name. `indices` tells which blocks
+            these are. Its sigma0 and degrees of freedom are those of all chunks.
 
         Raises
         ------
         SingularError
-            If the chunks so far do not determine them. The stream can go on.
+            If the chunks so far do not determine the open parameters. The stream can go on.
+        PrecisionError
+            If they are determined, but the solve loses every digit.
         """
         return Solution(self._filter_state.fit())
 
     def smooth(self) -> Solution:
-        """Every parameter so far, by a backward pass over the history. The stream can go on.
+        """Solve for every parameter so far, by a backward pass over the history.
+
+        The stream can go on afterwards.
 
         Returns
         -------
         Solution
-            That of a batch solve, but without `equations`. Estimates and standard deviations are
-            at hand; covariances and residuals take further passes.
+            The solution that an adjustment of all chunks at once would give, but without
+            `equations`. Estimates and standard deviations are at hand; joint covariances and
+            residuals take further passes over the history.
+
+        Raises
+        ------
+        InputError
+            If the stream keeps no history.
+        SingularError
+            If the chunks so far do not determine the parameters.
+        FileError
+            If a file of the history cannot be opened.
+        FormatError
+            If a file of the history is damaged.
+
+        Warns
+        -----
+        BlocknormWarning
+            If nothing touches some parameters.
         """
         if self._history is None:
             raise InputError(
@@ -175,18 +257,40 @@ class Stream:
         Parameters
         ----------
         path : str or path
-            A history in memory goes into the file; one in a folder is referred to.
+            The file to write. A history in memory goes into it. A history in a folder is only
+            referred to, so keep that folder too.
+
+        Raises
+        ------
+        FileError
+            If the file cannot be written.
+        PlanError
+            If the plan has a backend of your own, which a file cannot hold.
         """
         checkpoint.write(self._filter_state, self._history, path)
 
     @classmethod
     def resume(cls, path: PathLike) -> Stream:
-        """The stream that `save` wrote, ready for its next chunk.
+        """Read a stream that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or path
+            The file that `save` wrote.
+
+        Returns
+        -------
+        Stream
+            The stream as it was saved, ready for its next chunk.
 
         Raises
         ------
+        FileError
+            If the file cannot be opened, or the last file of its history's folder is missing.
         FormatError
-            If the file is damaged, or of a later version.
+            If the file is not a saved stream, is damaged, or is of a later version.
+        MissingExtraError
+            If the plan uses CHOLMOD and the `cholmod` extra is not installed.
         """
         filter_state, history = checkpoint.read(path)
         stream = cls(filter_state.window.plan)
