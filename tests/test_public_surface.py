@@ -4,6 +4,7 @@ To add to it, run this file as a script. A line must never change or go.
 """
 
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -52,6 +53,14 @@ def test_the_list_is_complete_and_true():
     assert surface() == LIST.read_text().splitlines()
 
 
+def test_the_reference_has_every_name():
+    """The site makes an entry for each name in the first column of these tables."""
+    page = (LIST.parent.parent / "docs/api.md").read_text()
+    listed = re.findall(r"`([\w.]+)`", "".join(re.findall(r"^\| `[^|]*", page, re.MULTILINE)))
+    public = [name for name, _ in public_objects() if name.rpartition(".")[0] in MODULES]
+    assert sorted(f"bn.{name}" for name in listed) == sorted(public)
+
+
 @pytest.mark.parametrize(
     ("name", "value"),
     [
@@ -62,8 +71,6 @@ def test_the_list_is_complete_and_true():
 )
 def test_documented(name, value):
     assert value.__doc__
-    if name.rpartition(".")[0] in MODULES:
-        assert f"`{name.removeprefix('bn.')}`" in (LIST.parent.parent / "docs/api.md").read_text()
     if inspect.isclass(value) and not getattr(value, "_is_protocol", False):
         assert value.__repr__ is not object.__repr__
 
