@@ -1,45 +1,141 @@
-"""Every example in the README and the docs runs, in a folder that holds the real data."""
+"""The manual is true: its examples run, and its links and module paths lead somewhere.
+
+The examples of released manuals, which are kept in tests/manual, must keep running too.
+"""
 
 import re
 import shlex
-import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
+import blocknorm as bn
+from blocknorm.cli import main
+
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests" / "manual").glob("*/*.md"))
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
+# An example can open a real file only if this page says where that file is published.
+FIRST_CELLS = re.findall(r"^\| `[^|]*", (ROOT / "docs/real-data.md").read_text(), re.MULTILINE)
+REAL_FILES = re.findall(r"`(?:[\w-]+/)?([^`]+)`", "".join(FIRST_CELLS))
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
-)
-def test_examples(page, data, tmp_path, monkeypatch):
-    for file in data.glob("*/*"):
-        (tmp_path / file.name).symlink_to(file)
-    monkeypatch.chdir(tmp_path)
-    names, text = {"__name__": "example"}, page.read_text()
+
+class Example(NamedTuple):
+    """A block of Python, or one command."""
+
+    language: str
+    text: str
+
+    @property
+    def needs_real_data(self):
+        return any(name in self.text for name in REAL_FILES)
+
+
+def examples_of(page):
+    text = page.read_text()
     for block in FENCE.finditer(text):
         if block[1] == "python":
-            lines_before = "\n" * text.count("\n", 0, block.start(2))
-            exec(compile(lines_before + block[2], page, "exec"), names)
+            lines_before = "\n" * text.count("\n", 0, block.start(2))  # for tracebacks
+            yield Example("python", lines_before + block[2])
         elif block[1] == "sh":
             for line in block[2].replace("\\\n", " ").splitlines():
                 words = shlex.split(line, comments=True)
                 # A line that names a scheduler is for the reader's own cluster.
                 if words[:1] == ["blocknorm"] and "--scheduler" not in words:
-                    subprocess.run([sys.executable, "-m", *words], check=True)
+                    yield Example("sh", shlex.join(words))
+
+
+def cases(*, real):
+    """Each page with those of its examples that need real data, or with those that need none."""
+    current = {each.text for page in PAGES for each in examples_of(page) if each.language == "sh"}
+    # A released command that the manual still has runs there, unless later ones need its output.
+    covered = {text for text in current if not text.startswith("blocknorm simulate")}
+    for page in PAGES + RELEASED:
+        examples = [
+            each
+            for each in examples_of(page)
+            if each.needs_real_data == real and not (page in RELEASED and each.text in covered)
+        ]
+        if examples:
+            name = f"{page.parent.name}/{page.name}" if page in RELEASED else page.name
+            yield pytest.param(page, examples, id=name)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run examples in turn, in an empty folder. Their own assertions are the test."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(page, examples):
+        # A released example may rely on the import in one that is run apart from it.
+        names = {"__name__": "example"} | ({"bn": bn} if page in RELEASED else {})
+        for language, text in examples:
+            if language == "python":
+                exec(compile(text, page, "exec"), names)
+            else:
+                monkeypatch.setattr(sys, "argv", shlex.split(text))
+                with pytest.raises(SystemExit) as stop:
+                    main()
+                assert not stop.value.code, text
+
+    return run
+
+
+@pytest.mark.parametrize(("page", "examples"), list(cases(real=False)))
+def test_examples_that_need_no_data(page, examples, run):
+    run(page, examples)
+
+
+@pytest.mark.parametrize(("page", "examples"), list(cases(real=True)))
+def test_examples_on_real_data(page, examples, run, data, tmp_path):
+    for file in data.glob("*/*"):
+        (tmp_path / file.name).symlink_to(file)
+    run(page, examples)
+
+
+def test_the_first_example_runs_without_cholmod(run, monkeypatch, capsys):
+    for module in "sksparse", "sksparse.cholmod":
+        monkeypatch.setitem(sys.modules, module, None)
+    run(PAGES[0], [next(examples_of(PAGES[0]))])
+    assert "cholmod was skipped" in capsys.readouterr().out
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links(page):
-    for target, anchor in re.findall(
-        r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", FENCE.sub("", page.read_text())
-    ):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
         file = page.parent / target if target else page
         assert file.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", prose(file), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_source_paths_exist():
+    """A path counts from the repository, or from any folder of the package or of the tests."""
+    pattern = r"`([\w/]+\.pyi?|[\w/]+/|(?:docs|scripts|tests)/[\w./]+)`"
+    named = {(page.name, path) for page in PAGES for path in re.findall(pattern, prose(page))}
+    tops = "blocknorm", "tests"
+
+    def exists(path):
+        return (ROOT / path).exists() or any(any(ROOT.glob(f"{top}/**/{path}")) for top in tops)
+
+    assert ("method.md", "model/chain.py") in named
+    assert [each for each in sorted(named) if not exists(each[1])] == []
+
+
+def test_the_names_are_in_the_modules_that_the_manual_gives():
+    pattern = r"((?:`\w+`\s+and\s+)?`\w+`)\s+in\s+`(\w+/[\w/]+\.py)`"
+    claims = [claim for page in PAGES for claim in re.findall(pattern, prose(page))]
+    assert claims
+    for names, path in claims:
+        source = (ROOT / "blocknorm" / path).read_text()
+        for name in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"^(def |class )?{name}\b", source, re.MULTILINE), (name, path)
