@@ -38,7 +38,7 @@ def constrain(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection, Group, type or str
+    selection : Selection or Group or type or str
         The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
     sigma : array_like
         The standard deviations, in the parameters' units. For each group with k selected blocks
@@ -86,7 +86,7 @@ def constrain_relative(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection, Group, type or str
+    selection : Selection or Group or type or str
         The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
     sigma : array_like
         The standard deviations of the later correction less the earlier, in the parameters' units.
@@ -185,7 +185,7 @@ def constrain_datum(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection, Group, type or str
+    selection : Selection or Group or type or str
         The k stations that define the datum, as blocks of one group of Cartesian coordinates.
         Rotation and scale need their a priori values. For a group of kind `velocity`, the a priori
         values of the stations with the same labels are taken.

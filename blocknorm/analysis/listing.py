@@ -36,7 +36,7 @@ def list_operations(tape: Tape) -> str:
         what = ", ".join(_details(tape, op))
         lines.append(f"{number:2} {_KINDS[op['kind']]:10} front {op['front']}: {what}")
         tiles = [*_tiles(tape, op)]
-        lines += [f"{'':23}adds {' '.join(tiles[k : k + 3])}" for k in range(0, len(tiles), 3)]
+        lines += [f"{'':14}adds {' '.join(tiles[k : k + 3])}" for k in range(0, len(tiles), 3)]
     return "\n".join(lines)
 
 

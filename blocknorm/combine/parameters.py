@@ -29,7 +29,7 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection, Group, type or str
+    selection : Selection or Group or type or str
         The blocks to fix. A group, a type, a name or a kind stands for all its blocks.
 
     Returns
@@ -84,7 +84,7 @@ def rename(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    group : Group, type or str
+    group : Group or type or str
         One group, given as the object, its type, its name or its kind.
     name : str, optional
         The group's new name.
@@ -131,7 +131,7 @@ def set_apriori(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection, Group, type or str
+    selection : Selection or Group or type or str
         The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
     values : array_like
         The new a priori values, in the parameters' units. For each group with k selected blocks

@@ -33,7 +33,7 @@ class Selection:
 
     Parameters
     ----------
-    *groups : Group, type or str
+    *groups : Group or type or str
         The groups to choose from. An object is kept as its name and a type as its kind. Each such
         word selects the group of that name and every group of that kind. The default is all groups
         except chains, whose starts and inputs are included.
@@ -42,7 +42,7 @@ class Selection:
         its index. Each label or pattern must match something when the selection is used.
     exclude : str or sequence of str, optional
         Labels or patterns to leave out. These too must each match something.
-    start, end : float, datetime64 or str, optional
+    start, end : float or datetime64 or str, optional
         Only blocks with `start <= time < end` are selected. Give seconds or dates, as the groups
         have them. If no groups are named, those without such times are left out.
 

@@ -57,7 +57,7 @@ def stack(
         For each input, the name that all of it gets, except for its named constraints. Inputs that
         share a name and have no observation rows are summed, which saves memory. By default the
         names stay, and unnamed parts become `input 0`, `input 1` and so on.
-    ignore_times : Group, type, str or a sequence of them, optional
+    ignore_times : Group or type or str or a sequence of them, optional
         Groups that are not local, and in which blocks of one label are to be merged whatever their
         times. Each merged block keeps the first of its times.
 

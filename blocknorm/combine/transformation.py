@@ -39,7 +39,7 @@ def transform(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    group : Group, type or str
+    group : Group or type or str
         The group to replace, given as the object, its type, its name or its kind.
     *terms : Term
         At least one term from `Group.at` or `Group.design`, as for observing a misclosure of shape
@@ -101,10 +101,10 @@ def add_velocities(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    group : Group, type or str
+    group : Group or type or str
         The group of positions. It needs labels and times, as a stack of daily or weekly equations
         has them.
-    epoch : datetime64, str or float
+    epoch : datetime64 or str or float
         The time to which the new positions refer: a date, or seconds if the group's times are in
         seconds.
     name : str

@@ -98,7 +98,7 @@ class NormalEquations:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             The group, its type, its name or its kind. A word that is both a name and a kind stands
             for the group of that name.
 
@@ -181,7 +181,7 @@ class NormalEquations:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group, given as the object, its type, its name or its kind.
         sigma : array_like
             The standard deviations, in the parameters' units, broadcast to the group's shape.
@@ -256,7 +256,7 @@ class NormalEquations:
 
         Parameters
         ----------
-        a, b : Group, type or str
+        a, b : Group or type or str
             The two groups, each given as the object, its type, its name or its kind. They may be
             the same.
 

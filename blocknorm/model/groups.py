@@ -209,7 +209,7 @@ class Group:
 
         Parameters
         ----------
-        A : NumPy, SciPy or pydata-sparse matrix
+        A : NumPy or SciPy or pydata-sparse matrix
             The partial derivatives, in the unit of the observation per unit of the parameter. There
             is one row for each scalar observation, and there are `count * size` columns, block
             after block. A NumPy matrix counts as full, whatever zeros it holds. One of over 64 MiB

@@ -74,9 +74,9 @@ def determine(
     observations : str or path
         The receiver's file in RINEX 2 or 3, plain or Hatanaka-compressed, with GPS code and phase
         on L1 and L2.
-    sp3 : str, path or sequence of them
+    sp3 : str or path or sequence of them
         The SP3 files of precise GPS orbits.
-    clk : str, path or sequence of them, optional
+    clk : str or path or sequence of them, optional
         The RINEX clock files that belong to those orbits. Without them the coarse clocks of the SP3
         files are used.
     antex : str or path
@@ -88,7 +88,7 @@ def determine(
         `(3,)`: radial, along-track and cross-track, in metres.
     reference : str or path, optional
         An SP3 orbit to compare with. It has no part in the solution.
-    start : str, datetime or numpy.datetime64, optional
+    start : str or datetime or numpy.datetime64, optional
         The beginning of the arc in GPS time and without a time zone, as in `2007-03-21T06:00`. The
         default is the first epoch.
     hours : float, optional

@@ -31,7 +31,7 @@ class Plan:
 
     Parameters
     ----------
-    *steps : Eliminate, Sweep, Solve or Step
+    *steps : Eliminate or Sweep or Solve or Step
         The steps, in the order in which they run. A `Solve` can only come last.
 
     Attributes

@@ -80,7 +80,7 @@ class Eliminate:
 
     Parameters
     ----------
-    *groups : Group, type or str
+    *groups : Group or type or str
         The groups to eliminate. An object is kept as its name and a type as its kind. Each such
         word selects the group of that name and every group of that kind.
 
@@ -118,11 +118,11 @@ class Sweep:
 
     Parameters
     ----------
-    *groups : Group, type or str
+    *groups : Group or type or str
         The groups to sweep, selected as in `Eliminate`. Several groups need times, by which their
         blocks are merged; equal times go in the order of the arguments. A single group without
         times goes in the order of its indices.
-    carry : Group, type, str or a sequence of them
+    carry : Group or type or str or a sequence of them
         Groups, such as ambiguities, whose blocks are carried along and eliminated as soon as
         nothing later in the sweep touches them.
 

@@ -35,7 +35,7 @@ class Structure:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group, given as the object, its type, its name or its kind.
 
         Returns
@@ -55,7 +55,7 @@ class Structure:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group, given as the object, its type, its name or its kind.
 
         Returns
@@ -75,7 +75,7 @@ class Structure:
 
         Parameters
         ----------
-        a, b : Group, type or str
+        a, b : Group or type or str
             The two groups, each given as the object, its type, its name or its kind. They may be
             the same.
 

@@ -133,7 +133,7 @@ class Solution:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group, given as the object, its type, its name or its kind.
 
         Returns
@@ -161,7 +161,7 @@ class Solution:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group, given as the object, its type, its name or its kind.
 
         Returns
@@ -183,7 +183,7 @@ class Solution:
 
         Parameters
         ----------
-        *groups : Group, type, str or tuple
+        *groups : Group or type or str or tuple
             The parameters, in the order wanted. Each argument is a whole group, or a pair
             `(group, indices)` for some of its blocks. The default is all unknowns in the order of
             declaration, which leaves out the states of chains.
@@ -226,7 +226,7 @@ class Solution:
 
         Parameters
         ----------
-        *groups : Group, type, str or tuple
+        *groups : Group or type or str or tuple
             The parameters, in the order wanted. Each argument is a whole group, or a pair
             `(group, indices)` for some of its blocks. The default is all unknowns in the order of
             declaration, which leaves out the states of chains.
@@ -255,7 +255,7 @@ class Solution:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group, given as the object, its type, its name or its kind.
 
         Returns

@@ -66,7 +66,7 @@ class Chunk:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group of the stream, given as an object of that name, its type, its name or its
             kind.
 
@@ -88,7 +88,7 @@ class Chunk:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group of the stream, given as an object of that name, its type, its name or its
             kind.
         index : int or array_like of int
@@ -171,7 +171,7 @@ class Chunk:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group of the stream, given as an object of that name, its type, its name or its
             kind.
         sigma : array_like
@@ -208,7 +208,7 @@ class Chunk:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group of the stream, given as an object of that name, its type, its name or its
             kind.
         index : int or array_like of int

@@ -37,7 +37,7 @@ class Stream:
         Those that it eliminates or sweeps end with their chunk, and those that it carries end when
         `Chunk.end` says so. A group that it leaves to the solve is global, and stays open for good.
         The plan must sweep every chain.
-    history : bool, str or path
+    history : bool or str or path
         Whether and where to keep the chunks, which `smooth` needs. True keeps them in memory, and a
         path keeps them in that folder.
 
@@ -105,7 +105,7 @@ class Stream:
 
         Parameters
         ----------
-        group : Group, type or str
+        group : Group or type or str
             One group of the stream, given as an object of that name, its type, its name or its
             kind.
 

@@ -21,7 +21,7 @@ STORED = Path(__file__).parent / "stored"
 
 
 def unpack(data):
-    """The header and the arrays, by docs/formats.md alone."""
+    """The header and the arrays, by docs/file-layouts.md alone."""
     size = struct.unpack_from("<Q", data, 16)[0]
     header, arrays, offset = json.loads(data[32 : 32 + size]), [], 32 + size
     for each in header["arrays"]:

@@ -37,7 +37,7 @@ def reduce(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    plan : Plan, Selection or str
+    plan : Plan or Selection or str
         What to eliminate: a `Plan`, its text, or a preset other than `auto`. It runs up to its
         `Solve`, if it has one. A swept chain leaves its last state, as a group of one block under
         the chain's name. A selection is the plan that eliminates its blocks.
