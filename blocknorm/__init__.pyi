@@ -11,9 +11,9 @@ from .adjust.variance_components import estimate_variances as estimate_variances
 from .analysis.cost import StepCost as StepCost
 from .arcs.shared_solution import SharedSolution as SharedSolution
 from .arcs.shared_solution import solve_arcs as solve_arcs
-from .combine.parameters import fix as fix
-from .combine.parameters import rename as rename
-from .combine.parameters import set_apriori as set_apriori
+from .combine.parameter_edits import fix as fix
+from .combine.parameter_edits import rename as rename
+from .combine.parameter_edits import set_apriori as set_apriori
 from .combine.reduction.reduction import Reduction as Reduction
 from .combine.reduction.reduction import reduce as reduce
 from .combine.selection import Selection as Selection

@@ -1,6 +1,6 @@
 """A postorder of the elimination tree, and its amalgamation into supernodes.
 
-Subtrees are independent, so the tape may take them one at a turn: that has the same fill as the
+Subtrees are independent, so the tape may take them one at a time: that has the same fill as the
 plan's own order, and a clock is eliminated just as the sweep needs it. A *supernode* is a connected
 part of the tree whose pivots share one front.
 """
@@ -16,7 +16,7 @@ def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> None:
     """Give each pivot its turn in a postorder, the largest subtree first, and its supernode."""
     root = len(pivots) - 1
     pivots[root].top = pivots[root].turn = pivots[root].children_end = postorder[root] = root
-    pivots[root].width = pivots[root].border
+    pivots[root].expected_width = pivots[root].border
     for p in range(root - 1, -1, -1):
         pivot = pivots[p]
         parent = pivots[pivot.parent]
@@ -30,13 +30,17 @@ def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> None:
         # A pivot works in its parent's front until the idle slots there, summed along the
         # path, have cost as much as a front of its own would. Costs are rough processor cycles.
         needs = pivot.own + pivot.border
-        waste = _cycles(pivot.own, pivot.rows, parent.width)
-        waste -= _cycles(pivot.own, pivot.rows, min(parent.width, 1.15 * needs + 8))
+        waste = _cycles(pivot.own, pivot.rows, parent.expected_width)
+        waste -= _cycles(pivot.own, pivot.rows, min(parent.expected_width, 1.15 * needs + 8))
         waste += parent.waste if parent.largest_child == p else 0
         if waste < min(200 + 0.6 * pivot.border**2, 2e9) and (dense_root or pivot.parent != root):
-            pivot.top, pivot.width, pivot.waste = parent.top, max(parent.width, needs), waste
+            pivot.top, pivot.expected_width, pivot.waste = (
+                parent.top,
+                max(parent.expected_width, needs),
+                waste,
+            )
         else:
-            pivot.top, pivot.width, pivot.waste = p, needs, 0
+            pivot.top, pivot.expected_width, pivot.waste = p, needs, 0
 
 
 @inline

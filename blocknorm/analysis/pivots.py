@@ -1,4 +1,4 @@
-"""The records of nodes and pivots, which the later stages of the analysis fill in."""
+"""The records of nodes and pivots, which the later phases of the analysis fill in."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ NODE = record(
     "size position bundled "  # as in the graph
     "pivot "  # the number of the pivot that eliminates it
     "home "  # its index in that pivot's front
-    "slot row lower stride",  # where its tiles go; see `write_entries`
+    "slot stride "  # its slot in that front, and the front's stride
+    "lower "  # whether its tiles go into the front's lower triangle, and not into the pivot's rows
+    "row",  # the row at which they start there
 )
 PIVOT = record(
     "",
@@ -24,14 +26,15 @@ PIVOT = record(
     "own rows "  # the scalars that leave the front, and those that are pivoted on
     # Set by `elimination_tree`.
     "parent subtree largest_child "  # `subtree` counts pivots
-    "border border_nodes "  # the scalars and the nodes that its rows touch
+    "border border_nodes "  # the scalars and the nodes that are still in its front after it
     "visited "  # the last node that was followed through it
     # Set by `amalgamation`.
-    "turn children_end "  # its place in the postorder, and that before which its next child ends
+    "turn "  # its place in the postorder
+    "children_end "  # its children that have no turn yet get theirs before this one
     "top "  # the last pivot of its supernode
-    "width waste "  # the slots in use at its turn, and the cost of the idle ones among them
+    "expected_width waste "  # of its front, and the cost of the idle slots in that
     # Set by `slots`.
-    "width_after "
+    "width width_after "  # of its front, at its turn and after it
     "next_index in_place",  # the index of the state that it makes; whether that takes the old slot
 )
 

@@ -127,7 +127,7 @@ def assign_slots(
 ) -> None:
     """Hand out slots from the last turn back: take one at an elimination, free it at a first touch.
 
-    So the slots in use only ever shrink going forwards, and a front that is emptied in one go
+    So a front's width never grows going forwards, and a front that is emptied in one go
     works on a smaller triangle at each pivot, like a dense Cholesky factorisation.
     """
     for pivot in pivots:  # a new state that nothing has touched yet takes over the old one's slot

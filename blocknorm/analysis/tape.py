@@ -88,7 +88,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     bases = np.cumsum(most, axis=1) - most
     fronts["matrix"] += bases[0][supernodes["stack"]]
     fronts["vector"] += bases[1][supernodes["stack"]]
-    fronts["pending"] = fronts["matrix"] + fronts["stride"].astype(np.int64) ** 2
+    fronts["pending_at"] = fronts["matrix"] + fronts["stride"].astype(np.int64) ** 2
 
     updates = np.flatnonzero(supernodes["stack"] == slots.LASTING_STACK)[1:]
     left = np.flatnonzero(~order.gone)

@@ -19,9 +19,9 @@ FLUSH = 4  # apply the pending rows to the front
 EXTEND_ADD = 5  # add a front's update matrix to its parent
 
 OP = record(
-    "rows",  # where the factor's rows are stored
+    "factor_at",  # where its rows are stored in the factor
     "kind front "
-    "width "  # slots in use
+    "width "  # one more than the highest slot that is still to be used
     "pending "  # rows that wait
     "first last "  # its entries
     "previous "  # the last operation that pivoted in this front since a FLUSH, or -1
@@ -31,12 +31,13 @@ OP = record(
     "chain link",  # which of the swept chains, and which of its links
 )
 FRONT = record(
-    "matrix pending vector",  # offsets of the matrix, its pending rows and its right-hand side
-    "stride rows "  # the room in a row, and for pending rows
+    "matrix pending_at vector",  # offsets of the matrix, its pending rows and its right-hand side
+    "stride capacity "  # the room in a row, and for pending rows
     "border "  # the order of its update matrix
     "parent first_run last_run",  # where that goes
 )
-# One tile, and where it is added. Source 2k is list k as it stands, and 2k + 1 its transpose.
+# One tile, and where it is added, counted from the first of the rows that the operation works on.
+# Source 2k is list k as it stands, and 2k + 1 its transpose.
 ENTRY = record("target", "source tile")
 RUN = record("", "slot target size")  # slots of a front that lie together in its parent too
 

@@ -36,10 +36,10 @@ def size_fronts(pivots: Records, supernodes: Records, fronts: Records) -> int:
             front.stride += 8
         if f == 0 and supernode.width == front.border:  # no pivots: LAPACK can factor it in place
             front.stride = supernode.width
-        front.rows = min(supernode.rows, batch(supernode.width)) + supernode.link_rows
+        front.capacity = min(supernode.rows, batch(supernode.width)) + supernode.link_rows
         if supernode.rows or supernode.link_rows:
-            front.rows += 1  # the inverse marks slots in it
-            work = (front.rows + supernode.link_rows + 2) * front.stride
+            front.capacity += 1  # the inverse marks slots in it
+            work = (front.capacity + supernode.link_rows + 2) * front.stride
             scratch = max(scratch, work + (supernode.link_rows + 4) * padded(supernode.link_rows))
     return scratch
 
@@ -59,7 +59,7 @@ def write_entries(
     entries: Records,
 ) -> None:
     """Say where each tile goes: into the rows of its pivot, or else into the lower triangle."""
-    for node in nodes:  # the row at which its tiles start, whether in the triangle, and the stride
+    for node in nodes:
         pivot = pivots[node.pivot]
         node.slot, node.stride = indices[node.home].slot, fronts[front_of[node.pivot]].stride
         node.lower = pivot.node < 0 or in_pieces(node, pivot)
@@ -128,7 +128,7 @@ def write_ops(
             op = ops[count]
             _start(op, SUBSTITUTE if pivot.makes >= 0 else ELIMINATE, f, width, first, last)
             op.slot, op.size, op.position = home.slot + start, stop - start, node.position + start
-            op.touched, op.rows, op.pending, op.previous = (
+            op.touched, op.factor_at, op.pending, op.previous = (
                 touched,
                 stored,
                 supernode.pending,
@@ -178,7 +178,7 @@ def _open(
         return count
     supernode.opened, stack = 1, supernode.stack
     front.matrix, front.vector = heights[MATRICES, stack], heights[VECTORS, stack]
-    heights[MATRICES, stack] += padded(front.stride * (front.stride + front.rows))
+    heights[MATRICES, stack] += padded(front.stride * (front.stride + front.capacity))
     heights[VECTORS, stack] += padded(front.stride)
     heights[MOST_MATRICES, stack] = max(heights[MOST_MATRICES, stack], heights[MATRICES, stack])
     heights[MOST_VECTORS, stack] = max(heights[MOST_VECTORS, stack], heights[VECTORS, stack])

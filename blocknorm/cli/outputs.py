@@ -43,8 +43,10 @@ def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
 
 
 def check_equations(path: Path, inputs: Iterable[Path | None]) -> None:
+    from blocknorm.formats.dispatch import suffixes
+
     check_outputs([path], inputs)
-    check_suffix(path, [".bneq", ".snx", ".sinex", ".mtx", ".mm"])
+    check_suffix(path, suffixes(solution=False))
 
 
 def write_equations(

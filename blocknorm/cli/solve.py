@@ -38,11 +38,12 @@ def solve(
 ) -> None:
     """Solve one file, or many arcs for their shared parameters."""
     from blocknorm.formats.csv_json import document
+    from blocknorm.formats.dispatch import suffixes
 
     output = output or []
     check_outputs(output, [*files, rhs])
     for path in output:
-        check_suffix(path, [".csv", ".json", ".snx", ".sinex"])
+        check_suffix(path, suffixes(solution=True))
 
     reading: dict[str, Any] = {"matrix": matrix, "constraints": constraints, "rhs": rhs}
     if len(files) == 1 and not (jobs or scheduler or folder or skip_bad):

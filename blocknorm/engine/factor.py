@@ -53,7 +53,7 @@ def run_factor(
         elif op.kind == ASSEMBLE:
             assemble(arena, front.matrix, stride, op, entries, tiles)
         else:
-            rows, linked = front.pending + op.pending * stride, op.kind == SUBSTITUTE
+            rows, linked = front.pending_at + op.pending * stride, op.kind == SUBSTITUTE
             for i in range(op.size + op.input_size):
                 clear(arena, rows + i * stride, op.width)
                 if shift[position_of(op, i)]:

@@ -59,7 +59,7 @@ def add_tile(
 def assemble(
     arena: Floats, base: int, stride: int, op: Record, entries: Records, arrays: Records
 ) -> None:
-    """Add the operation's tiles: the paper's equation [16]."""
+    """Add the operation's tiles: the paper's equations [15] and [16]."""
     k = op.first
     while k < op.last:  # tiles from one list come together, and share their shape
         number = entries[k].source
@@ -88,7 +88,7 @@ def assemble(
 @inline
 def take_rows(arena: Floats, front: Record, op: Record, slot: int, size: int, rows: int) -> None:
     """Add the true rows of a slot to `rows`, and free the slot."""
-    F, W, stride = front.matrix, front.pending, front.stride
+    F, W, stride = front.matrix, front.pending_at, front.stride
     for i in range(size):  # right of the diagonal, a row is held as a column
         row, column = rows + i * stride, F + slot + i
         for j in range(slot + i + 1, slot + size):
@@ -130,7 +130,7 @@ def pivot_rows(
     With `flush`, this is the paper's equations [4] to [7], and for a pulse [19] and [20].
     """
     for i in range(size):
-        row, stored = rows + i * stride, op.rows + i * padded(op.width)
+        row, stored = rows + i * stride, op.factor_at + i * padded(op.width)
         d = arena[row + slot + i]
         if not 0.0 < d < math.inf:
             return i
@@ -151,7 +151,7 @@ def pivot_rows(
 @inline
 def flush(arena: Floats, front: Record, width: int, pending: int) -> None:
     """F -= W'W"""
-    F, W, stride = front.matrix, front.pending, front.stride
+    F, W, stride = front.matrix, front.pending_at, front.stride
     if width * width * pending > 400_000:
         subtract_gram(arena, F, W, stride, width, pending)
         return

@@ -41,8 +41,8 @@ def run_inverse(
     targets: Records,
 ) -> None:
     """Fill in the diagonal of Q, and Q on the tiles if there are `targets` for it."""
-    for turn in range(len(ops) - 1, -1, -1):
-        op = ops[turn]
+    for op_index in range(len(ops) - 1, -1, -1):
+        op = ops[op_index]
         front = fronts[op.front]
         Q, stride = front.matrix, front.stride
         if op.kind == EXTEND_ADD:
@@ -54,7 +54,7 @@ def run_inverse(
             if op.kind != ASSEMBLE:
                 slot, size, position = pivots_of(op)
                 for i in range(size - 1, -1, -1):
-                    row = op.rows + i * padded(op.width)
+                    row = op.factor_at + i * padded(op.width)
                     _cofactors(arena, front, op, i, factor, row, work)
                     work[slot + i] = reciprocals[position + i] - dot(factor, row, work, 0, op.width)
                     variances[position + i] = work[slot + i]
@@ -69,7 +69,7 @@ def run_inverse(
 
 @inline
 def _dirty_row(front: Record) -> int:
-    return front.pending + (front.rows - 1) * front.stride
+    return front.pending_at + (front.capacity - 1) * front.stride
 
 
 @routine
@@ -91,7 +91,7 @@ def _cofactors(
         multiply_add(work, 0, 0, -1.0, factor, row, 0, 1, arena, Q, stride, 1, width, width)
         return
     dirty = _dirty_row(front)
-    axpy(work, 0, 1.0, arena, front.pending + (op.pending + i) * stride, width)
+    axpy(work, 0, 1.0, arena, front.pending_at + (op.pending + i) * stride, width)
     for j in range(width):
         if arena[dirty + j] and factor[row + j]:
             axpy(work, 0, -factor[row + j], arena, Q + j * stride, width)
@@ -106,24 +106,24 @@ def _start_batch(
 ) -> None:
     """Mark the dirty slots, and put -l Q over the clean ones into the pending rows."""
     stride, dirty = front.stride, _dirty_row(front)
-    clear(arena, front.pending, front.rows * stride)
-    turn = flush.previous
-    while turn >= 0:
-        op = ops[turn]
+    clear(arena, front.pending_at, front.capacity * stride)
+    op_index = flush.previous
+    while op_index >= 0:
+        op = ops[op_index]
         for c in range(op.size + op.input_size):
             arena[dirty + slot_of(op, c)] = 1.0
-        turn = op.previous
-    turn = flush.previous
-    while turn >= 0:
-        op = ops[turn]
+        op_index = op.previous
+    op_index = flush.previous
+    while op_index >= 0:
+        op = ops[op_index]
         for i in range(pivots_of(op)[1]):
-            row, at = op.rows + i * padded(op.width), (op.pending + i) * stride
+            row, at = op.factor_at + i * padded(op.width), (op.pending + i) * stride
             for j in range(flush.width):
                 work[at + j] = factor[row + j] * (1.0 - arena[dirty + j])
-        turn = op.previous
+        op_index = op.previous
     if flush.width:
         negative_product(
-            arena, front.pending, work, front.matrix, stride, flush.pending, flush.width
+            arena, front.pending_at, work, front.matrix, stride, flush.pending, flush.width
         )
 
 

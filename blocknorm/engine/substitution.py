@@ -36,7 +36,7 @@ def run_forward(
     vectors: Floats,
     work: Floats,
 ) -> None:
-    """y = inv(D) inv(L) b"""
+    """y = inv(D) inv(L) b: the right-hand sides of the paper's [4] to [7], [19] and [20]."""
     for op in ops:
         front = fronts[op.front]
         first = front.vector
@@ -55,7 +55,10 @@ def run_forward(
                 if op.kind == SUBSTITUTE:
                     _link_forward(op, links[op.chain], X, r, vectors, first, work)
                 for i in range(size):
-                    y, row = vectors[r, first + slot + i] + X[r, position + i], op.rows + i * width
+                    y, row = (
+                        vectors[r, first + slot + i] + X[r, position + i],
+                        op.factor_at + i * width,
+                    )
                     X[r, position + i] = y * reciprocals[position + i]
                     for j in range(0, width, LANES):
                         values = fma(splat(-y), load(factor, row + j), load(vectors, v + j))
@@ -66,7 +69,7 @@ def run_forward(
 def _link_forward(
     op: Record, source: Record, X: Floats, r: int, vectors: Floats, first: int, work: Floats
 ) -> None:
-    """The right-hand side of (s, u) is M' times that of z."""
+    """The right-hand side of (s, u) is M' times that of z: the paper's [17] and [18]."""
     n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
     old, free = first + op.slot, first + op.input_slot
     for c in range(n):
@@ -96,8 +99,8 @@ def run_backward(
     work: Floats,
 ) -> None:
     """x = inv(L') y: the paper's equations [8] and [26] to [28]."""
-    for turn in range(len(ops) - 1, -1, -1):
-        op = ops[turn]
+    for op_index in range(len(ops) - 1, -1, -1):
+        op = ops[op_index]
         front = fronts[op.front]
         first = front.vector
         if op.kind == EXTEND_ADD:
@@ -110,7 +113,7 @@ def run_backward(
         elif op.kind in (ELIMINATE, SUBSTITUTE):
             (slot, size, position), width = pivots_of(op), padded(op.width)
             for i in range(size - 1, -1, -1):
-                row, j = op.rows + i * width, (slot + i) & -LANES
+                row, j = op.factor_at + i * width, (slot + i) & -LANES
                 for r in range(len(X)):
                     v = r * vectors.shape[1] + first
                     X[r, position + i] -= dot(factor, row, vectors, v, width)
@@ -128,7 +131,7 @@ def run_backward(
 def _link_backward(
     op: Record, source: Record, X: Floats, r: int, vectors: Floats, first: int, work: Floats
 ) -> None:
-    """z = M (s, u)"""
+    """z = M (s, u): the paper's equation [14]."""
     n, p, out = op.size, op.input_size, padded(op.size + op.input_size)
     for c in range(n):
         work[c] = X[r, op.next_position + c]

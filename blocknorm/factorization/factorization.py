@@ -13,7 +13,7 @@ from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.engine.backends import Breakdown, Factor, factor_remainder
-from blocknorm.engine.elimination import eliminate
+from blocknorm.engine.driver import eliminate
 from blocknorm.engine.link_substitution import FOR_RANK
 from blocknorm.engine.remainder import Remainder
 from blocknorm.errors import InputError

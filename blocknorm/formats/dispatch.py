@@ -1,4 +1,4 @@
-"""`load` and `save`, which choose the format and import no module but its own."""
+"""`load` and `save`, which choose the format and import only that format's module."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ class _Job(NamedTuple):
 
     function: str
     options: tuple[str, ...] = ()
+    magic: bytes = b""  # how a binary file starts; its reader takes bytes and a path, not a `Text`
 
     def bound(self, what: str, **options: Any) -> Callable[..., Any]:
         given = {name: value for name, value in options.items() if value is not None}
@@ -33,7 +34,7 @@ class _Job(NamedTuple):
 
 
 _READERS = {
-    "bneq": _Job("bneq.read"),
+    "bneq": _Job("bneq.read", magic=b"\x89BNEQ"),
     "sinex": _Job("sinex.reading.read", ("matrix", "constraints")),
     "groops": _Job("groops.read"),
     "mtx": _Job("matrix_market.read", ("rhs",)),
@@ -107,9 +108,8 @@ def load(
     if matrix not in (None, "normal", "covariance", "diagonal"):
         raise InputError(f"matrix must be 'normal', 'covariance' or 'diagonal', not {matrix!r}")
     data = read_bytes(path)
-    if data.startswith(b"\x89BNEQ"):
-        format = "bneq"
-    else:
+    binary = (name for name, job in _READERS.items() if job.magic and data.startswith(job.magic))
+    if (format := next(binary, None)) is None:
         data = plain(data, path)
         found = (name for name, opening in _OPENINGS.items() if re.match(opening, data))
         format = next(found, _named_format(path))  # whose reader will say what is wrong
@@ -121,7 +121,7 @@ def load(
     options = {"matrix": matrix, "constraints": None if constraints else False, "rhs": rhs}
     read = _READERS[format].bound(f"{path}, which is {format}", **options)
     try:
-        return read(data, path) if format == "bneq" else read(Text(path, data))
+        return read(data, path) if _READERS[format].magic else read(Text(path, data))
     except InputError as error:  # the model refuses the numbers, as when they overflow
         raise FormatError(f"{path}: {error}") from error
 
@@ -186,13 +186,19 @@ def save(
         writers, what = _SOLUTION_WRITERS, "a solution"
     format = _named_format(path) if format is None else format
     if format not in [*writers] or Path(path).suffix.lower() == ".z":
-        suffixes = ", ".join(".snx" if name == "sinex" else f".{name}" for name in writers)
+        endings = ", ".join(".snx" if name == "sinex" else f".{name}" for name in writers)
         raise FormatError(
-            f"cannot write {what} to {path}: the name must end in {suffixes}, with or without "
+            f"cannot write {what} to {path}: the name must end in {endings}, with or without "
             f".gz, or format must be one of {', '.join(writers)}"
         )
     options = {"matrix": matrix, "triangle": triangle, "rhs": rhs}
     writers[format].bound(f"{what} as {format}", **options)(content, path)
+
+
+def suffixes(*, solution: bool) -> list[str]:
+    """The endings of the names under which `save` writes a solution, or else equations."""
+    writers = _SOLUTION_WRITERS if solution else _EQUATION_WRITERS
+    return [f".{each}" for each in (*writers, *_SUFFIXES) if _SUFFIXES.get(each, each) in writers]
 
 
 def _named_format(path: PathLike) -> str:

@@ -1,8 +1,8 @@
 """A chain expanded onto its start and inputs, the conventional parameters.
 
 With states = E (start, inputs), the equations become E'N E, dense in the inputs. Solutions and
-cofactors return to the states through E. This is the design matrix of the paper's equations [11]
-and [12].
+cofactors return to the states through E. A E is the design matrix of the paper's equations [11]
+and [12], which is never formed.
 """
 
 from __future__ import annotations

@@ -21,7 +21,7 @@ from blocknorm.model.system import rows_of
 from blocknorm.printing import Table, in_units
 from blocknorm.solution.columns import parameter_columns
 from blocknorm.solution.fit import Fit, finite
-from blocknorm.solution.redundancy import redundancy_blocks
+from blocknorm.solution.residual_cofactors import redundancy_blocks
 
 Blocks = Selector | tuple[Selector, ArrayLike]
 

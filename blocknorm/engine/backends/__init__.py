@@ -7,7 +7,7 @@ from typing import Any
 from blocknorm.engine.backends.base import Breakdown, Factor
 from blocknorm.engine.backends.custom import CustomFactor
 from blocknorm.engine.backends.dense import DenseFactor
-from blocknorm.engine.backends.sparse import LibraryFactor
+from blocknorm.engine.backends.library_factor import LibraryFactor
 from blocknorm.engine.remainder import Remainder
 from blocknorm.errors import import_extra
 

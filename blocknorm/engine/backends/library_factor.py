@@ -15,7 +15,11 @@ _COLUMNS = 16  # with many more at once, their solves fall out of the cache
 
 
 class LibraryFactor(Factor):
-    """The factor of the backend of that name."""
+    """The factor of the backend of that name.
+
+    Its module has a class `SparseFactor(N)`, which raises `Breakdown` if a pivot is not positive.
+    Only its `solve` is used.
+    """
 
     def __init__(self, name: str, N: sp.csc_array) -> None:
         self.size, self._name, self._N = N.shape[0], name, N

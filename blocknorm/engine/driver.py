@@ -52,7 +52,7 @@ class Elimination:
         self.links = ArrayTable([each.reshape(-1, *each.shape[2:]) for each in links])
         self.factor, self.reciprocals = _aligned(np.empty, tape.factor), np.empty(length)
         self.unreduced = np.zeros((2, length))  # see `link_substitution`
-        self.loss = 1.0  # the largest factor by which cancellation shrank one at a link
+        self.loss = 1.0  # the largest factor by which cancellation shrank a diagonal element
 
     def solve(self, X: Floats, rest: Factor) -> None:
         """Turn right-hand sides, the rows of X, into solutions; `rest` solves what remains."""
