@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import os
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from types import ModuleType
 
 from numpy.linalg import LinAlgError
@@ -121,10 +124,26 @@ def prefixed(error: BlocknormError, place: str) -> BlocknormError:
     return error
 
 
+_gathered: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextlib.contextmanager
+def gathering_warnings() -> Iterator[list[str]]:
+    """Put this thread's warnings into a list, for a worker whose caller would not see them."""
+    token = _gathered.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _gathered.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
     import inspect
 
+    if (gathered := _gathered.get()) is not None:
+        gathered.append(message)
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from blocknorm.combine.contributions import check_positive
-from blocknorm.combine.identity import labels_of
+from blocknorm.combine.identity import labels_of, warn_invented_times
 from blocknorm.combine.selection import Selection, seconds_between, selected, spread_over
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
+from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.groups import Group, Selector, Term
+from blocknorm.model.facts import CONSTRAINED
+from blocknorm.model.groups import Group, Invented, Selector, Term, has_labels, invented_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows, make_rows
 
@@ -118,7 +118,7 @@ def constrain_relative(
         earlier, later = _neighbours(group, index)
         sigmas = spread_over(group, later, sigma, "sigma")
         if interval is not None:
-            steps = _seconds(group, earlier, later) / check_positive(interval, "interval")
+            steps = _seconds(group, earlier, later) / checks.positive(interval, "interval")
             sigmas = sigmas * np.sqrt(steps)[:, None]
         batches.append(_blockwise(layout, [group.at(later), group.at(earlier, -1.0)], sigmas, mean))
     return _with(neq, batches, name)
@@ -220,7 +220,7 @@ def constrain_datum(
     if len({*(group.units or ())}) > 1:
         raise InputError(f"a datum needs coordinates in one unit, unlike {group.name!r}")
     given = {"translation": translation, "rotation": rotation, "scale": scale}
-    sigmas = {what: check_positive(s, what) for what, s in given.items() if s is not None}
+    sigmas = {what: checks.positive(s, what) for what, s in given.items() if s is not None}
     if not sigmas:
         raise InputError("give a standard deviation for translation, rotation or scale")
     r = np.zeros((len(index), group.size))
@@ -249,7 +249,7 @@ def _with(neq: NormalEquations, batches: Sequence[Rows], name: str | None) -> No
     if not isinstance(name, str | None):
         raise InputTypeError(f"name must be a string, not {name!r}")
     system = system_of(neq)
-    parts = (replace(assemble(system.layout, rows, name), constraint=True) for rows in batches)
+    parts = (assemble(system.layout, rows, name, CONSTRAINED) for rows in batches)
     return equations_of(system.plus(*parts), neq.metadata)
 
 
@@ -261,11 +261,20 @@ def _blockwise(layout: Layout, terms: list[Term], sigma: Floats, mean: ArrayLike
 
 
 def _neighbours(group: Group, index: Ints) -> tuple[Ints, Ints]:
-    series = np.zeros(group.count, np.int64)
+    series, invented = np.zeros(group.count, np.int64), invented_of(group)
     times = np.arange(group.count) if group.times is None else group.times
+    if group.times is None and Invented.LABELS in invented:  # the order that they first had
+        times = labels_of(group).astype(np.int64)
+    elif group.times is None and Invented.ORDER in invented:
+        warn(
+            f"{group.name!r} has no times, and no input of its stack had all its blocks: "
+            "neighbours are taken in the order in which the inputs brought them"
+        )
+    warn_invented_times(group, "the neighbours")
     if group.labels is not None:
         labels = np.unique(labels_of(group), return_inverse=True)[1]
-        if min(int(labels.max()) + 1, len(np.unique(times))) < group.count:
+        repeating = has_labels(group) and labels.max() + 1 < group.count
+        if repeating or len(np.unique(times)) < group.count:
             series = labels
     index = index[np.lexsort((times[index], series[index]))]
     pairs = np.flatnonzero(series[index[1:]] == series[index[:-1]])

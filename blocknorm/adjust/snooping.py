@@ -17,15 +17,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.combine.contributions import check_positive, reassembled
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import ConvergenceError
 from blocknorm.model import checks
+from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
-from blocknorm.model.system import Contribution, System, rows_of
+from blocknorm.model.system import Contribution, rows_of
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.schedule import analyze, solve
 from blocknorm.solution.solution import Solution, fit_of
@@ -108,8 +108,8 @@ def snoop(
     """
     system = system_of(neq)
     layout, parts, tested = system.layout, system.contributions, observation_sets(system, names)
-    threshold = check_positive(threshold, "threshold")
-    sigma0 = None if sigma0 is None else check_positive(sigma0, "sigma0")
+    threshold = checks.positive(threshold, "threshold")
+    sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0")
     max_outliers = checks.natural(max_outliers, "max_outliers")
     numbers = [k for name in tested for k, each in enumerate(parts) if each.name == name]
     batches = dict(zip(numbers, rows_of([parts[k] for k in numbers], "snooping"), strict=True))
@@ -119,7 +119,7 @@ def snoop(
         leave_out: Callable[[Layout, Contribution, np.ndarray], Contribution],
     ) -> NormalEquations:
         left = (leave_out(layout, c, kept[k]) if k in kept else c for k, c in enumerate(parts))
-        return equations_of(System.of(layout, left, system.order), neq.metadata)
+        return equations_of(system.rebuilt(left), neq.metadata)
 
     outliers: dict[str, list[int]] = {name: [] for name in tested}
     schedule = analyze(muted := equations(_muted), plan)

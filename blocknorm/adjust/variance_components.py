@@ -11,19 +11,18 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from blocknorm.combine.contributions import EPS, check_positive
-from blocknorm.combine.weighting import Names, observation_sets, reweight
-from blocknorm.compiled.jit import Floats
-from blocknorm.errors import ConvergenceError, InputError
+from blocknorm.combine.weighting import Names, observation_sets
+from blocknorm.errors import ConvergenceError, InputError, warn
 from blocknorm.model import checks
-from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.layout import Layout
-from blocknorm.model.system import Contribution
-from blocknorm.model.tiles import multiply
+from blocknorm.model.arithmetic import squares_at, weighted
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.facts import Role
+from blocknorm.model.system import Contribution, System
 from blocknorm.plan.plan import Plan
 from blocknorm.printing import Table
 from blocknorm.solution.fit import Fit
@@ -118,14 +117,22 @@ def estimate_variances(
     """
     system = system_of(neq)
     factors = dict.fromkeys(observation_sets(system, names), 1.0)
-    tolerance = check_positive(tolerance, "tolerance")
-    for each in system.contributions:
-        if each.name in factors and (each.lpl is None or each.count is None):
-            raise InputError(f"{each.name!r} has no l'Pl or no count, so its variance is unknown")
+    tolerance = checks.positive(tolerance, "tolerance")
+    # Constraints that share a name with observations, as in a stacked input, keep their weight.
+    observed = {each.name for each in system.contributions if not each.constraint}
+    sets = [
+        each.name
+        if each.name in factors and not (each.constraint and each.name in observed)
+        else None
+        for each in system.contributions
+    ]
+    _check_sets(system, sets)
     schedule = analyze(neq, plan)
     for iteration in range(1, checks.natural(max_iterations, "max_iterations", 1) + 1):
-        solution = schedule.solve(reweight(neq, {name: 1 / f for name, f in factors.items()}))
-        squares, redundancy = _shares(fit_of(solution), factors)
+        weights = (1.0 if name is None else 1 / factors[name] for name in sets)
+        parts = map(weighted, system.contributions, weights)
+        solution = schedule.solve(equations_of(system.rebuilt(parts), neq.metadata))
+        squares, redundancy = _shares(fit_of(solution), sets, factors)
         for name in factors:
             if redundancy[name] < 1e-6 or squares[name] <= 0:
                 lack = "redundancy" if redundancy[name] < 1e-6 else "residuals above rounding"
@@ -146,28 +153,37 @@ def estimate_variances(
     )
 
 
-def _shares(fit: Fit, names: dict[str, float]) -> tuple[dict[str, float], ...]:
-    """For each name, its part of v'Pv and of the redundancy."""
-    squares: dict[str, float] = defaultdict(float)
+def _check_sets(system: System, sets: Sequence[str | None]) -> None:
+    parts = [
+        each for each, name in zip(system.contributions, sets, strict=True) if name is not None
+    ]
+    for each in parts:
+        if each.lpl is None or each.count is None:
+            raise InputError(f"{each.name!r} has no l'Pl or no count, so its variance is unknown")
+    if mixed := [each.name for each in parts if each.facts.role is Role.MIXED]:
+        more = f" and {len(mixed) - 1} more" * (len(mixed) > 1)
+        warn(
+            f"in {mixed[0]!r}{more}, a reduction or a file has merged constraints with the "
+            "observations, so the variance factor scales these constraints too"
+        )
+
+
+def _shares(
+    fit: Fit, sets: Sequence[str | None], names: Iterable[str]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """For each name, its part of v'Pv, or zero if that has cancelled; and of the redundancy."""
+    parts: dict[str, list[Contribution]] = defaultdict(list)
     redundancy = dict.fromkeys(names, 0.0)
     cofactors = iter(fit.cofactor_tiles())
-    for each in fit.system.contributions:
+    for each, name in zip(fit.system.contributions, sets, strict=True):
         pairs = [(tiles, next(cofactors)) for tiles in each.tiles]
-        if each.name in names and each.count is not None:
+        if name is not None and each.count is not None:
             trace = sum(
                 np.einsum("kij,kij->k", N.values, Q.values) @ (1.0 + N.off_diagonal())
                 for N, Q in pairs
             )
-            redundancy[each.name] += each.count - each.eliminated - float(trace)
-            squares[each.name] += _squares(fit.layout, each, fit.x)
+            redundancy[name] += each.count - each.eliminated - float(trace)
+            parts[name].append(each)
+    found = {name: squares_at(fit.layout, parts[name], fit.x) for name in redundancy}
+    squares = {name: vpv if vpv > 1000 * error else 0.0 for name, (vpv, error) in found.items()}
     return squares, redundancy
-
-
-def _squares(layout: Layout, each: Contribution, x: Floats) -> float:
-    """v'Pv; zero if it has cancelled out of l'Pl."""
-    if each.rows is not None:
-        return float(np.sum(each.rows.weighted_residuals(layout, x) ** 2))
-    assert each.lpl is not None
-    own = x[each.index]
-    squares = each.lpl - 2 * each.rhs @ own + x @ multiply(layout, each.tiles, x[:, None])[:, 0]
-    return float(squares) if squares > 1000 * EPS * (each.lpl + each.diagonal @ own**2) else 0.0

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blocknorm.analysis.stages import Stages
+from blocknorm.arcs.eliminated_blocks import EliminatedBlocks
 from blocknorm.arcs.folder import Folder, Kept
 from blocknorm.arcs.partial_sum import Checksum, PartialSum
-from blocknorm.combine import provenance
-from blocknorm.combine.reduction.reduction import Reduction, reduce
+from blocknorm.combine.reduction.partial_elimination import PartialElimination
+from blocknorm.combine.reduction.recovery import by_identity
 from blocknorm.compiled.jit import Ints
-from blocknorm.errors import ArcError, BlocknormError, InputError, InputTypeError, prefixed
+from blocknorm.errors import (
+    ArcError,
+    BlocknormError,
+    InputError,
+    InputTypeError,
+    gathering_warnings,
+    prefixed,
+)
 from blocknorm.files import PathLike
 from blocknorm.formats.dispatch import load
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
@@ -23,6 +31,7 @@ from blocknorm.model.system import System
 from blocknorm.plan.plan import AnyStep, Plan
 from blocknorm.plan.steps import Eliminate, Sweep
 from blocknorm.plan.structure import Structure
+from blocknorm.solution.fit import Fit
 
 Source = PathLike | Callable[[], NormalEquations]
 
@@ -48,10 +57,11 @@ class Arc:
         """Reduce the arc, unless the folder has it already."""
         folder, name = self.folder, self.name
         try:
-            key, neq = folder.identify(self.source, self._equations) if folder else ("", None)
-            kept = folder and folder.read(key)
-            fresh = not kept
-            kept = kept or self._reduced(self._equations() if neq is None else neq)
+            with gathering_warnings() as messages:
+                key, neq = folder.identify(self.source, self._equations) if folder else ("", None)
+                kept = folder and folder.read(key)
+                fresh = not kept
+                kept = kept or self._reduced(self._equations() if neq is None else neq, messages)
         except BlocknormError as error:
             prefixed(error, name)
             if not self.skip_bad or isinstance(error, MemoryError | ImportError):
@@ -59,16 +69,20 @@ class Arc:
             return PartialSum(None, name, name, skipped={self.index: str(error)})
         if folder and fresh:
             folder.write(key, kept)
+        warnings = tuple(f"{name}: {each}" for each in dict.fromkeys([*kept.warnings, *messages]))
         checksums = {self.index: kept.checksum}
-        return PartialSum(kept.equations, name, name, checksums, split=Counter(kept.split))
+        return PartialSum(kept.equations, name, name, checksums, {}, kept.eliminated, warnings)
 
-    def reduction(self, checksum: Checksum) -> Reduction:
-        """The reduction once more, of what must be the same equations."""
+    def recover(self, checksum: Checksum, shared: Fit) -> Fit:
+        """Reduce once more what must be the same equations, and go back from the shared ones."""
         try:
             neq = self._equations()
-            if not np.allclose(_checksum(system_of(neq)), checksum, rtol=1e-11, atol=0):
+            system = system_of(neq)
+            if not np.allclose(_checksum(system), checksum, rtol=1e-11, atol=0):
                 raise InputError("its source now gives other equations than those that were solved")
-            return reduce(neq, _with_locals(self.plan, system_of(neq)))
+            elimination = self._elimination(system)
+            origin = by_identity(elimination.layout, shared.system)
+            return elimination.recover(shared, origin, copy.deepcopy(neq.metadata))
         except BlocknormError as error:
             prefixed(error, self.name)
             raise
@@ -86,22 +100,17 @@ class Arc:
             raise InputTypeError(f"its source returned {type(neq).__name__}, not NormalEquations")
         return neq
 
-    def _reduced(self, neq: NormalEquations) -> Kept:
-        """Without rows and the record of the reduction, which would pile up in the sum."""
+    def _elimination(self, system: System) -> PartialElimination:
+        """It leaves no origin: those of all arcs would pile up in the sum."""
+        return PartialElimination(system, _with_locals(self.plan, system), traced=False)
+
+    def _reduced(self, neq: NormalEquations, warnings: list[str]) -> Kept:
         whole = system_of(neq)
-        reduced = reduce(neq, _with_locals(self.plan, whole)).equations
-        system = system_of(reduced)
+        system = self._elimination(whole).reduced
         parts = tuple(replace(each, rows=None) for each in system.contributions)
-        metadata = {key: value for key, value in reduced.metadata.items() if key != provenance.KEY}
-        # Blocks with dates may well be this arc's alone; others recur by their label or index.
-        split = [
-            group.name
-            for group in whole.layout.groups
-            if not group.local and group.count and group.times is None
-            if group.name not in system.layout.numbers
-        ]
-        equations = equations_of(replace(system, contributions=parts), metadata)
-        return Kept(equations, _checksum(whole), split)
+        equations = equations_of(replace(system, contributions=parts), neq.metadata)
+        eliminated = EliminatedBlocks.between(whole.layout, system.layout)
+        return Kept(equations, _checksum(whole), eliminated, list(warnings))
 
 
 def _checksum(system: System) -> Checksum:

@@ -8,17 +8,22 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from blocknorm.arcs.eliminated_blocks import EliminatedBlocks
 from blocknorm.arcs.partial_sum import Checksum
 from blocknorm.errors import FileError, FormatError
 from blocknorm.files import file_errors, read_bytes
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.groups import BUILT_IN
 
 VERSION = 1
 _RECORD = "reduced_arc"
@@ -28,7 +33,8 @@ _WHOLE = (bneq.MAGIC, b"%=SNX")  # formats in which one file holds everything
 class Kept(NamedTuple):
     equations: NormalEquations
     checksum: Checksum  # of the arc before its reduction
-    split: list[str]  # shared groups that the plan eliminated
+    eliminated: EliminatedBlocks
+    warnings: list[str]  # of reading and reducing it
 
 
 @dataclass(frozen=True)
@@ -58,17 +64,34 @@ class Folder:
             with malformed(path):
                 record = neq.metadata.pop(_RECORD)
                 require((record["version"], record["key"]) == (VERSION, key), "it is another arc")
-                return Kept(neq, tuple(map(float, record["checksum"])), list(record["split"]))
+                # 1.0.0 kept no digests, which only a plan that may touch shared groups needs.
+                old = "eliminated" not in record
+                require(
+                    not old or (not record["split"] and self._spares_shared_groups()), "too old"
+                )
+                digests = {
+                    k: np.array(v, np.int64) for k, v in record.get("eliminated", {}).items()
+                }
+                checksum, warnings = (
+                    tuple(map(float, record["checksum"])),
+                    record.get("warnings", []),
+                )
+                return Kept(neq, checksum, EliminatedBlocks(digests), [*map(str, warnings)])
         except (FileError, FormatError):
             return None
 
     def write(self, key: str, kept: Kept) -> None:
         neq = kept.equations.copy()
         record = {"version": VERSION, "key": key, "plan": self.plan}
-        neq.metadata[_RECORD] = record | {"checksum": kept.checksum, "split": kept.split}
+        digests = {name: each.tolist() for name, each in kept.eliminated.digests.items()}
+        notes = {"split": [*digests], "eliminated": digests, "warnings": kept.warnings}
+        neq.metadata[_RECORD] = record | {"checksum": kept.checksum} | notes
         with file_errors(self.path, "make the folder"):
             self.path.mkdir(parents=True, exist_ok=True)
         bneq.write(neq, self.path / f"{key}.bneq")
+
+    def _spares_shared_groups(self) -> bool:
+        return {*re.split(r"[; ]+", self.plan)} <= {"", "eliminate", "sweep", "carry", *BUILT_IN}
 
     def _key(self, form: str, content: Iterable[bytes | memoryview]) -> str:
         digest = hashlib.sha256(f"{VERSION}\n{self.plan}\n{form}\n".encode())

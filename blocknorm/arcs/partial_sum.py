@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field
 
+from blocknorm.arcs.eliminated_blocks import EliminatedBlocks
 from blocknorm.combine.stacking import stack
-from blocknorm.errors import BlocknormError, prefixed
+from blocknorm.errors import BlocknormError, gathering_warnings, prefixed
 from blocknorm.model.equations import NormalEquations, system_of
 
 Checksum = tuple[float, ...]
@@ -21,7 +21,8 @@ class PartialSum:
     last: str
     checksums: dict[int, Checksum] = field(default_factory=dict)
     skipped: dict[int, str] = field(default_factory=dict)
-    split: Counter[str] = field(default_factory=Counter)  # arcs that eliminated a shared group
+    eliminated: EliminatedBlocks = field(default_factory=EliminatedBlocks)
+    warnings: tuple[str, ...] = ()  # which the caller gives, since a worker's are not seen
 
     def __sizeof__(self) -> int:
         """Dask goes by this in moving and spilling results."""
@@ -34,11 +35,14 @@ class PartialSum:
 
 def add_parts(a: PartialSum, b: PartialSum) -> PartialSum:
     filled = [each for each in (a, b) if each.equations is not None] or [a]
-    equations = filled[0].equations
+    equations, warnings = filled[0].equations, a.warnings + b.warnings
     if a.equations is not None and b.equations is not None:
         try:
-            equations = stack([a.equations, b.equations], names=["arcs", "arcs"])
+            with gathering_warnings() as messages:
+                equations = stack([a.equations, b.equations], names=["arcs", "arcs"])
         except BlocknormError as error:
             raise prefixed(error, f"{b.describe()} does not fit {a.describe()}") from None
-    notes = a.checksums | b.checksums, a.skipped | b.skipped, a.split + b.split
+        inputs = f"adding {a.describe()} (input 0) and {b.describe()} (input 1)"
+        warnings += tuple(f"{inputs}: {message}" for message in messages)
+    notes = a.checksums | b.checksums, a.skipped | b.skipped, a.eliminated + b.eliminated, warnings
     return PartialSum(equations, filled[0].first, filled[-1].last, *notes)

@@ -17,6 +17,7 @@ from blocknorm.arcs.summation import sum_arcs
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import InputError, InputTypeError, OutOfRangeError, PlanError, warn
 from blocknorm.files import PathLike
+from blocknorm.model.equations import system_of
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.steps import Solve, describe
 from blocknorm.solution.schedule import solve
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from distributed import Client
+
+_SHOWN = 20  # warnings of the arcs
 
 
 def solve_arcs(
@@ -109,7 +112,11 @@ def solve_arcs(
         raise InputError(f"every arc is bad:{reasons}")
     if total.skipped:
         warn(f"{len(total.skipped)} of {len(arcs)} arcs are left out; `skipped` has them:{reasons}")
-    for name in (name for name, count in total.split.items() if count > 1):
+    for message in total.warnings[:_SHOWN]:
+        warn(message)
+    if len(total.warnings) > _SHOWN:
+        warn(f"the arcs gave {len(total.warnings) - _SHOWN} more warnings")
+    for name in total.eliminated.split(system_of(total.equations).layout):
         warn(
             f"the plan eliminates the shared group {name!r}, so each arc has its own. If that is "
             "meant, make the group with local=True"
@@ -173,7 +180,7 @@ class SharedSolution(Solution):
             raise OutOfRangeError(f"there is no arc {index} among {len(self._arcs)}") from None
         if arc.index in self.skipped:
             raise InputError(f"that arc was left out: {self.skipped[arc.index]}")
-        return arc.reduction(self._checksums[arc.index]).recover(self)
+        return Solution(arc.recover(self._checksums[arc.index], self._fit))
 
 
 def _checked(sources: Iterable[Source]) -> list[Source]:

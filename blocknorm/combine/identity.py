@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.combine.parameter_map import GroupMap
 from blocknorm.combine.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError
-from blocknorm.model.groups import Group
+from blocknorm.errors import InputError, warn
+from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of
+from blocknorm.model.parameter_map import GroupMap
 
 
 class Union(NamedTuple):
@@ -20,6 +20,7 @@ class Union(NamedTuple):
     group: Group
     group_maps: list[GroupMap]
     ambiguous: str | None  # a block whose identity repeats in one group and occurs in another
+    doubts: list[str]  # what had to be assumed
 
 
 def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
@@ -42,15 +43,23 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
                 "another: rename one of them"
             )
     count = first.count if labels is None else len(labels)
-    unchanged = labels is None and (components, units) == (first.components, first.units)
+    invented = _invented(groups, blocks, count, times, timeless)
+    doubts = [*_doubts(groups, blocks, times if labels and not timeless else None)]
+    unchanged = (
+        invented == invented_of(first)
+        and labels is None
+        and (components, units) == (first.components, first.units)
+    )
     dated = any(group.apriori is not None for group in groups)
     if unchanged and typed is first and (first.apriori is not None or not dated):
-        return Union(first, group_maps, ambiguous)
+        return Union(first, group_maps, ambiguous, doubts)
     if labels is None:
         labels, times = first.labels, first.times
     elif all(g.labels is None for g in groups) and labels == tuple(map(str, range(count))):
         labels = None
-    group = typed.replace(
+    group = derived(
+        typed.replace(labels=typed.labels),  # whether they are invented is judged anew
+        invented,
         name=first.name,
         count=count,
         size=size,
@@ -60,12 +69,20 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
         apriori=_apriori(groups, group_maps, count, size) if dated else None,
         units=units,
     )
-    return Union(group, group_maps, ambiguous)
+    return Union(group, group_maps, ambiguous, doubts)
 
 
 def labels_of(group: Group) -> np.ndarray:
     """The labels, or else the indices, as strings."""
     return np.array(range(group.count) if group.labels is None else group.labels, str)
+
+
+def warn_invented_times(group: Group, what: str) -> None:
+    if Invented.TIMES in invented_of(group):
+        warn(
+            f"blocks of {group.name!r} were merged by ignore_times and kept only their first time, "
+            f"on which {what} now rest"
+        )
 
 
 def _blocks(
@@ -107,6 +124,63 @@ def _blocks(
         None if times is None else times[firsts],
         ambiguous,
     )
+
+
+def _invented(
+    groups: Sequence[Group],
+    blocks: Sequence[Ints | None],
+    count: int,
+    times: np.ndarray | None,
+    timeless: bool,
+) -> Invented:
+    """What the union has that no group told."""
+    invented = Invented.NOTHING
+    for group, places in zip(groups, blocks, strict=True):
+        invented |= invented_of(group) & ~Invented.LABELS
+        if timeless and times is not None:
+            kept = times[: group.count] if places is None else times[places]
+            if (kept != group.times).any():
+                invented |= Invented.TIMES
+    if not any(map(has_labels, groups)):
+        named = any(g.labels is not None for g in groups) or any(b is not None for b in blocks)
+        invented |= Invented.LABELS if named else Invented.NOTHING
+    elif not any(b is None and g.count == count for g, b in zip(groups, blocks, strict=True)):
+        invented |= Invented.ORDER
+    if len({group.units is None for group in groups}) > 1:
+        invented |= Invented.UNITS
+    if len({group.apriori is None for group in groups}) > 1:
+        invented |= Invented.APRIORI
+    return invented
+
+
+def _doubts(
+    groups: Sequence[Group], blocks: Sequence[Ints | None], times: np.ndarray | None
+) -> Iterator[str]:
+    """An index that stands in for a label may part equal blocks, or join different ones."""
+    name, labelled = groups[0].name, [group for group in groups if has_labels(group)]
+    if not labelled and times is not None:
+        epoch = _numbered(times)
+        pairs = zip(groups, blocks, strict=True)
+        own = (epoch[: group.count] if at is None else epoch[at] for group, at in pairs)
+        most = np.zeros(len(times), np.int64)
+        for epochs, counts in (np.unique(each, return_counts=True) for each in own):
+            most[epochs] = np.maximum(most[epochs], counts)
+        if (apart := np.bincount(epoch)[epoch] > most[epoch]).any():
+            yield (
+                f"{name!r} has no labels, and its blocks at {times[np.argmax(apart)]} have "
+                "different indices in two inputs, so they stay apart. If they are one parameter, "
+                "give them the same label"
+            )
+    numbered = all(group.labels == tuple(map(str, range(group.count))) for group in labelled)
+    if not numbered and any(group.count and not has_labels(group) for group in groups):
+        yield (
+            f"{name!r} has labels in one input and none in another, so indices stand in for them "
+            "there. Give it labels in every input"
+        )
+
+
+def _lacks_units(group: Group) -> bool:
+    return group.units is None or Invented.UNITS in invented_of(group)
 
 
 def _same_times(a: Group, b: Group) -> bool:
@@ -171,7 +245,7 @@ def _units(
                 )
             factor[k] = found
         factors.append(None if (factor == 1).all() else factor)
-    if any(each is not None for each in factors) and any(g.units is None for g in groups):
+    if any(each is not None for each in factors) and any(map(_lacks_units, groups)):
         raise InputError(f"{name!r} has no units in one system, and several in the others")
     return factors, tuple(units)
 
@@ -179,6 +253,7 @@ def _units(
 def _apriori(
     groups: Sequence[Group], group_maps: Sequence[GroupMap], count: int, size: int
 ) -> Floats:
+    """For each parameter the first value that was given; a zero that stands for none is not."""
     values = np.full((count, size), np.nan)
     for group, (_, blocks, parts, factor) in zip(groups, group_maps, strict=True):
         if group.apriori is not None:
@@ -186,5 +261,13 @@ def _apriori(
             blocks, firsts = np.unique(blocks, return_index=True)
             places = np.ix_(blocks, np.arange(group.size) if parts is None else parts)
             own = group.apriori.reshape(-1, group.size)[firsts] / (1 if factor is None else factor)
+            own[without_apriori(group)[firsts]] = np.nan
             values[places] = np.where(np.isnan(values[places]), own, values[places])
     return np.nan_to_num(values)
+
+
+def without_apriori(group: Group) -> np.ndarray:
+    """Which parameters may have been given no a priori value, as `(count, size)`."""
+    if group.apriori is None:
+        return np.ones((group.count, group.size), bool)
+    return (group.apriori.reshape(-1, group.size) == 0) & (Invented.APRIORI in invented_of(group))

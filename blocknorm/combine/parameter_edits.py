@@ -8,16 +8,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocknorm.combine import provenance
-from blocknorm.combine.contributions import shifted
 from blocknorm.combine.identity import labels_of
-from blocknorm.combine.parameter_map import GroupMap, ParameterMap, apriori_of, layout_with, subset
 from blocknorm.combine.selection import Selection, selected, spread_over
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.model.arithmetic import shifted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.layout import Layout
-from blocknorm.model.system import System
+from blocknorm.model.parameter_map import GroupMap, ParameterMap, layout_with, subset
+from blocknorm.model.provenance import Origin
 
 
 def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquations:
@@ -62,11 +61,7 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
         groups.append(group)
         group_maps.append(group_map)
     mapping = ParameterMap(layout, Layout(groups), group_maps)
-    parts = map(mapping.contribution, system.contributions)
-    return equations_of(
-        System.of(mapping.new, parts, mapping.order(system.order)),
-        provenance.updated(neq.metadata, groups={layout.groups[g].name: None for g in chosen}),
-    )
+    return equations_of(mapping.system(system), neq.metadata)
 
 
 def rename(
@@ -112,11 +107,19 @@ def rename(
         new = new.replace(labels=_relabelled(old, labels))
     if name is not None:
         new = new.replace(name=name)
-    now = new.name if new.labels == old.labels else None
-    return equations_of(
-        replace(system, layout=layout_with(layout, {g: new})),
-        provenance.updated(neq.metadata, groups={old.name: now}),
-    )
+    pairs = [*zip(labels_of(old).tolist(), labels_of(new).tolist(), strict=True)]
+    # A block with another label is another parameter, which no earlier reduction knows.
+    positions = np.arange(layout.length)
+    positions[layout.span(g)][np.repeat([a != b for a, b in pairs], old.size).astype(bool)] = -1
+    now = {old.name: new.name if positions.min(initial=0) >= 0 else None}
+
+    def follow(origin: Origin) -> Origin:
+        return origin.mapped(positions, np.ones(layout.length), now, ())
+
+    parts = (replace(each, facts=each.facts.selected(follow)) for each in system.contributions)
+    system = replace(system, descriptions=system.descriptions.renamed(pairs))
+    system = system.rebuilt(parts, layout_with(layout, {g: new}), system.order)
+    return equations_of(system, neq.metadata)
 
 
 def set_apriori(
@@ -151,7 +154,7 @@ def set_apriori(
     """
     system = system_of(neq)
     layout, changed = system.layout, {}
-    old = apriori_of(layout)
+    old = layout.apriori()
     for g, index in selected(layout, selection).items():
         group = layout.groups[g]
         if g in layout.chains:
@@ -160,8 +163,8 @@ def set_apriori(
         apriori[index] = spread_over(group, index, values, "apriori")
         changed[g] = group.replace(apriori=apriori)
     new = layout_with(layout, changed)
-    parts = shifted(system, apriori_of(new) - old)
-    return equations_of(System.of(new, parts, system.order), neq.metadata)
+    parts = shifted(system, new.apriori() - old)
+    return equations_of(system.rebuilt(parts, new, system.order), neq.metadata)
 
 
 def _relabelled(group: Group, labels: Mapping[str, str]) -> list[str]:

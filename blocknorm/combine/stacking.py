@@ -7,27 +7,23 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from blocknorm.combine import provenance
-from blocknorm.combine.contributions import check_positive, shifted, summed, weighted
-from blocknorm.combine.identity import unite
-from blocknorm.combine.parameter_map import (
-    GroupMap,
-    ParameterMap,
-    apriori_of,
-    complete_order,
-    relinked,
-)
+from blocknorm.combine.identity import unite, without_apriori
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
-from blocknorm.model.chain import Chain
+from blocknorm.model import checks, provenance
+from blocknorm.model.arithmetic import shifted, summed, weighted
+from blocknorm.model.chain import Chain, relinked
+from blocknorm.model.descriptions import union
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group, Selector, word_for
 from blocknorm.model.layout import Layout
+from blocknorm.model.parameter_map import (
+    GroupMap,
+    ParameterMap,
+    complete_order,
+)
 from blocknorm.model.system import Contribution, System
 
 _AUTOMATIC = re.compile(r"input [0-9]+")
@@ -88,43 +84,48 @@ def stack(
     if not systems:
         raise InputError("stack needs at least one set of equations")
     factors = [
-        check_positive(weight, f"weight {k}")
+        checks.positive(weight, f"weight {k}")
         for k, weight in enumerate(_one_each(weights, len(systems), "weights", 1.0))
     ]
     layouts = [system.layout for system in systems]
     timeless = _timeless(layouts, ignore_times)
     layout, group_maps = _joint_layout(layouts, timeless)
+    scattered = _scattered(layouts, layout)
 
-    apriori, numbers = apriori_of(layout), itertools.count()
-    contributions, orders, metadata = [], [], []
+    apriori, numbers = layout.apriori(), itertools.count()
+    contributions, orders = [], []
     for k, name in enumerate(_one_each(names, len(systems), "names", None)):
-        system, mapping = systems[k], ParameterMap(layouts[k], layout, group_maps[k])
-        step = apriori[mapping.positions] * mapping.factors - apriori_of(system.layout)
+        system = systems[k]
+        provenance.check_key(equations[k].metadata)
+        mapping = ParameterMap(
+            layouts[k], layout, group_maps[k], timeless=timeless, scattered=scattered
+        )
+        step = apriori[mapping.positions] * mapping.factors - system.layout.apriori()
         _warn_without_apriori(system.layout, step, k)
         renamed = _names(system, name, numbers)
         for each in shifted(system, step):
             each = weighted(mapping.contribution(each), factors[k])
             contributions.append(replace(each, name=renamed.get(each.name, each.name)))
         orders.append(mapping.order(system.order))
-        metadata.append(
-            provenance.updated(
-                equations[k].metadata,
-                groups={
-                    old: group_map.name
-                    for old, group_map in zip(layouts[k].numbers, group_maps[k], strict=True)
-                },
-                timeless=timeless,
-                names=renamed,
-                weights={each.name: factors[k] for each in system.contributions},
-            )
-        )
-    stacked = System.of(layout, _compact(layout, contributions), complete_order(layout, orders))
-    return equations_of(stacked, _union_of_metadata(metadata))
+    parts, order = _compact(layout, contributions), complete_order(layout, orders)
+    metadata = union([each.metadata for each in equations])
+    if provenance.KEY in metadata:
+        metadata[provenance.KEY] = {}
+    return equations_of(System.sum(systems, layout, parts, order), metadata)
+
+
+def _scattered(layouts: Sequence[Layout], joint: Layout) -> set[str]:
+    """The shared groups in which even full matrices from all inputs would leave the sum sparse."""
+    covered: Counter[str] = Counter()
+    for layout in layouts:
+        covered.update({each.name: each.count**2 for each in layout.groups if not each.local})
+    counts = dict(zip(joint.numbers, joint.counts, strict=True))
+    return {name for name, elements in covered.items() if elements < 0.8 * counts[name] ** 2}
 
 
 def _warn_without_apriori(layout: Layout, step: Floats, k: int) -> None:
     for g, group in enumerate(layout.groups):
-        if group.apriori is None and step[layout.span(g)].any():
+        if g not in layout.chains and step[layout.span(g)][without_apriori(group).ravel()].any():
             warn(
                 f"{group.name!r} has no a priori values in input {k}, but has some in another, so "
                 "they count as zeros there. Give the group the values that it was linearised about"
@@ -162,12 +163,14 @@ def _joint_layout(
                 shared[group.name].append(group)
     united, ways = {}, {}
     for name, namesakes in shared.items():
-        united[name], found, ambiguous = unite(namesakes, timeless=name in timeless)
+        united[name], found, ambiguous, doubts = unite(namesakes, timeless=name in timeless)
         if ambiguous:
             raise InputError(
                 f"{ambiguous} occurs several times in one input with the same label and time, so "
                 "it cannot be matched with another's: give these blocks labels of their own"
             )
+        for doubt in doubts:
+            warn(doubt)
         ways[name] = iter(found)
 
     taken = Counter(name for layout in layouts for name in layout.numbers)
@@ -223,24 +226,3 @@ def _compact(layout: Layout, contributions: Sequence[Contribution]) -> list[Cont
     for k, each in enumerate(contributions):
         alike[(each.name, each.constraint) if each.rows is None else k].append(each)
     return [parts[0] if len(parts) == 1 else summed(layout, parts) for parts in alike.values()]
-
-
-def _union_of_metadata(metadata: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    union = _union([{k: v for k, v in each.items() if k != provenance.KEY} for each in metadata])
-    records = provenance.united(metadata)
-    return union | {provenance.KEY: records} if records else union
-
-
-def _union(dicts: Sequence[dict[Any, Any]]) -> dict[Any, Any]:
-    """The first value for each key; but numbers that differ describe no more than their input."""
-    found = defaultdict(list)
-    for each in dicts:
-        for key, value in each.items():
-            found[key].append(value)
-    union = {}
-    for key, values in found.items():
-        if all(isinstance(value, dict) for value in values):
-            union[key] = _union(values)
-        elif not all(isinstance(value, Real) for value in values) or len(np.unique(values)) == 1:
-            union[key] = values[0]
-    return union

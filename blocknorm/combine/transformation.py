@@ -9,19 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from blocknorm.combine import provenance
-from blocknorm.combine.contributions import reassembled, shifted, spread, with_vectors
-from blocknorm.combine.identity import labels_of
-from blocknorm.combine.parameter_map import GroupMap, ParameterMap, apriori_of, complete_order
+from blocknorm.combine.identity import labels_of, warn_invented_times
 from blocknorm.combine.selection import Time, as_time, seconds_between, spread_over, times_of
 from blocknorm.combine.units import YEAR
 from blocknorm.errors import InputError, InputTypeError
+from blocknorm.model.arithmetic import reassembled, shifted, spread, with_vectors
 from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.groups import Selector, Term, restore_group
+from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group
 from blocknorm.model.layout import Layout
+from blocknorm.model.parameter_map import GroupMap, ParameterMap, complete_order
 from blocknorm.model.rows import Columns, make_rows
-from blocknorm.model.system import Contribution, System
+from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import to_sparse
 from blocknorm.model.tiling import cut_sparse
 
@@ -76,18 +75,15 @@ def transform(
 
     step = np.zeros(old.length)
     step[old.span(g)] = (
-        function.multiply(new, apriori_of(new)[:, None])[:, 0]
-        - apriori_of(old)[old.span(g)]
+        function.multiply(new, new.apriori()[:, None])[:, 0]
+        - old.apriori()[old.span(g)]
         + spread_over(found, np.arange(found.count), offset, "offset").ravel()
     )
     group_maps = [None if h == g else GroupMap(each.name) for h, each in enumerate(old.groups)]
     substitution = _Substitution(ParameterMap(old, new, group_maps), g, function.columns)
     parts = map(substitution.contribution, shifted(system, step))
     order = complete_order(new, [substitution.mapping.order(system.order)])
-    changed = dict.fromkeys([found.name])
-    return equations_of(
-        System.of(new, parts, order), provenance.updated(neq.metadata, groups=changed)
-    )
+    return equations_of(system.rebuilt(parts, new, order), neq.metadata)
 
 
 def add_velocities(
@@ -129,13 +125,16 @@ def add_velocities(
     elapsed, per = seconds_between(epoch, times_of(old, epoch)), "s"
     if not isinstance(epoch, float):
         elapsed, per = elapsed / YEAR, "y"
+    warn_invented_times(old, "velocities")
     if old.labels is None:
         raise InputError(f"{old.name!r} needs labels, to tell which blocks belong to one point")
     if name in layout.numbers:
         raise InputError(f"there is a group named {name!r} already: give another name")
     _, firsts, inverse = np.unique(labels_of(old), return_index=True, return_inverse=True)
     point, firsts = np.argsort(np.argsort(firsts))[inverse], np.sort(firsts)
-    position = old.replace(
+    position = derived(
+        old.replace(times=old.times),  # the new ones are not invented
+        Invented.NOTHING,
         count=len(firsts),
         labels=labels_of(old)[firsts],
         times=np.full(len(firsts), epoch),

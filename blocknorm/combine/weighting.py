@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
-from blocknorm.combine import provenance
-from blocknorm.combine.contributions import check_positive, weighted
 from blocknorm.errors import InputError, InputTypeError
+from blocknorm.model import checks
+from blocknorm.model.arithmetic import weighted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System
 
@@ -38,7 +39,7 @@ def reweight(neq: NormalEquations, weights: Mapping[str, float]) -> NormalEquati
     if not isinstance(weights, Mapping):
         raise InputTypeError(f"weights must be {{name: factor}}, not {weights!r}")
     factors: dict[str | None, float] = {
-        name: check_positive(weights[name], f"the weight of {name!r}")
+        name: checks.positive(weights[name], f"the weight of {name!r}")
         for name in _known(system, weights)
     }
     return _with_factors(neq, factors)
@@ -89,7 +90,6 @@ def _known(system: System, names: Names) -> list[str]:
 def _with_factors(neq: NormalEquations, factors: Mapping[str | None, float]) -> NormalEquations:
     system = system_of(neq)
     parts = [weighted(c, w) for c in system.contributions if (w := factors.get(c.name, 1.0))]
-    return equations_of(
-        System.of(system.layout, parts, system.order),
-        provenance.updated(neq.metadata, weights=factors),
-    )
+    withdrawn = {origin.key for name, origin in system.origins if factors.get(name) == 0}
+    system = replace(system.rebuilt(parts), withdrawn=system.withdrawn | withdrawn)
+    return equations_of(system, neq.metadata)

@@ -25,6 +25,8 @@ from blocknorm.model.links import invert_links
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles
 
+_PROBES = 4
+
 
 class Pivoting(Enum):
     """Ways to pivot in the links of a chain, each slower and safer than the one before."""
@@ -150,6 +152,18 @@ class Factorization:
         """The right-hand side of what remains, and the state from which `recover` goes on."""
         X = self._pulled(b[:, None])
         return self._elimination.forward(X)[0], X
+
+    def handed_on(self) -> Floats:
+        """For each variable that remains, the size of the eliminated terms in its diagonal.
+
+        When it moves by 1, the eliminated variables follow by some t. The rounding errors of
+        their rows then reach it as the sum of information t**2, which random signs estimate.
+        """
+        length = len(self.information)
+        signs = np.sign(_noise(_PROBES * length)).reshape(_PROBES, length)
+        X = signs * np.sqrt(self.information)
+        X[:, self.tape.remaining] = 0
+        return np.square(self._elimination.forward(X)).sum(axis=0) / _PROBES
 
     def recover(self, state: Floats, remaining: Floats) -> Floats:
         """The whole solution, from that of what remains."""

@@ -20,6 +20,7 @@ EPS = float(np.finfo(float).eps)
 # Thresholds on the growth of rounding errors.
 _LOSS, _OTHER_BASIS = 1e4, 1e8  # at the links, and in all: a sweep may do better with other pivots
 _DOUBT = 1e10  # it may be a defect that rounding has hidden
+_FOREIGN_DOUBT = 1e8  # the same, if it is not known how much has cancelled in N
 _FEW_DIGITS = 1e-3 / EPS
 _NO_DIGITS = 1 / EPS
 
@@ -62,6 +63,12 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
             f"the equations are ill-conditioned under this plan (about {best.growth:.0e}): "
             f"about {digits:.0f} of 16 digits are left. refine=True helps the estimates, but not "
             "their covariances"
+        )
+    elif best.growth > _FOREIGN_DOUBT and not system.facts.unreduced_known:
+        warn(
+            f"some combination of parameters is barely determined (condition {best.growth:.0e}), "
+            "and may be a rank defect that rounding hides: these equations were reduced before "
+            "they were written, and their file does not say how much cancelled in that"
         )
     return best
 

@@ -6,6 +6,7 @@ import json
 import math
 import struct
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 
 from blocknorm.errors import FormatError
 from blocknorm.files import PathLike, writing
+from blocknorm.formats.common.fact_records import facts_from, facts_record
 from blocknorm.formats.common.group_records import (
     from_record,
     kinds_of,
@@ -22,18 +24,22 @@ from blocknorm.formats.common.group_records import (
 )
 from blocknorm.formats.common.invariants import check_contribution, check_order
 from blocknorm.formats.common.size_limits import check_parameters
-from blocknorm.model import checks
+from blocknorm.model import checks, provenance
 from blocknorm.model.chain import Chain
+from blocknorm.model.descriptions import Descriptions
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.facts import CONSTRAINED, OBSERVED
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.model.metadata import showing, with_edits
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles
 
 MAGIC = b"\x89BNEQ\r\n\x1a"  # as in PNG, a transfer in text mode spoils it
-VERSION = 1
+VERSION = 2  # but equations that version 1 can hold are written in that
 _PREFIX = struct.Struct("<8sIIQQ")  # magic, version, CRC-32, bytes of the header and of the arrays
+_SINCE_2 = {"descriptions", "withdrawn", "invented", "facts"}  # keys that may be absent
 
 Record = dict[str, Any]
 
@@ -52,13 +58,19 @@ def encode(neq: NormalEquations, path: PathLike) -> list[bytes | memoryview]:
         for contribution in system.contributions:
             check_contribution(system.layout, contribution)
         check_order(system.layout, system.order)
-    content = {
+    content: Record = {
         "groups": [out.group(each) for each in system.layout.groups],
         "contributions": [out.contribution(each) for each in system.contributions],
         "order": out.array(system.order),
-        "metadata": _json_value(neq.metadata, f"cannot write {path}: metadata"),
+        "metadata": _json_value(showing(system, neq.metadata), f"cannot write {path}: metadata"),
         "arrays": [{"type": each.dtype.str, "shape": each.shape} for each in out.arrays],
     }
+    described = {k: v for k, v in system.descriptions._asdict().items() if v}
+    shown = with_edits(System.of(system.layout), neq.metadata).descriptions
+    if shown != system.descriptions:
+        content["descriptions"] = _json_value(described, f"cannot write {path}: a description")
+    if system.withdrawn:
+        content["withdrawn"] = sorted(system.withdrawn)
     header = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
     header += b" " * (-len(header) % 8)
     parts: list[bytes | memoryview] = [header, *(each.reshape(-1).data for each in out.arrays)]
@@ -66,33 +78,61 @@ def encode(neq: NormalEquations, path: PathLike) -> list[bytes | memoryview]:
     for part in parts:
         checksum = zlib.crc32(part, checksum)
     size = sum(each.nbytes for each in out.arrays)
-    return [_PREFIX.pack(MAGIC, VERSION, checksum, len(header), size), *parts]
+    return [_PREFIX.pack(MAGIC, _version(content), checksum, len(header), size), *parts]
 
 
 def read(data: bytes, path: PathLike) -> NormalEquations:
-    header, body = _parts(data, path)
+    version, header, body = _parts(data, path)
     with malformed(path):
         content = json.loads(bytes(header))
         source = _Decoder(content["arrays"], body)
         layout = source.layout(content["groups"], path)
-        contributions = [source.contribution(each) for each in content["contributions"]]
+        contributions = [source.contribution(each, layout) for each in content["contributions"]]
         for each in contributions:
             check_contribution(layout, each)
         order = None if content["order"] is None else source.ints(content["order"], 1)
         check_order(layout, order)
         require(isinstance(content["metadata"], dict), "the metadata are no object")
-        return equations_of(System.of(layout, contributions, order), content["metadata"])
+        system, metadata = System.of(layout, contributions, order), content["metadata"]
+        if version == 1:
+            system = _with_origins(system, metadata.get(provenance.KEY))
+        described = (
+            dict(dict(content.get("descriptions", {})).get(k, {})) for k in Descriptions._fields
+        )
+        withdrawn = system.withdrawn | {*map(str, content.get("withdrawn", ()))}
+        system = replace(system, descriptions=Descriptions(*described), withdrawn=withdrawn)
+        return equations_of(with_edits(system, metadata), metadata)
 
 
-def _parts(data: bytes, path: PathLike) -> tuple[memoryview, memoryview]:
+def _version(content: Record) -> int:
+    records = [content, *content["groups"], *content["contributions"]]
+    return 2 if any(_SINCE_2 & each.keys() for each in records) else 1
+
+
+def _with_origins(system: System, notes: Any) -> System:
+    """Version 1 has them in its metadata, each with the name of the observations that it is in."""
+    parts, withdrawn = list(system.contributions), set()
+    for name, origin in provenance.from_metadata(notes) if provenance.is_ours(notes) else ():
+        hosts = [k for k, each in enumerate(parts) if each.name == name and each.rows is None]
+        if origin.weight > 0 and hosts:
+            host = parts[k := min(hosts, key=lambda k: parts[k].constraint)]
+            parts[k] = replace(
+                host, facts=host.facts._replace(origins=(*host.facts.origins, origin))
+            )
+        elif origin.weight == 0:
+            withdrawn.add(origin.key)
+    return replace(system, contributions=tuple(parts), withdrawn=frozenset(withdrawn))
+
+
+def _parts(data: bytes, path: PathLike) -> tuple[int, memoryview, memoryview]:
     if not MAGIC.startswith(data[: len(MAGIC)]):
         raise FormatError(f"{path}: this is no .bneq file, or its first bytes are damaged")
     if len(data) < _PREFIX.size:
         raise FormatError(f"{path}: the file is truncated: it has {len(data)} bytes")
     _, version, checksum, header, arrays = _PREFIX.unpack_from(data)
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise FormatError(
-            f"{path}: the file is of version {version}, and this blocknorm reads version {VERSION}"
+            f"{path}: the file is of version {version}, and this blocknorm reads 1 to {VERSION}"
         )
     rest, size = memoryview(data)[_PREFIX.size :], _PREFIX.size + header + arrays
     if len(data) != size:
@@ -100,7 +140,7 @@ def _parts(data: bytes, path: PathLike) -> tuple[memoryview, memoryview]:
         raise FormatError(f"{path}: the file is {state}: it has {len(data)} bytes, not {size}")
     if zlib.crc32(rest) != checksum:
         raise FormatError(f"{path}: the file is damaged: its checksum is wrong")
-    return rest[:header], rest[header:]
+    return version, rest[:header], rest[header:]
 
 
 def _json_value(value: Any, what: str) -> Any:
@@ -141,7 +181,7 @@ class _Encoder:
         }
 
     def contribution(self, each: Contribution) -> Record:
-        return {
+        record = {
             "name": each.name,
             "tiles": [self.tiles(tiles) for tiles in each.tiles],
             "index": self.array(each.index),
@@ -153,6 +193,9 @@ class _Encoder:
             "constraint": bool(each.constraint),
             "rows": None if each.rows is None else self.rows(each.rows),
         }
+        if each.facts in (OBSERVED, CONSTRAINED):
+            return record
+        return record | {"facts": facts_record(each.facts, self.array)}
 
     def tiles(self, tiles: Tiles) -> Record:
         arrays = {name: self.array(getattr(tiles, name)) for name in ("rows", "cols", "values")}
@@ -196,6 +239,9 @@ class _Decoder:
         require(fits, f"array {number} has the wrong type or number of axes")
         return array
 
+    def vector(self, number: int) -> np.ndarray:
+        return self.arrays[checks.natural(number, "an array's number")].reshape(-1)
+
     def ints(self, number: int, *ranks: int) -> np.ndarray:
         return self.array(number, "i", *ranks)
 
@@ -227,10 +273,13 @@ class _Decoder:
         vars(chain).update(kind=kinds[0], kinds=kinds)
         return chain
 
-    def contribution(self, record: Record) -> Contribution:
+    def contribution(self, record: Record, layout: Layout) -> Contribution:
         name, lpl, count, rows = (record[key] for key in ("name", "lpl", "count", "rows"))
         require(isinstance(name, str | None), "a contribution's name is no string")
         require(isinstance(lpl, float | int | None), "l'Pl is no number")
+        facts = CONSTRAINED if record["constraint"] else OBSERVED
+        if "facts" in record:
+            facts = facts_from(record["facts"], self.vector, layout.length)
         return Contribution(
             name=name,
             tiles=tuple(self.tiles(each) for each in record["tiles"]),
@@ -240,7 +289,7 @@ class _Decoder:
             lpl=None if lpl is None else float(lpl),
             count=None if count is None else checks.natural(count, "count"),
             eliminated=checks.natural(record["eliminated"], "eliminated"),
-            constraint=bool(record["constraint"]),
+            facts=facts,
             rows=None if rows is None else self.rows(rows),
         )
 

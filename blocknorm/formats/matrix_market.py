@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import PathLike, companion, writing
+from blocknorm.formats.common.fact_comments import with_facts, write_facts
 from blocknorm.formats.common.file_order import (
     FileOrder,
     Statistics,
@@ -24,7 +25,6 @@ from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
-from blocknorm.model.system import System
 
 _BANNER = re.compile(
     r"%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(?:real|double|integer)\s+(general|symmetric)",
@@ -51,18 +51,19 @@ def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
     listed = listed or FileOrder(Layout([Group("x", count=n)]), np.arange(n))
     listed.check(M, b, text.path)
     contribution = listed.contribution(M, b, _statistics(text, body, M.diagonal(), b))
-    return equations_of(System.of(listed.layout, [contribution], listed.order))
+    return equations_of(*with_facts(text, body, "%", listed, [contribution]))
 
 
 def write(neq: NormalEquations, path: PathLike, *, rhs: PathLike | None = None) -> None:
     listed = FileOrder.of(system_of(neq))
-    N, b = listed.significant_normals(neq, path)
+    N, b, _ = normals = listed.significant_normals(neq, path)
     lower, n = sp.tril(N, format="coo"), len(b)
     statistics = Statistics(neq.lpl, neq.count, neq.eliminated)._asdict().items()
     header = [
         "%%MatrixMarket matrix coordinate real symmetric",
         *(f"% {name} = {value}" for name, value in statistics if value is not None),
         *write_groups(listed, str(n), "%", apriori=True),
+        *write_facts(system_of(neq), listed, normals, "%"),
         f"{n} {n} {lower.nnz}\n",
     ]
     stem, suffix, packing = _parts(Path(path))

@@ -21,13 +21,14 @@ from blocknorm.compiled.vector import (
     store,
     store_part,
 )
+from blocknorm.model.facts import OBSERVED, Facts
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import Tiles, mirror_lower, tiles_of
 
 
-def assemble(layout: Layout, rows: Rows, name: str | None) -> Contribution:
+def assemble(layout: Layout, rows: Rows, name: str | None, facts: Facts = OBSERVED) -> Contribution:
     """The normal equations of a batch of rows."""
     l = rows.misclosure
     # The wider term of a pair goes on the columns, along which kernels use vectors.
@@ -51,6 +52,7 @@ def assemble(layout: Layout, rows: Rows, name: str | None) -> Contribution:
         diagonal=np.concatenate(diagonal),
         lpl=lpl,
         count=l.size,
+        facts=facts,
         rows=rows,
     )
 

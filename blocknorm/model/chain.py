@@ -14,7 +14,7 @@ from blocknorm.compiled.jit import Floats, kernel
 from blocknorm.compiled.vector import axpy
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model import checks
-from blocknorm.model.groups import Group
+from blocknorm.model.groups import Group, restore_group
 from blocknorm.model.links import invert_links
 
 
@@ -129,6 +129,31 @@ class Chain(Group):
 
 def links_of(chain: Chain) -> Links:
     return chain._links  # noqa: SLF001
+
+
+def apriori_states(chain: Chain) -> Floats | None:
+    """The states that follow from the a priori start and inputs; None if neither has values."""
+    parts = chain.start, chain.inputs
+    if all(each.apriori is None for each in parts):
+        return None
+    values = [np.zeros(each.shape) if each.apriori is None else each.apriori for each in parts]
+    unknowns = np.concatenate(values, axis=None)[:, None]
+    return push_forward(links_of(chain).matrices, unknowns)[:, :, 0]
+
+
+def last_state(chain: Chain, times: np.ndarray | None = None) -> Group:
+    """The chain's last state as a group of one block, under the chain's name."""
+    states = apriori_states(chain)
+    fields = {field: getattr(chain, field) for field in ("name", "size", "components", "units")}
+    apriori = None if states is None else states[-1:]
+    return restore_group(chain.kinds, **fields, times=times, apriori=apriori, local=True)
+
+
+def relinked(chain: Chain, name: str, start: Group, inputs: Group) -> Chain:
+    """A chain with the same links under another name, or on other groups of the same shape."""
+    if name == chain.name and start is chain.start and inputs is chain.inputs:
+        return chain
+    return chain.replace(name=name, start=start, inputs=inputs)
 
 
 def push_forward(links: Floats, X: Floats) -> Floats:

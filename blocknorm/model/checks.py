@@ -159,3 +159,10 @@ def symmetric(N: Matrix, what: str) -> None:
     if len(places):
         place = tuple(int(i) for i in places[0])
         raise InputError(f"{what} is not symmetric: see row {place[0]} (at {place})")
+
+
+def positive(value: object, what: str) -> float:
+    number = floats(value, what)
+    if number.ndim or number <= 0:
+        raise InputError(f"{what} must be one positive number, not {value!r}")
+    return float(number)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,8 +13,10 @@ from numpy.typing import ArrayLike
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputTypeError, MemoryLimitError
 from blocknorm.model import checks
+from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
 from blocknorm.model.expansion import Expansion
+from blocknorm.model.facts import CONSTRAINED
 from blocknorm.model.formed_normals import from_blocks
 from blocknorm.model.groups import Group, Selector, Term, spread
 from blocknorm.model.layout import Layout
@@ -123,7 +124,7 @@ class NormalEquations:
             The same equations with their own `metadata`. What is added to either later does not
             affect the other.
         """
-        return equations_of(self._system, self.metadata)
+        return equations_of(system_of(self), self.metadata)
 
     def observe(
         self,
@@ -205,8 +206,7 @@ class NormalEquations:
         checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
         mean = spread(found, mean, "mean").reshape(shape)
         rows = make_rows(layout, mean, [found.at(np.arange(shape[0]))], sigma.reshape(shape), None)
-        added = assemble(layout, rows._replace(shape=found.shape), name)
-        self._add(replace(added, constraint=True))
+        self._add(assemble(layout, rows._replace(shape=found.shape), name, CONSTRAINED))
 
     def add_normals(
         self,
@@ -338,7 +338,7 @@ def equations_of(system: System, metadata: Mapping[str, Any] | None = None) -> N
     """The public face of a system."""
     neq = NormalEquations()
     neq._system = system  # noqa: SLF001
-    neq.metadata = copy.deepcopy(dict(metadata or {}))
+    neq.metadata = notes.showing(system, metadata or {})
     return neq
 
 
@@ -346,4 +346,4 @@ def system_of(neq: NormalEquations) -> System:
     """The equations as they stand now; later calls on `neq` do not change the result."""
     if not isinstance(neq, NormalEquations):
         raise InputTypeError(f"expected NormalEquations, not {type(neq).__name__}")
-    return neq._system  # noqa: SLF001
+    return notes.with_edits(neq._system, neq.metadata)  # noqa: SLF001

@@ -7,6 +7,7 @@ import datetime
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from enum import Flag, auto
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,17 @@ from blocknorm.model import checks
 FIELDS = ("name", "count", "size", "labels", "components", "times", "apriori", "units", "local")
 _FROZEN = {*FIELDS, "kind", "kinds", "start", "inputs"}
 _COPIED = 2**23  # elements, up to which a design matrix is copied
+
+
+class Invented(Flag):
+    """What an operation had to make up about a group's blocks, as opposed to what it was told."""
+
+    NOTHING = 0
+    LABELS = auto()  # they are the indices that the blocks once had
+    TIMES = auto()  # blocks of several times were merged, and kept the first
+    ORDER = auto()  # blocks without times came from several inputs
+    UNITS = auto()  # an input without units was taken to have these
+    APRIORI = auto()  # some a priori values are zeros that stand for none
 
 
 class Group:
@@ -78,6 +90,7 @@ class Group:
     kind: str = "group"
     size: int = 1
     local: bool = False
+    _invented = Invented.NOTHING
 
     def __init_subclass__(cls) -> None:
         if "kind" not in vars(cls):
@@ -170,6 +183,9 @@ class Group:
         del vars(group)["_frozen"]
         Group.__init__(group, **{name: getattr(self, name) for name in FIELDS} | changes)
         vars(group)["kinds"] = self.kinds
+        for each in self._invented:
+            if str(each.name).lower() in changes:
+                vars(group)["_invented"] &= ~each
         return group
 
     def at(self, index: ArrayLike, partial: ArrayLike | None = None) -> Term:
@@ -315,6 +331,22 @@ def spread(group: Group, values: ArrayLike, what: str) -> Floats:
     if array.shape == (group.count, group.size):
         array = array.reshape(group.shape)
     return checks.broadcast(array, group.shape, what)
+
+
+def invented_of(group: Group) -> Invented:
+    return group._invented  # noqa: SLF001
+
+
+def derived(group: Group, invented: Invented, **changes: Any) -> Group:
+    """Like `replace`, for an operation: what was invented stays so, and more may be."""
+    new = group.replace(**changes)
+    vars(new)["_invented"] = invented_of(group) | invented
+    return new
+
+
+def has_labels(group: Group) -> bool:
+    """Whether its blocks have labels that somebody gave them."""
+    return group.labels is not None and Invented.LABELS not in invented_of(group)
 
 
 def restore_group(kinds: Iterable[str], **arguments: Any) -> Group:

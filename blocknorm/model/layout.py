@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
-from blocknorm.model.chain import Chain, links_of
+from blocknorm.model.chain import Chain, apriori_states, links_of
 from blocknorm.model.groups import FIELDS, Group, Selector, word_for
 
 
@@ -79,6 +79,18 @@ class Layout:
     def links(self, g: int) -> np.ndarray:
         """The matrices [T B] that make the states of chain g."""
         return links_of(self.chain(g)).matrices
+
+    def apriori(self) -> Floats:
+        """The a priori values of all stored variables; zero where there are none.
+
+        Those of a chain's states follow from its start's and its inputs'.
+        """
+        values = np.zeros(self.length)
+        for g, group in enumerate(self.groups):
+            own = apriori_states(group) if isinstance(group, Chain) else group.apriori
+            if own is not None:
+                values[self.span(g)] = own.ravel()
+        return values
 
     def matches(self, word: str) -> list[int]:
         """The group of that name and every group of that kind."""

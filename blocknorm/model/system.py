@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, UnknownNameError
+from blocknorm.model.descriptions import UNDESCRIBED, Descriptions
+from blocknorm.model.facts import OBSERVED, Facts, Role
 from blocknorm.model.layout import Layout
+from blocknorm.model.provenance import Origin
 from blocknorm.model.rows import Rows
 from blocknorm.model.tiles import Tiles
 
 
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    """What one call added: N, b, l'Pl and the counts, which always travel together.
+    """What one call added: N, b, l'Pl, the counts and the facts, which always travel together.
 
     Contributions stay apart, so that one can be weighted anew or removed without rounding.
     """
@@ -32,8 +35,12 @@ class Contribution:
     lpl: float | None  # None if unknown
     count: int | None  # of observations; None if unknown
     eliminated: int = 0  # unknowns that were reduced out, and still count against the redundancy
-    constraint: bool = False
+    facts: Facts = OBSERVED
     rows: Rows | None = None
+
+    @property
+    def constraint(self) -> bool:
+        return self.facts.role is Role.CONSTRAINT
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,8 @@ class System:
     rhs: Floats  # the sums over the contributions, for all stored variables
     diagonal: Floats
     order: Ints | None = None  # the positions of the unknowns, in the order of the file read
+    descriptions: Descriptions = UNDESCRIBED
+    withdrawn: frozenset[str] = frozenset()  # the keys of origins that were removed
 
     @staticmethod
     def of(
@@ -50,6 +59,28 @@ class System:
     ) -> System:
         zeros = np.zeros(layout.length)
         return System(layout, (), zeros, zeros, order).plus(*contributions)
+
+    @staticmethod
+    def sum(
+        systems: Sequence[System], layout: Layout, parts: Iterable[Contribution], order: Ints | None
+    ) -> System:
+        """Of systems whose contributions have been mapped to one layout."""
+        return replace(
+            System.of(layout, parts, order),
+            descriptions=Descriptions.sum([each.descriptions for each in systems]),
+            withdrawn=frozenset().union(*(each.withdrawn for each in systems)),
+        )
+
+    def rebuilt(
+        self, parts: Iterable[Contribution], layout: Layout | None = None, order: Ints | None = None
+    ) -> System:
+        """What an operation makes of this system. A new layout comes with its own order."""
+        layout, order = (self.layout, self.order) if layout is None else (layout, order)
+        return replace(
+            System.of(layout, parts, order),
+            descriptions=self.descriptions.selected(self.layout, layout),
+            withdrawn=self.withdrawn,
+        )
 
     def plus(self, *contributions: Contribution) -> System:
         rhs, diagonal = self.rhs.copy(), self.diagonal.copy()
@@ -81,6 +112,15 @@ class System:
     @property
     def eliminated(self) -> int:
         return sum(each.eliminated for each in self.contributions)
+
+    @property
+    def facts(self) -> Facts:
+        return Facts.sum([each.facts for each in self.contributions])
+
+    @property
+    def origins(self) -> list[tuple[str | None, Origin]]:
+        """Each with the name under which its observations go now."""
+        return [(each.name, origin) for each in self.contributions for origin in each.facts.origins]
 
     def named(self, name: str | None) -> list[Contribution]:
         """The contributions of that name; at least one."""

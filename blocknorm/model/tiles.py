@@ -124,3 +124,14 @@ def multiply(layout: Layout, tiles: Iterable[Tiles], X: Floats) -> Floats:
         if off.any():
             np.add.at(product, j, (each.values.transpose(0, 2, 1) @ X[i]) * off[:, None, None])
     return product
+
+
+def quadratic_form(layout: Layout, tiles: Iterable[Tiles], x: Floats) -> float:
+    """x'N x"""
+    total = 0.0
+    for each in tiles:
+        left = x[layout.block_positions(each.a, each.rows, each.height)]
+        right = x[layout.block_positions(each.b, each.cols, each.width)]
+        forms = np.einsum("ki,ki->k", left, (each.values @ right[:, :, None])[:, :, 0])
+        total += float(np.einsum("k,k", forms, 1.0 + each.off_diagonal()))
+    return total

@@ -28,6 +28,7 @@ class Fit:
     metadata: dict[str, Any]
     # Not by cached_property: before Python 3.12 that holds one lock for all solutions.
     _variances: Floats | None = field(default=None, init=False)
+    _apriori: Floats | None = field(default=None, init=False)
     _cofactor_tiles: list[Tiles] | None = field(default=None, init=False)
 
     @property
@@ -43,6 +44,11 @@ class Fit:
         """What scales standard deviations: sigma0, or 1 if that is unknown."""
         sigma0 = self.statistics.sigma0
         return 1.0 if math.isnan(sigma0) else sigma0
+
+    def apriori(self) -> Floats:
+        if self._apriori is None:
+            self._apriori = self.layout.apriori()
+        return self._apriori
 
     def variances(self) -> Floats:
         """The diagonal of inv(N)."""

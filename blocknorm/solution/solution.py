@@ -12,7 +12,7 @@ from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model import checks
-from blocknorm.model.chain import push_forward
+from blocknorm.model.chain import Chain, apriori_states
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.memory import allowed_bytes
@@ -146,12 +146,9 @@ class Solution:
         InputError
             If `group` matches no group, or several.
         """
-        layout, g = self._layout, self._layout.find(group)
-        if g not in layout.chains:
-            return self[group] + _apriori(self.groups[g])
-        unknowns = np.concatenate([_apriori(self.groups[h]).ravel() for h in layout.chains[g]])
-        states = push_forward(layout.links(g), unknowns[:, None])
-        return self[group] + states.reshape(self.groups[g].shape)
+        found = self.groups[self._layout.find(group)]
+        apriori = apriori_states(found) if isinstance(found, Chain) else found.apriori
+        return self[group] + (0.0 if apriori is None else apriori.reshape(found.shape))
 
     def std(self, group: Selector) -> Floats:
         """Return the standard deviations of a group's parameters, `sigma0 * sqrt(diag(Q))`.
@@ -441,7 +438,3 @@ def fit_of(solution: Solution) -> Fit:
     if not isinstance(solution, Solution):
         raise InputTypeError(f"expected a Solution, not {type(solution).__name__}")
     return solution._fit  # noqa: SLF001
-
-
-def _apriori(group: Group) -> Floats:
-    return np.zeros(group.shape) if group.apriori is None else group.apriori

@@ -13,6 +13,7 @@ from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.errors import warn
 from blocknorm.factorization.factorization import Factorization
 from blocknorm.factorization.trust import EPS
+from blocknorm.model.arithmetic import squares_at
 from blocknorm.model.system import System
 
 
@@ -36,8 +37,9 @@ class Statistics:
         dof = None if count is None else int(count - system.eliminated - touched)
         if lpl is None:
             return Statistics(system, x, dof, math.nan, 0.0)
+        cancelled = sum(each.facts.cancelled for each in system.contributions)
         reduced = lpl - inner(system.rhs, x, NO_WEIGHTS)
-        rounding = EPS * (lpl + inner(x, x, factorization.information))
+        rounding = EPS * (lpl + cancelled + inner(x, x, factorization.information))
         statistics = Statistics(system, x, dof, reduced, rounding)
         if dof is not None and dof < 0:
             warn(f"{count} observations cannot fix {count - dof} unknowns: sigma0 is unknown")  # type: ignore[operator]
@@ -55,16 +57,15 @@ class Statistics:
         """v'Pv: the reduced l'Pl, or the sum over the residuals where that has cancelled."""
         if self.reduced >= 1e8 * self.rounding:
             return self.reduced
-        if self.has_rows:
-            batches = [each.rows for each in self.system.contributions if each.rows is not None]
-            layout = self.system.layout
-            return sum(float(np.sum(b.weighted_residuals(layout, self.x) ** 2)) for b in batches)
-        if self.reduced < 1000 * self.rounding and self.dof:
+        squares, rounding, parts = self.reduced, self.rounding, self.system.contributions
+        if not math.isnan(squares) and any(each.rows is not None for each in parts):
+            squares, rounding = squares_at(self.system.layout, parts, self.x)
+        if squares < 1000 * rounding and self.dof:
             warn(
                 "v'Pv has cancelled out of l'Pl, so sigma0 has few digits or none: "
                 "keep the rows, or start from better a priori values"
             )
-        return max(self.reduced, 0.0)  # NaN stays NaN
+        return max(squares, 0.0)  # NaN stays NaN
 
     @property
     def sigma0(self) -> float:

@@ -6,15 +6,17 @@ import json
 import math
 import os
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from blocknorm.errors import FormatError, MissingFileError, PlanError
+from blocknorm.errors import FormatError, MissingFileError, PlanError, warn
 from blocknorm.files import PathLike, file_errors, replacing
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
 from blocknorm.model import checks
+from blocknorm.model.chain import apriori_states, relinked
 from blocknorm.model.equations import equations_of, system_of
 from blocknorm.model.system import System
 from blocknorm.model.tiles import to_sparse
@@ -23,7 +25,7 @@ from blocknorm.plan.steps import Solve
 from blocknorm.stream import history as histories
 from blocknorm.stream.filter_state import FilterState
 from blocknorm.stream.history import FolderHistory, History, MemoryHistory
-from blocknorm.stream.window import Fate
+from blocknorm.stream.window import Fate, Window, from_last_state
 
 FORMAT, VERSION = "blocknorm stream", 1
 _COUNTS = ("count", "eliminated", "chunks")
@@ -38,7 +40,10 @@ def write(filter_state: FilterState, history: History | None, path: PathLike) ->
         "version": VERSION,
         "plan": str(plan),
         **histories.window_record(window),
-        **{name: getattr(filter_state, name) for name in (*_COUNTS, "squares", "rounding")},
+        **{
+            name: getattr(filter_state, name)
+            for name in (*_COUNTS, "squares", "rounding", "constrained")
+        },
         "anchor": filter_state.anchor.tolist(),
         "history": history is not None,
     }
@@ -77,7 +82,36 @@ def read(path: PathLike) -> tuple[FilterState, History | None]:
         last = history.folder / str(history.last)
         if not last.is_file():
             raise MissingFileError(f"cannot resume {path}: {last} of its history is missing")
+    if "constrained" not in header:
+        filter_state = _with_apriori_states(filter_state, history, path)
     return filter_state, history
+
+
+def _with_apriori_states(
+    state: FilterState, history: History | None, path: PathLike
+) -> FilterState:
+    """1.0.0 did not move a start's a priori value along its chain. A history tells where it is."""
+    window = state.window
+    groups = dict(zip(window.numbers, window.groups, strict=True))
+    for c in window.chains:
+        chain = window.chain(c)
+        if apriori_states(chain) is None or window.totals[chain.name] == 1:
+            continue
+        if history is None:
+            warn(
+                f"{path} does not hold the a priori value of the last state of {chain.name!r}: "
+                "its corrections are right, but not its estimates"
+            )
+            continue
+        windows = (segment.window for segment in history.forwards())
+        pieces = (w.chain(w.numbers[chain.name]) for w in windows if chain.name in w.numbers)
+        for k, piece in enumerate(pieces):
+            start = chain.start if k else piece.start
+            chain = from_last_state(chain, relinked(piece, piece.name, start, piece.inputs))
+        groups |= {chain.start.name: chain.start, chain.name: chain}
+    return replace(
+        state, window=Window(window.plan, groups.values(), window.indices, window.totals)
+    )
 
 
 def _filter_state(header: dict, system: System) -> FilterState:
@@ -91,9 +125,12 @@ def _filter_state(header: dict, system: System) -> FilterState:
     squares, rounding = float(header["squares"]), float(header["rounding"])
     require(math.isfinite(squares + rounding), "the sum of squares is not finite")
     N = to_sparse(window, system.tiles).toarray()[np.ix_(unknowns, unknowns)]
-    counts = (checks.natural(header[name], name) for name in _COUNTS)
+    count, eliminated, chunks = (checks.natural(header[name], name) for name in _COUNTS)
+    counts = count, eliminated, chunks
     vectors = system.rhs[unknowns], system.diagonal[unknowns], anchor
-    return FilterState(window, N, *vectors, squares, rounding, *counts)
+    return FilterState(
+        window, N, *vectors, squares, rounding, *counts, bool(header.get("constrained", True))
+    )
 
 
 def _history(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
 from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
+from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.groups import Group, Selector, Term, spread
 from blocknorm.model.rows import Rows, make_rows
 from blocknorm.model.system import Contribution
@@ -159,7 +160,7 @@ class Chunk:
         for term in terms:
             if isinstance(term, Term):
                 self._check_term(term)
-        self._add(make_rows(self._window, misclosure, terms, sigma, weight), name, keep)
+        self._add(make_rows(self._window, misclosure, terms, sigma, weight), name, keep, OBSERVED)
 
     def constrain(
         self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, name: str | None = None
@@ -199,7 +200,7 @@ class Chunk:
         mean = spread(new, mean, "mean").reshape(m, found.size)
         term = found.at(np.arange(found.count - m, found.count))
         rows = make_rows(self._window, mean, [term], sigma, None)
-        self._add(rows._replace(shape=new.shape), name, keep=True)
+        self._add(rows._replace(shape=new.shape), name, True, CONSTRAINED)
 
     def end(self, group: Selector, index: ArrayLike) -> None:
         """Say that no later chunk touches these blocks of a carried group, such as ended passes.
@@ -233,10 +234,10 @@ class Chunk:
             ended[blocks] = True
             self._content.ended[g] = ended
 
-    def _add(self, rows: Rows, name: str | None, keep: bool) -> None:
+    def _add(self, rows: Rows, name: str | None, keep: bool, facts: Facts) -> None:
         if not isinstance(name, str | None):
             raise InputTypeError(f"name must be a string, not {name!r}")
-        self._content.added.append((assemble(self._window, rows, name), keep))
+        self._content.added.append((assemble(self._window, rows, name, facts), keep))
 
     def _open(self, group: Selector) -> int:
         """The group meant, unless it is a start that now stands for a later state."""

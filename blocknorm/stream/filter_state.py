@@ -22,7 +22,9 @@ from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.factorization.trust import EPS, factor_checked
-from blocknorm.model.groups import Group, restore_group
+from blocknorm.model.chain import last_state
+from blocknorm.model.facts import OBSERVED, Role
+from blocknorm.model.groups import Group, Invented, derived
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles
@@ -47,6 +49,7 @@ class FilterState:
     count: int = 0
     eliminated: int = 0
     chunks: int = 0
+    constrained: bool = False  # whether constraints are among the observations
 
     @staticmethod
     def empty(plan: Plan) -> FilterState:
@@ -73,16 +76,21 @@ class FilterState:
             own = diagonal[first : (first := first + group.count * group.size)]
             if group.name in states:
                 own[own == 0] = own.max()  # as in a batch, a state is touched whole or not at all
-                group = _state(window.groups[states[group.name]])
+                group = last_state(window.chain(states[group.name]))
+            elif window.fates[window.numbers[group.name]] is Fate.CARRIED:
+                group = _identified(group, window.indices[group.name])
             groups.append(group)
         layout = Layout(groups)
+        lpl, rounding = self.squares_at(np.zeros(layout.length))
+        role = Role.MIXED if self.constrained else Role.OBSERVATIONS
         contribution = replace(
             self._contribution(layout, list(range(len(groups)))),
             name=None,
             diagonal=diagonal,
-            lpl=max(self.squares_at(np.zeros(layout.length))[0], 0.0),
+            lpl=max(lpl, 0.0),
             count=self.count,
             eliminated=self.eliminated,
+            facts=OBSERVED._replace(role=role, cancelled=rounding / EPS),
         )
         system, tiles = System.of(layout, [contribution]), contribution.tiles
         solve = next((step for step in window.plan.steps if isinstance(step, Solve)), Solve())
@@ -139,6 +147,8 @@ def _pairs(m: int, n: int, lower: bool) -> tuple[Ints, Ints]:
     return rows.copy(), cols.copy()
 
 
-def _state(chain: Group) -> Group:
-    fields = {field: getattr(chain, field) for field in ("name", "size", "components", "units")}
-    return restore_group(chain.kinds, **fields, local=True)
+def _identified(group: Group, indices: Ints) -> Group:
+    """The open blocks of a shared group go by their indices in the stream, if by nothing else."""
+    if group.local or group.labels is not None or np.array_equal(indices, np.arange(group.count)):
+        return group
+    return derived(group, Invented.LABELS, labels=indices.tolist())

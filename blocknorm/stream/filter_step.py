@@ -73,6 +73,11 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
 
     diagonal = factorization.information[remaining]
     _forget_noise(window, remaining, N, rhs, diagonal)
+    handed_on = np.zeros(window.length)
+    handed_on[remaining] = factorization.handed_on()
+    for c in window.chains:  # from link to link, a state's would grow without end
+        handed_on[window.span(c)] = 0
+    diagonal = np.maximum(diagonal, handed_on[remaining] * (diagonal > 0))
     anchor = anchor_for(N, rhs, diagonal)
     x = factorization.recover(state, anchor)
     squares, rounding = filter_state.squares_at(x[segment.incoming])
@@ -98,6 +103,7 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
         count=filter_state.count + cast(int, system.count),
         eliminated=filter_state.eliminated + int(eliminated),
         chunks=filter_state.chunks + 1,
+        constrained=filter_state.constrained or any(c.constraint for c in segment.contributions),
     )
 
 

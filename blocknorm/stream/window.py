@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum, auto
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, OutOfRangeError, PlanError
 from blocknorm.model import checks
-from blocknorm.model.chain import Chain
+from blocknorm.model.chain import Chain, apriori_states, relinked
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.layout import Layout, same_group
 from blocknorm.plan.plan import Plan
@@ -119,7 +119,7 @@ class Window(Layout):
             self._check_continues(groups[name], group)
             growing = _with_parts(group)[-2:]
             if added := growing[0].count:
-                groups[name] = group if isinstance(group, Chain) else joined([groups[name], group])
+                groups[name] = _continued(groups[name], group)
                 for part in (each.name for each in growing):
                     fresh = np.arange(totals[part], totals[part] + added)
                     indices[part] = np.concatenate([indices[part], fresh])
@@ -138,6 +138,8 @@ class Window(Layout):
                 indices[name] = indices[name][-1:]
                 indices[source] = np.empty(0, np.int64)
                 groups[name] = empty[name] if before.totals.get(source) else _emptied(group)
+                if isinstance(group, Chain):
+                    groups[name] = from_last_state(cast(Chain, groups[name]), group)
         return self._with(groups, indices, self.totals)
 
     def _with(
@@ -160,6 +162,22 @@ class Window(Layout):
                     f"{b!r} does not continue {a.name!r} of the earlier chunks: "
                     f"they differ in their {differ[0]}"
                 )
+
+
+def from_last_state(empty: Chain, chain: Chain) -> Chain:
+    """A chain without links, whose start has the a priori value of another's last state."""
+    if (states := apriori_states(chain)) is None:
+        return empty
+    return relinked(empty, empty.name, empty.start.replace(apriori=states[-1:]), empty.inputs)
+
+
+def _continued(known: Group, new: Group) -> Group:
+    """A chain goes on from its last state, whatever a priori value a later start may have."""
+    if not (isinstance(known, Chain) and isinstance(new, Chain)):
+        return joined([known, new])
+    if known.start.apriori is None and new.start.apriori is None:
+        return new
+    return relinked(new, new.name, known.start, new.inputs)
 
 
 def joined(groups: Sequence[Group]) -> Group:

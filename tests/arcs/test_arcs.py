@@ -38,8 +38,8 @@ def client():
 @pytest.fixture
 def reductions(monkeypatch):
     """A list that grows by one with each arc that is really reduced."""
-    calls = []
-    monkeypatch.setattr(arc_module, "reduce", lambda *a: calls.append(1) or bn.reduce(*a))
+    calls, reduced = [], arc_module.Arc._reduced
+    monkeypatch.setattr(arc_module.Arc, "_reduced", lambda *a: calls.append(1) or reduced(*a))
     return calls
 
 

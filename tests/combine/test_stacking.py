@@ -166,8 +166,8 @@ def test_recovery_without_metadata():
         each.equations.metadata.clear()
     alone = bn.stack([reductions[0].equations, measured([5], "other")])
     close(reductions[0].recover(bn.solve(alone))["point"], [1])
-    with pytest.raises(bn.InputError, match="cannot tell whether 'point' is"):
-        reductions[0].recover(bn.solve(bn.stack(each.equations for each in reductions)))
+    both = bn.solve(bn.stack(each.equations for each in reductions))
+    close([each.recover(both)["point"] for each in reductions], [[1], [2]])
 
 
 def test_recovery_refuses_what_it_cannot_find():

@@ -168,8 +168,12 @@ def test_round_trip(data, through, name):
     back = through(neq, "a.snx")
     assert_same_normals(back, neq)
     assert_same_groups(back.groups, neq.groups)
-    for part in ("sites", "sources", "blocks"):
-        assert back.metadata["sinex"][part] == neq.metadata["sinex"][part]
+    ours, theirs = back.metadata["sinex"], neq.metadata["sinex"]
+    assert (ours["sources"], ours["blocks"]) == (theirs["sources"], theirs["blocks"])
+    codes = {label.partition(":")[0] for group in neq.groups for label in group.labels}
+    assert ours["sites"].keys() == theirs["sites"].keys() & codes
+    for code, site in ours["sites"].items():  # it may have gained its SOLUTION/EPOCHS
+        assert {name: site[name] for name in theirs["sites"][code]} == theirs["sites"][code]
 
 
 @pytest.mark.parametrize(

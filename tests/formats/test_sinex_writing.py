@@ -26,8 +26,8 @@ def test_geodetic_equations_need_no_remarks(read, through, tmp_path, triangle):
     back = through(neq, "b.snx", triangle=triangle)
     assert_same_normals(back, neq)
     assert_same_groups(back.groups, neq.groups)
-    for part in ("sites", "sources"):
-        assert back.metadata["sinex"][part] == neq.metadata["sinex"][part]
+    assert back.metadata["sinex"]["sources"] == neq.metadata["sinex"]["sources"]
+    assert [*back.metadata["sinex"]["sites"]] == ["WTZR"]
     text = (tmp_path / "b.snx").read_text("latin-1")
     assert all(each.replace("0007", "0001") in text for each in parameters)
     assert "*BLOCKNORM" not in text

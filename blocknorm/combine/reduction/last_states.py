@@ -15,10 +15,10 @@ import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.tape import Tape
-from blocknorm.combine.contributions import EPS
 from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import warn
 from blocknorm.factorization.factorization import Factorization, Pivoting
+from blocknorm.model.arithmetic import EPS
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan

@@ -8,12 +8,12 @@ import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.tape import Tape
-from blocknorm.combine.parameter_map import GroupMap, ParameterMap, subset
 from blocknorm.combine.reduction.last_states import with_sound_last_states
 from blocknorm.errors import PlanError
-from blocknorm.model.chain import Chain
-from blocknorm.model.groups import Group, restore_group
+from blocknorm.model.chain import Chain, last_state
+from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.model.parameter_map import GroupMap, ParameterMap, subset
 from blocknorm.model.system import System
 from blocknorm.model.tiling import split
 from blocknorm.plan.plan import Plan
@@ -65,25 +65,14 @@ def remaining_groups(layout: Layout, tape: Tape) -> ParameterMap:
             continue
         if g in stages.swept:
             assert isinstance(group, Chain)
-            group, group_map = _last_state(group), GroupMap(group.name, np.where(left, 0, -1))
+            times = group.inputs.times
+            group = last_state(group, None if times is None or not len(times) else times[-1:])
+            group_map = GroupMap(group.name, np.where(left, 0, -1))
         else:
             group, group_map = subset(group, left)
         groups.append(group)
         group_maps.append(group_map)
     return ParameterMap(layout, Layout(groups), group_maps)
-
-
-def _last_state(chain: Chain) -> Group:
-    times = chain.inputs.times
-    return restore_group(
-        chain.kinds,
-        name=chain.name,
-        size=chain.size,
-        components=chain.components,
-        units=chain.units,
-        times=None if times is None or not len(times) else times[-1:],
-        local=True,
-    )
 
 
 def constraints_on_remainder(system: System, tape: Tape) -> list[int]:

@@ -6,19 +6,24 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from blocknorm.combine import provenance
-from blocknorm.combine.identity import unite
-from blocknorm.combine.parameter_map import GroupMap, ParameterMap, apriori_of
+from blocknorm.combine.identity import labels_of, unite
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Factor
 from blocknorm.errors import InputError, UnknownNameError, warn
 from blocknorm.model.chain import Chain, pull_back, push_forward
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.model.parameter_map import GroupMap, ParameterMap
+from blocknorm.model.provenance import Origin
+from blocknorm.model.system import System
 from blocknorm.model.tiles import to_sparse
 from blocknorm.solution.fit import Fit
 
 _FEW = 256  # columns of the inverse that cost less than its selected elements
+_ADVICE = (
+    "it is of other equations, or this was fixed, transformed or reduced since. Recover from a "
+    "later reduction first, and constrain parameters instead of fixing them"
+)
 
 
 class JointRemainder(Factor):
@@ -28,37 +33,21 @@ class JointRemainder(Factor):
     back-substitution and the selected inverse of the eliminated parameters need.
     """
 
-    def __init__(self, fit: Fit, layout: Layout, key: str) -> None:
-        records = provenance.records(fit.metadata)
-        record, theirs = provenance.record_of(fit.metadata, key), fit.layout
-        guessed = record is None
-        if record is None:
-            claimed = {name for each in records.values() for name in each["groups"].values()}
-            names = {group.name: _guess(group, theirs, claimed) for group in layout.groups}
-            record = {"groups": names, "timeless": (), "weight": 1.0}
-        if not record["weight"]:
-            raise InputError("these reduced equations were removed from those that were solved")
-        names = record["groups"]
+    def __init__(self, fit: Fit, layout: Layout, origin: Origin) -> None:
+        theirs = fit.layout
+        positions, factors = _located(origin, layout, theirs)
         # A file may have expanded a chain. Its states then follow from its start and inputs.
-        self._derived = [c for c in layout.chains if names[layout.groups[c].name] is None]
-        group_maps = [
-            None
-            if g in self._derived
-            else _group_map(group, theirs, names[group.name], group.name in record["timeless"])
-            for g, group in enumerate(layout.groups)
-        ]
-        if guessed and records:
-            warn(
-                "the solution holds other reductions but no note of this one, so it may be of "
-                "other equations: its parameters are matched by name, with a weight of 1"
-            )
-        mapping = ParameterMap(layout, theirs, group_maps)
-        self.size, self.weight, self._fit = layout.length, record["weight"], fit
-        self._layout, self._positions, self._factors = layout, mapping.positions, mapping.factors
-        self.untouched = fit.factorization.untouched[self._positions]
-        self.x = apriori_of(theirs)[self._positions] * self._factors - apriori_of(layout)
-        self.x += fit.x[self._positions] * self._factors
-        self._follow(self.x[:, None], layout.chains)  # states have no a priori values to go by
+        self._derived = [c for c in layout.chains if (positions[layout.span(c)] < 0).any()]
+        self.size, self._fit, self._layout = layout.length, fit, layout
+        self._positions, self._factors = positions, factors
+        self.untouched = fit.factorization.untouched[positions]
+        ours = layout.apriori()
+        for g, group in enumerate(layout.groups):
+            # Files of 1.0.0 hold a last state without its a priori value.
+            if origin.identity is None and _lost_apriori(group, origin, theirs):
+                ours[layout.span(g)] = 0
+        self.x = fit.apriori()[positions] * factors - ours + fit.x[positions] * factors
+        self._follow(self.x[:, None], layout.chains)
         for c in self._derived:
             start = layout.span(layout.chains[c].start)
             self.untouched[layout.span(c)] = self.untouched[start].any()
@@ -101,8 +90,68 @@ class JointRemainder(Factor):
             X[layout.span(c)] = states.reshape(-1, X.shape[1])
 
 
-def _guess(group: Group, layout: Layout, claimed: set[str]) -> str | None:
-    """The name of a group where no record tells it, as after a file that keeps no metadata."""
+def find_origin(system: System, own: Origin, layout: Layout) -> Origin:
+    """What has become of a reduction, which left this layout, in a system that was solved."""
+    found = [
+        o for _, o in system.origins if o.key == own.key and o.identity in (None, own.identity)
+    ]
+    if len(weights := {each.weight for each in found}) > 1:
+        raise InputError(
+            f"the same reduced equations were stacked with the weights {sorted(weights)}, and "
+            "recover cannot tell which is meant: weight the equations before reducing them"
+        )
+    if found:  # of several, one that is still whole
+        return max(found, key=lambda each: sum(now is not None for now in each.groups.values()))
+    if own.key in system.withdrawn:
+        raise InputError("these reduced equations were removed from those that were solved")
+    origin = by_identity(layout, system)
+    _located(origin, layout, system.layout)  # an error says more than the warning
+    warn(
+        "the solution has no note of this one among its reductions: it is of other equations, or "
+        "a file or a program has lost the note. Parameters are matched by name, and the weight is "
+        "taken to be 1, so standard deviations are wrong if it was changed"
+    )
+    return origin
+
+
+def by_identity(layout: Layout, system: System) -> Origin:
+    """The origin of reduced equations that were added with a weight of 1, and kept their names."""
+    claimed = {name for _, origin in system.origins for name in origin.groups.values()}
+    names = {group.name: _guess(group, system.layout, claimed) for group in layout.groups}
+    return Origin("", 1.0, names, ())
+
+
+def _located(origin: Origin, layout: Layout, theirs: Layout) -> tuple[Ints, Floats]:
+    """The positions and factors of an origin. Only a chain's states may be missing."""
+    positions, factors = origin.positions, origin.factors
+    if positions is None or factors is None:
+        group_maps = [
+            None
+            if g in layout.chains and origin.groups.get(group.name) not in theirs.numbers
+            else _group_map(group, theirs, origin)
+            for g, group in enumerate(layout.groups)
+        ]
+        mapping = ParameterMap(layout, theirs, group_maps)
+        positions, factors = mapping.positions, mapping.factors
+    if len(positions) != layout.length:
+        raise InputError("the solution's note of these reduced equations is damaged")
+    for g, group in enumerate(layout.groups):
+        if g not in layout.chains and (positions[layout.span(g)] < 0).any():
+            raise UnknownNameError(f"the solution lacks {group.name!r}: {_ADVICE}")
+    return positions, factors
+
+
+def _lost_apriori(group: Group, origin: Origin, theirs: Layout) -> bool:
+    if isinstance(group, Chain) or "chain" not in group.kinds:
+        return False
+    return (
+        bool(origin.key)
+        or theirs.groups[theirs.numbers[origin.groups[group.name] or ""]].apriori is None
+    )
+
+
+def _guess(group: Group, layout: Layout, claimed: set[str | None]) -> str | None:
+    """The name of a group where no origin tells it."""
     if not group.local:
         return group.name
     found = [
@@ -121,21 +170,24 @@ def _guess(group: Group, layout: Layout, claimed: set[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _group_map(group: Group, layout: Layout, name: str | None, timeless: bool) -> GroupMap:
-    advice = (
-        "it is of other equations, or this was fixed, transformed or reduced since. Recover from a "
-        "later reduction first, and constrain parameters instead of fixing them"
-    )
+def _group_map(group: Group, layout: Layout, origin: Origin) -> GroupMap:
+    name, timeless = origin.groups.get(group.name), group.name in origin.timeless
     if name is None or name not in layout.numbers:
-        raise UnknownNameError(f"the solution lacks {group.name!r}: {advice}")
+        raise UnknownNameError(f"the solution lacks {group.name!r}: {_ADVICE}")
     theirs = layout.groups[layout.numbers[name]]
     if isinstance(group, Chain) and isinstance(theirs, Chain) and group.shape == theirs.shape:
         return GroupMap(name)
+    labels, counts = np.unique(labels_of(theirs), return_counts=True)
+    if timeless and (several := np.intersect1d(labels[counts > 1], labels_of(group)).tolist()):
+        raise InputError(
+            f"cannot tell which of the solution's blocks {name}[{several[0]}] is meant: its time "
+            "was ignored in one stack and not in a later one. Reduce and stack the equations anew"
+        )
     union = unite([theirs, group], timeless=timeless)
     group_map = union.group_maps[1]
     blocks = np.arange(group.count) if group_map.blocks is None else group_map.blocks
     if union.group.size > theirs.size or (blocks >= theirs.count).any():
         k = int(np.argmax(blocks >= theirs.count))
         label = group.labels[k] if group.labels else k
-        raise UnknownNameError(f"the solution lacks {group.name}[{label}]: {advice}")
+        raise UnknownNameError(f"the solution lacks {group.name}[{label}]: {_ADVICE}")
     return group_map

@@ -5,26 +5,13 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-import numpy as np
-
-from blocknorm.analysis.tape import Tape
-from blocknorm.combine import provenance
-from blocknorm.combine.contributions import weighted
-from blocknorm.combine.parameter_map import complete_order
-from blocknorm.combine.reduction.partial_plan import (
-    constraints_on_remainder,
-    partial_tape,
-    remaining_groups,
-)
-from blocknorm.combine.reduction.recovery import JointRemainder
-from blocknorm.combine.reduction.schur_complement import schur_complement
+from blocknorm.combine.reduction.partial_elimination import PartialElimination
+from blocknorm.combine.reduction.recovery import find_origin
 from blocknorm.combine.selection import Selection
 from blocknorm.errors import InputTypeError
-from blocknorm.factorization.trust import Attempt, factor_checked
+from blocknorm.model import provenance
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.system import Contribution, System
 from blocknorm.plan.plan import Plan
-from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution, fit_of
 
 
@@ -71,8 +58,9 @@ def reduce(
     """
     if not isinstance(plan, Plan):
         plan = Plan(plan) if isinstance(plan, Selection) else Plan.parse(plan)
-    system, tape = partial_tape(system_of(neq), plan, memory_limit)
-    return Reduction(system, tape, plan, neq.metadata)
+    system = system_of(neq)
+    provenance.check_key(neq.metadata)
+    return Reduction(PartialElimination(system, plan, memory_limit), neq.metadata)
 
 
 class Reduction:
@@ -88,26 +76,14 @@ class Reduction:
         The plan by which the equations were reduced.
     """
 
-    def __init__(self, system: System, tape: Tape, plan: Plan, metadata: dict[str, Any]) -> None:
-        self.plan, self._system, self._tape = plan, system, tape
+    def __init__(self, elimination: PartialElimination, metadata: dict[str, Any]) -> None:
+        self.plan, self._elimination = elimination.plan, elimination
         self._metadata = copy.deepcopy(metadata)
-        self._mapping = mapping = remaining_groups(system.layout, tape)
-        self._apart = constraints_on_remainder(system, tape)
-        factorization, x, _ = self._attempt = self._factor(1.0)
-        apart = [mapping.contribution(system.contributions[k]) for k in self._apart]
-        reduced = System.of(
-            mapping.new,
-            [schur_complement(factorization, x, mapping.new), *apart],
-            complete_order(mapping.new, [mapping.order(system.order)]),
-        )
-        factorization.remainder = None  # it is as large as the reduced equations
-        self._key = provenance.digest(system, tape.remaining)
-        self.equations = equations_of(
-            reduced, provenance.after_reduction(metadata, self._key, system.layout, mapping.new)
-        )
+        self.equations = equations_of(elimination.reduced, metadata | {provenance.KEY: {}})
 
     def __repr__(self) -> str:
-        before, after = (len(each.unknowns()) for each in (self._mapping.old, self._mapping.new))
+        layouts = self._elimination.system.layout, self._elimination.layout
+        before, after = (len(each.unknowns()) for each in layouts)
         return f"<Reduction by '{self.plan}': {after} of {before} unknowns remain>"
 
     def recover(self, solution: Solution) -> Solution:
@@ -141,41 +117,6 @@ class Reduction:
         """
         if not isinstance(solution, Solution):
             raise InputTypeError(f"recover needs a Solution, not {type(solution).__name__}")
-        joint, remaining, system = fit_of(solution), self._tape.remaining, self._system
-        rest = JointRemainder(joint, self._mapping.new, self._key)
-        attempt = self._attempt
-        if rest.weight != 1:
-            attempt = self._factor(rest.weight)
-            system = System.of(
-                system.layout,
-                [weighted(c, rest.weight) for c in system.contributions],
-                system.order,
-            )
-        partial = attempt.factorization
-        x = partial.recover(partial.reduce(partial.system.rhs)[1], rest.x)
-        whole = partial.completed(rest)
-        whole.system, whole.untouched = system, system.untouched()
-        whole.untouched[remaining] = rest.untouched
-        for c in self._tape.stages.expanded:  # its start may be known from elsewhere by now
-            start = system.layout.span(system.layout.chains[c].start)
-            whole.untouched[system.layout.span(c)] = whole.untouched[start].any()
-        growth = max(attempt.growth, joint.growth)
-        # Earlier reductions went into these equations, and so have their weight too.
-        metadata = provenance.updated(self._metadata, weight=rest.weight)
-        return Solution(Fit(whole, x, growth, joint.statistics, self.plan, metadata))
-
-    def _factor(self, weight: float) -> Attempt:
-        """Of the constraints that stay apart, only the pattern goes in."""
-        system = self._system
-        if self._apart or weight != 1:
-            parts = [
-                _muted(each) if k in self._apart else weighted(each, weight)
-                for k, each in enumerate(system.contributions)
-            ]
-            system = System.of(system.layout, parts)
-        return factor_checked(system, self._tape)
-
-
-def _muted(each: Contribution) -> Contribution:
-    tiles = tuple(t._replace(values=np.zeros(t.values.shape)) for t in each.tiles)
-    return Contribution(each.name, tiles, each.index[:0], each.rhs[:0], each.rhs[:0], 0.0, 0)
+        joint, elimination = fit_of(solution), self._elimination
+        origin = find_origin(joint.system, elimination.origin, elimination.layout)
+        return Solution(elimination.recover(joint, origin, self._metadata))

@@ -7,34 +7,45 @@ and l'Pl loses b_e' inv(N_ee) b_e. The engine gives all three by running a plan 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.combine.contributions import EPS, clamped, with_vectors
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
 from blocknorm.factorization.factorization import Factorization
+from blocknorm.model.arithmetic import EPS, clamped, with_vectors
+from blocknorm.model.facts import Facts
 from blocknorm.model.layout import Layout
+from blocknorm.model.provenance import Origin
 from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import Tiles
 from blocknorm.model.tiling import cut_dense, cut_sparse
 
 
-def schur_complement(factorization: Factorization, x: Floats, new: Layout) -> Contribution:
-    """What the factored system leaves; x is its solution with the remainder fixed at zero."""
+def schur_complement(
+    factorization: Factorization, x: Floats, new: Layout, facts: Facts, origins: Sequence[Origin]
+) -> Contribution:
+    """What the factored system leaves; x is its solution with the remainder fixed at zero.
+
+    `facts` are those of what went in, and `origins` those of what comes out.
+    """
     system, tape = factorization.system, factorization.tape
     untouched, kept = factorization.untouched, tape.remaining
     touched = np.count_nonzero(~untouched[system.layout.unknowns()])
     touched -= np.count_nonzero(~untouched[kept][new.unknowns()])
+    lpl, cancelled = _lpl(factorization, x, facts)
     each = Contribution(
         name=None,
         tiles=tuple(_tiles(new, factorization)),
         index=kept,
         rhs=x,
         diagonal=x,
-        lpl=_lpl(factorization, x),
+        lpl=lpl,
         count=system.count,
         eliminated=system.eliminated + int(touched),
+        facts=facts.eliminated(cancelled, origins),
     )
     return with_vectors(each, factorization.reduce(system.rhs)[0], _unreduced(factorization))
 
@@ -48,18 +59,20 @@ def _tiles(layout: Layout, factorization: Factorization) -> list[Tiles]:
     return cut_dense(layout, np.where(np.tri(len(lower), dtype=bool), lower, lower.T))
 
 
-def _lpl(factorization: Factorization, x: Floats) -> float | None:
+def _lpl(factorization: Factorization, x: Floats, facts: Facts) -> tuple[float | None, float]:
+    """What is left of l'Pl, and the size of the terms that cancelled in it."""
     system = factorization.system
     if (lpl := system.lpl) is None:
-        return None
+        return None, 0.0
     left = lpl - float(np.einsum("i,i", system.rhs, x))
-    rounding = EPS * (lpl + float(np.einsum("i,i,i", factorization.information, x, x)))
+    size = abs(lpl) + float(np.einsum("i,i,i", factorization.information, x, x))
+    rounding = EPS * (size + facts.cancelled)
     if left >= 1e10 * rounding:
-        return left
+        return left, size
     batches = [each.rows for each in system.contributions if each.lpl or len(each.index)]
     if all(rows is not None for rows in batches):
         residuals = (rows.weighted_residuals(system.layout, x) for rows in batches if rows)
-        return sum((float(np.sum(v**2)) for v in residuals), 0.0)
+        return sum((float(np.sum(v**2)) for v in residuals), 0.0), 0.0
     spare = (
         (system.count or 0)
         - system.eliminated
@@ -70,7 +83,7 @@ def _lpl(factorization: Factorization, x: Floats) -> float | None:
             "l'Pl has cancelled in the reduction, so sigma0 will have few digits or none: "
             "keep the rows, or start from better a priori values"
         )
-    return clamped(left, rounding)
+    return clamped(left, rounding), size
 
 
 def _unreduced(factorization: Factorization) -> Floats:
@@ -82,4 +95,5 @@ def _unreduced(factorization: Factorization) -> Floats:
     unreduced, positions = system.diagonal.copy(), layout.positions(heirs)
     unreduced[positions] = np.maximum(factorization.information[positions], np.finfo(float).tiny)
     unreduced = np.maximum(unreduced[tape.remaining], factorization.remainder.diagonal)
+    unreduced = np.maximum(unreduced, factorization.handed_on())
     return np.where(factorization.untouched[tape.remaining], 0.0, unreduced)

@@ -13,9 +13,10 @@ from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import FormatError, warn
 from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, System
-from blocknorm.model.tiles import Tiles, tiles_of
+from blocknorm.model.tiles import Tiles, diagonal_tiles, tiles_of
 
 _CANCELLED = 1e-13  # of a diagonal element before the reduction
 
@@ -24,6 +25,14 @@ class Statistics(NamedTuple):
     lpl: float | None = None
     observations: int | None = None
     eliminated: int = 0
+
+
+class Normals(NamedTuple):
+    """In a file's order."""
+
+    N: sp.csr_array
+    b: Floats
+    unreduced: Floats  # N's diagonal before anything cancelled in it
 
 
 class FileOrder(NamedTuple):
@@ -42,36 +51,32 @@ class FileOrder(NamedTuple):
 
     def apriori(self) -> Floats:
         """The a priori values in the file's order; zero where there are none."""
-        values = np.zeros(self.layout.length)
-        for g, group in enumerate(self.layout.groups):
-            if group.apriori is not None:
-                values[self.layout.span(g)] = group.apriori.ravel()
-        return values[self.order]
+        return self.layout.apriori()[self.order]
 
     def normals(self, neq: NormalEquations) -> tuple[sp.csr_array, Floats]:
         """N and b in the file's order."""
         N, b = neq.to_scipy()
         return N[:, self.order].tocsr()[self.order].sorted_indices(), b[self.order]
 
-    def significant_normals(
-        self, neq: NormalEquations, where: object
-    ) -> tuple[sp.csr_array, Floats]:
+    def significant_normals(self, neq: NormalEquations, where: object) -> Normals:
         """The same, without the rows in which a reduction has left only rounding errors.
 
-        These files do not hold the diagonal before the reduction, so a reader could not tell.
+        Another program does not know the unreduced diagonal, and would take them for information.
         """
         (N, b), system = self.normals(neq), system_of(neq)
-        unreduced = system.diagonal[system.layout.unknowns()[self.order]]
+        unreduced = _unreduced(system)[system.layout.unknowns()[self.order]]
         void = np.abs(N.diagonal()) < _CANCELLED * unreduced
         if not void.any():
-            return N, b
+            return Normals(N, b, unreduced)
         warn(
             f"{where}: the eliminated parameters take up all information on {void.sum()} of the "
             f"others, first {self.layout.describe(self.order[np.argmax(void)])}; they are written "
             "as untouched"
         )
         mask = sp.diags_array(1.0 * ~void)
-        return (mask @ N @ mask).tocsr().sorted_indices(), np.where(void, 0.0, b)
+        return Normals(
+            (mask @ N @ mask).tocsr().sorted_indices(), np.where(void, 0.0, b), unreduced * ~void
+        )
 
     def contribution(
         self, N: Matrix, b: Floats, statistics: Statistics, diagonal: Floats | None = None
@@ -101,6 +106,16 @@ class FileOrder(NamedTuple):
             part = N[i][:, j] if sp.issparse(N) else N[np.ix_(i, j)]
             if part.nnz if sp.issparse(part) else part.any():
                 yield tiles_of(layout, a, b, part)
+
+
+def _unreduced(system: System) -> Floats:
+    """With that of each chain's states moved to its start and inputs."""
+    layout, diagonal = system.layout, system.diagonal.copy()
+    for c in layout.chains if system.eliminated else ():
+        states = system.diagonal[layout.span(c)].reshape(-1, layout.sizes[c], 1)
+        tiles = diagonal_tiles(c, states * np.eye(layout.sizes[c]))
+        diagonal += Expansion(layout, c, [tiles]).expanded()[1]
+    return diagonal
 
 
 def possible_lpl(lpl: float | None, diagonal: Floats, b: Floats, where: object) -> float | None:

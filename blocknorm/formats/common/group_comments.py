@@ -1,13 +1,11 @@
 """Groups in the comment lines of a format that has no place for them.
 
-Other programs skip these lines. We read them back, so that names, kinds and above all `local`
-survive: two days' ambiguities must not merge because they went through SINEX.
+We read them back, so that names, kinds and above all `local` survive: two days' ambiguities must
+not merge because they went through SINEX.
 """
 
 from __future__ import annotations
 
-import json
-import re
 import zlib
 from collections.abc import Iterator
 
@@ -15,14 +13,15 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
+from blocknorm.formats.common.comments import read_comments, write_comments
 from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.common.group_records import from_record, malformed, require, to_record
 from blocknorm.formats.common.invariants import check_order
 from blocknorm.formats.common.text import Text
+from blocknorm.model.groups import Invented, derived
 from blocknorm.model.layout import Layout
 
-_MARK = "BLOCKNORM "
-_WIDTH = 68
+_MARK = "BLOCKNORM"
 
 
 def write_groups(listed: FileOrder, seal: str, comment: str, *, apriori: bool) -> Iterator[str]:
@@ -34,9 +33,7 @@ def write_groups(listed: FileOrder, seal: str, comment: str, *, apriori: bool) -
     content = {"version": 1, "seal": zlib.crc32(seal.encode()), "groups": records}
     in_turn = np.array_equal(listed.order, np.arange(len(listed.order)))
     content["order"] = None if in_turn else listed.order.tolist()
-    # With no blank in it, stripping the ends of lines does no harm.
-    line = json.dumps(content, separators=(",", ":")).replace(" ", "\\u0020")
-    return (f"{comment}{_MARK}{line[k : k + _WIDTH]}" for k in range(0, len(line), _WIDTH))
+    return write_comments(content, comment + _MARK)
 
 
 def read_groups(
@@ -46,13 +43,10 @@ def read_groups(
 
     `apriori` is in the file's order, and serves groups whose record holds no values.
     """
-    pattern = re.compile(re.escape(f"\n{comment}{_MARK}".encode()) + rb"(\S+)")
-    parts = list(pattern.finditer(text.data, 0, stop))
-    if not parts:
+    if not (found := read_comments(text, stop, comment + _MARK)):
         return None
-    where = text.where(parts[0].end())
+    content, where = found
     with malformed(where):
-        content = json.loads(b"".join(part[1] for part in parts))
         require(content["version"] == 1, "the groups are described in an unknown version")
         if content["seal"] != zlib.crc32(seal.encode()):
             warn(f"{where}: the parameters were edited, so blocknorm's own groups are ignored")
@@ -65,8 +59,8 @@ def read_groups(
         for g, (group, record) in enumerate(zip(layout.groups, content["groups"], strict=True)):
             own, given = values[layout.span(g)].reshape(group.shape), record["apriori"]
             if isinstance(given, list):
-                group = group.replace(apriori=given)
+                group = derived(group, Invented.NOTHING, apriori=given)
             elif given or own.any():
-                group = group.replace(apriori=own)
+                group = derived(group, Invented.NOTHING, apriori=own)
             groups.append(group)
         return FileOrder(Layout(groups), order)

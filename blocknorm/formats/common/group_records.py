@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from blocknorm.errors import FormatError
 from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.model.geodetic_groups import TYPES
-from blocknorm.model.groups import Group, restore_group
+from blocknorm.model.groups import Group, Invented, derived, invented_of, restore_group
 
 _PLAIN = ("name", "count", "size", "labels", "components", "units", "local")
 
@@ -25,6 +26,8 @@ def to_record(group: Group) -> dict[str, Any]:
         record["times"] = group.times.astype(np.int64).tolist()
     elif group.times is not None:
         record["times"] = group.times.tolist()
+    if invented := invented_of(group):
+        record["invented"] = [str(each.name).lower() for each in invented]
     return record
 
 
@@ -35,8 +38,17 @@ def from_record(record: dict[str, Any], where: object, apriori: Any = None) -> G
     if unit is not None:
         times = np.array(times, np.int64).view(f"datetime64[{unit}]" if unit else "datetime64")
     if kinds[0] in TYPES and kinds[1:] == ("group",):
-        return TYPES[kinds[0]](**arguments, times=times, apriori=apriori)
-    return restore_group(kinds, **arguments, times=times, apriori=apriori)
+        group: Group = TYPES[kinds[0]](**arguments, times=times, apriori=apriori)
+    else:
+        group = restore_group(kinds, **arguments, times=times, apriori=apriori)
+    for word in record.get("invented", ()):
+        group = derived(group, Invented[str(word).upper()])
+    if Invented.LABELS in invented_of(group):
+        indices = group.labels is not None and all(
+            re.fullmatch("[0-9]{1,18}", s) for s in group.labels
+        )
+        require(indices, f"the labels of {group.name!r} are said to be indices, and are not")
+    return group
 
 
 def kinds_of(record: dict[str, Any]) -> tuple[str, ...]:

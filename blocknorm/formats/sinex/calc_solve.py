@@ -14,6 +14,7 @@ from blocknorm.formats.common.file_order import FileOrder, Statistics
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.matrix import locate, read_elements
 from blocknorm.formats.sinex.parameters import MAX_INDEX, Table
+from blocknorm.model.facts import CONSTRAINED
 from blocknorm.model.system import Contribution
 
 MATRIX, VECTOR = "SOLUTION/DECOMPOSED_NORMAL_MATRIX", "SOLUTION/DECOMPOSED_NORMAL_VECTOR"
@@ -48,7 +49,7 @@ def read_constraints(blocks: Mapping[str, Block], table: Table, listed: FileOrde
         raise FormatError(f"{blocks[WEIGHTS].where}: a weight is missing, negative or too large")
     listed.check(N.tocsr(), b, blocks[WEIGHTS].where)
     added = listed.contribution(N, b, Statistics(lpl, len(used)))
-    return replace(added, name="constraints", constraint=True)
+    return replace(added, name="constraints", facts=CONSTRAINED)
 
 
 def _by_index(block: Block) -> dict[int, float]:

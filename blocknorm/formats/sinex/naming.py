@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.grouping import UNITS, VECTORS
 from blocknorm.formats.sinex.parameters import Parameter, read_epoch, write_epoch
+from blocknorm.model.descriptions import code_of
 from blocknorm.model.groups import Group
 
 _WORD = r"(?!-)[!-9;-~]"  # printable ASCII without blanks or colons; dashes would read as empty
@@ -27,15 +29,31 @@ def name_parameters(
     Types in `unnumbered` get dashes in place of solution number 1.
     """
     codes: dict[str, str] = {}
+    sites = _SiteCodes(listed.layout.groups)
     parameters = [
         each._replace(solution="") if each.type in unnumbered and each.solution == "1" else each
         for group in listed.layout.groups
-        for each in _parameters(group, codes)
+        for each in _parameters(group, codes, sites)
     ]
     return [parameters[k] for k in listed.order], {code: name for name, code in codes.items()}
 
 
-def _parameters(group: Group, sources: dict[str, str]) -> Iterator[Parameter]:
+class _SiteCodes:
+    """A code for each label that is none itself: the same in every group, and no other label's."""
+
+    def __init__(self, groups: Iterable[Group]) -> None:
+        taken = {code_of(label) for group in groups for label in group.labels or ()}
+        numbers = (np.base_repr(k, 36).zfill(4) for k in itertools.count(1))
+        self._free = (code for code in numbers if code not in taken)
+        self._codes: dict[str | int, str] = {}
+
+    def code(self, label: str | int) -> str:
+        if label not in self._codes:
+            self._codes[label] = next(self._free)
+        return self._codes[label]
+
+
+def _parameters(group: Group, sources: dict[str, str], sites: _SiteCodes) -> Iterator[Parameter]:
     types, units = _types(group)
     dated = group.times is not None and group.times.dtype.kind == "M"
     for k, label in enumerate(group.labels or [""] * group.count):
@@ -53,7 +71,7 @@ def _parameters(group: Group, sources: dict[str, str]) -> Iterator[Parameter]:
         elif fits := _SITE.fullmatch(label):
             site = fits[1], fits[2] or "A", str(int(fits[3] or 1))
         else:
-            site = np.base_repr(k + 1, 36).zfill(4), "A", "1"
+            site = sites.code(label or k), "A", "1"
         for kind, unit in zip(types, units, strict=True):
             yield Parameter(kind, *site, epoch, unit)
 

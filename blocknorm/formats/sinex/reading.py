@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, warn
+from blocknorm.formats.common.fact_comments import with_facts
 from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0
 from blocknorm.formats.common.group_comments import read_groups
 from blocknorm.formats.common.text import Text, to_natural
@@ -31,6 +33,8 @@ from blocknorm.formats.sinex.statistics import (
 )
 from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of
+from blocknorm.model.facts import OBSERVED, Role
+from blocknorm.model.metadata import with_edits
 from blocknorm.model.system import Contribution, System
 
 ESTIMATE, APRIORI = "SOLUTION/ESTIMATE", "SOLUTION/APRIORI"
@@ -44,8 +48,14 @@ def read(text: Text, *, matrix: str | None = None, constraints: bool = True) -> 
         parts = file.normals() if file.matrix == "normal" else [file.solution()]
     if not all(np.isfinite(tiles.values).all() for each in parts for tiles in each.tiles):
         raise FormatError(f"{text.path}: the inverse of the matrix overflows")
-    system = System.of(file.listed.layout, parts, file.listed.order)
-    return equations_of(system, file.metadata())
+    metadata = file.metadata()
+    if "constraint_code" in metadata["sinex"] and len(parts) == 1:
+        parts = [replace(parts[0], facts=OBSERVED._replace(role=Role.MIXED))]
+    if file.matrix == "normal":
+        system, notes = with_facts(text, file.table.block.title, "*", file.listed, parts)
+    else:
+        system, notes = System.of(file.listed.layout, parts, file.listed.order), {}
+    return equations_of(with_edits(system, metadata), metadata | notes)
 
 
 class _File:

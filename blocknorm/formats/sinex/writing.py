@@ -12,6 +12,7 @@ from blocknorm import __version__
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, InputError, warn
 from blocknorm.files import PathLike, writing
+from blocknorm.formats.common.fact_comments import write_facts
 from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.common.group_comments import write_groups
 from blocknorm.formats.common.group_records import to_record
@@ -29,7 +30,8 @@ from blocknorm.formats.sinex.parameters import (
     write_epoch,
     write_table,
 )
-from blocknorm.formats.sinex.sites import data_span, write_descriptions
+from blocknorm.formats.sinex.site_lines import data_span, site_blocks
+from blocknorm.formats.sinex.sites import write_descriptions
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System
 
@@ -42,10 +44,11 @@ _CONTENTS = {"S": "station", "E": "earth_orientation", "C": "source"}
 
 def write_equations(neq: NormalEquations, path: PathLike, *, triangle: str = "L") -> None:
     out = _Writer(neq, path, triangle)
-    N, b = out.listed.significant_normals(neq, path)
+    N, b, _ = normals = out.listed.significant_normals(neq, path)
     unknowns = int(np.count_nonzero(N.diagonal())) + neq.eliminated
     with writing(path) as file:
         out.begin(file, neq.count, unknowns, {statistics.LPL: neq.lpl})
+        _write(file, write_facts(system_of(neq), out.listed, normals, "*"))
         out.table(file, "APRIORI", out.listed.apriori(), np.zeros(len(b)))
         out.table(file, "NORMAL_EQUATION_VECTOR", b, None)
         write_matrix(file, "NORMAL_EQUATION_MATRIX", triangle, N)
@@ -137,6 +140,10 @@ class _Writer:
         self.constraints = [each for each in system.contributions if each.constraint]
         # 2 is unconstrained and 1 significantly so. A solution that was read keeps its own.
         self.code = 1 if self.constraints else int(self.kept.get("constraint_code", 2))
+        self.descriptions = system.descriptions
+        self.sites = site_blocks(
+            self.descriptions.sites, self.listed, self.parameters, self._technique()
+        )
 
     def begin(
         self, file: BinaryIO, count: int | None, unknowns: int, stated: dict[str, float | None]
@@ -150,7 +157,12 @@ class _Writer:
         _write(file, framed("FILE/REFERENCE", None, [f" {'SOFTWARE':<18} blocknorm {__version__}"]))
         if not self._speaks_for_itself():
             _write(file, write_groups(self.listed, seal(self.parameters), "*", apriori=False))
-        _write(file, write_descriptions(self.kept, self.sources))
+        _write(
+            file,
+            write_descriptions(
+                self.kept.get("blocks", {}), self.descriptions.sources, self.sources, self.sites
+            ),
+        )
         _write(file, statistics.write_statistics(counts | stated))
 
     def table(self, file: BinaryIO, name: str, values: Floats, sigmas: Floats | None) -> None:
@@ -159,7 +171,7 @@ class _Writer:
     def _header(self) -> str:
         old = self.kept.get("header", {})
         agency, owner = (f"{old.get(name, '---'):3.3}" for name in ("agency", "data_agency"))
-        if epochs := data_span(self.kept):
+        if epochs := data_span(self.sites):
             span = f"{write_epoch(min(epochs))} {write_epoch(max(epochs))}"
         else:
             span = " ".join(f"{old.get(name, NO_EPOCH):12.12}" for name in ("start", "end"))
@@ -167,8 +179,11 @@ class _Writer:
         contents = " ".join(letter for letter, kind in _CONTENTS.items() if kind in kinds)
         return (
             f"%=SNX 2.02 {agency} {write_epoch(np.datetime64('now'))} {owner} {span} "
-            f"{old.get('technique', 'C'):1.1} {len(self.parameters):05} {self.code} {contents}"
+            f"{self._technique()} {len(self.parameters):05} {self.code} {contents}"
         ).rstrip()
+
+    def _technique(self) -> str:
+        return f"{self.kept.get('header', {}).get('technique', 'C'):1.1}"
 
     def _speaks_for_itself(self) -> bool:
         """Whether the parameter lines alone give these groups back."""

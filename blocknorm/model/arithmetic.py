@@ -1,33 +1,24 @@
-"""Arithmetic on contributions that keeps N, b, l'Pl, the counts and the rows consistent."""
+"""Arithmetic on contributions that keeps N, b, l'Pl, the counts, facts and rows consistent."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError
-from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
 from blocknorm.model.chain import push_forward
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
-from blocknorm.model.tiles import full_pattern, multiply
+from blocknorm.model.tiles import full_pattern, multiply, quadratic_form
 from blocknorm.model.tiling import gathered
 
 EPS = float(np.finfo(float).eps)
-
-
-def check_positive(value: object, what: str) -> float:
-    number = checks.floats(value, what)
-    if number.ndim or number <= 0:
-        raise InputError(f"{what} must be one positive number, not {value!r}")
-    return float(number)
 
 
 def weighted(each: Contribution, weight: float) -> Contribution:
@@ -48,6 +39,7 @@ def weighted(each: Contribution, weight: float) -> Contribution:
             rhs=each.rhs * weight,
             diagonal=each.diagonal * weight,
             lpl=None if each.lpl is None else each.lpl * weight,
+            facts=each.facts.scaled(weight),
             rows=rows,
         )
 
@@ -70,19 +62,33 @@ def shifted(system: System, step: Floats) -> Sequence[Contribution]:
 
 
 def _shifted(layout: Layout, each: Contribution, d: Floats) -> Contribution:
-    rows, lpl = each.rows, each.lpl
+    rows, lpl, facts = each.rows, each.lpl, each.facts
     if rows is None:
         old = spread(each.index, each.rhs, layout.length)
         b = old - multiply(layout, each.tiles, d[:, None])[:, 0]
         if lpl is not None:
-            rounding = EPS * (lpl + float(each.diagonal @ d[each.index] ** 2))
-            lpl = clamped(lpl - float(d @ (old + b)), rounding)
+            size = abs(lpl) + float(each.diagonal @ d[each.index] ** 2)
+            facts = facts.eliminated(size, facts.origins)
+            lpl = clamped(lpl - float(d @ (old + b)), EPS * facts.cancelled)
     else:  # here nothing cancels
         rows = rows._replace(misclosure=-rows.weighted_residuals(layout, d))
         b, lpl = np.zeros(layout.length), float(np.sum(rows.misclosure**2))
         rows.add_transposed(layout, rows.misclosure.reshape(-1, 1), b[:, None])
     diagonal = spread(each.index, each.diagonal, layout.length)
-    return with_vectors(replace(each, lpl=lpl, rows=rows), b, diagonal)
+    return with_vectors(replace(each, lpl=lpl, facts=facts, rows=rows), b, diagonal)
+
+
+def squares_at(layout: Layout, parts: Iterable[Contribution], x: Floats) -> tuple[float, float]:
+    """v'Pv of some contributions at x, and how far off it may be. Only rows spare it rounding."""
+    squares = size = 0.0
+    for each in parts:
+        if each.rows is not None:
+            squares += float(np.sum(each.rows.weighted_residuals(layout, x) ** 2))
+        else:
+            lpl, own = math.nan if each.lpl is None else each.lpl, x[each.index]
+            squares += lpl - 2 * float(each.rhs @ own) + quadratic_form(layout, each.tiles, x)
+            size += abs(lpl) + each.facts.cancelled + float(each.diagonal @ own**2)
+    return squares, EPS * size
 
 
 def clamped(squares: float, rounding: float) -> float:
@@ -109,6 +115,7 @@ def summed(layout: Layout, parts: Sequence[Contribution]) -> Contribution:
         lpl=total.lpl,
         count=total.count,
         eliminated=total.eliminated,
+        facts=total.facts,
         rows=None,
     )
     return with_vectors(each, total.rhs, total.diagonal)
@@ -126,5 +133,4 @@ def reassembled(layout: Layout, each: Contribution, rows: Rows) -> Contribution:
     for g in sorted(dense):
         A = np.ascontiguousarray(sum(c.matrix(layout) for c in rows.columns if c.group == g))
         columns.append(Columns(g, None, full_pattern(A).tocsr() if g in layout.chained else A))
-    formed = assemble(layout, rows._replace(columns=tuple(columns)), each.name)
-    return replace(formed, constraint=each.constraint)
+    return assemble(layout, rows._replace(columns=tuple(columns)), each.name, each.facts)

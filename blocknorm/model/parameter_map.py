@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.model.chain import Chain
-from blocknorm.model.groups import Group
+from blocknorm.model.chain import Chain, relinked
+from blocknorm.model.groups import Group, Invented, derived
 from blocknorm.model.layout import Layout
+from blocknorm.model.provenance import Origin
 from blocknorm.model.rows import Columns
-from blocknorm.model.system import Contribution
+from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles
 from blocknorm.model.tiling import gathered, split
 
@@ -30,10 +31,22 @@ class GroupMap(NamedTuple):
 
 
 class ParameterMap:
-    """One map for each old group. A parameter that is dropped is held at zero."""
+    """One map for each old group. A parameter that is dropped is held at zero.
 
-    def __init__(self, old: Layout, new: Layout, group_maps: Sequence[GroupMap | None]) -> None:
-        self.old, self.new, self.group_maps = old, new, group_maps
+    The new groups `timeless` have merged blocks of several times. Those that are `scattered` are
+    too sparse for a tile to cover them whole.
+    """
+
+    def __init__(
+        self,
+        old: Layout,
+        new: Layout,
+        group_maps: Sequence[GroupMap | None],
+        *,
+        timeless: Container[str] = (),
+        scattered: Container[str] = (),
+    ) -> None:
+        self.old, self.new, self.group_maps, self._timeless = old, new, group_maps, timeless
         self.targets = [
             -1 if group_map is None else new.numbers[group_map.name] for group_map in group_maps
         ]
@@ -44,6 +57,8 @@ class ParameterMap:
         for g, (group_map, h) in enumerate(zip(group_maps, self.targets, strict=True)):
             if group_map is not None:
                 self._place(g, h, group_map)
+                if group_map.name in scattered:
+                    self._split.add(g)
 
     def _place(self, g: int, h: int, group_map: GroupMap) -> None:
         old, new = self.old, self.new
@@ -69,6 +84,21 @@ class ParameterMap:
         """The order of a file, for the parameters that it still holds."""
         return None if order is None else (moved := self.positions[order])[moved >= 0]
 
+    def system(self, system: System) -> System:
+        parts = map(self.contribution, system.contributions)
+        return system.rebuilt(parts, self.new, complete_order(self.new, [self.order(system.order)]))
+
+    def origin(self, origin: Origin) -> Origin:
+        return origin.mapped(self.positions, self.factors, self._names, self._timeless)
+
+    @cached_property
+    def _names(self) -> Mapping[str, str | None]:
+        """For each old group its new name, or None if it has lost parameters."""
+        return {
+            name: each.name if each and (self.positions[self.old.span(g)] >= 0).all() else None
+            for g, (name, each) in enumerate(zip(self.old.numbers, self.group_maps, strict=True))
+        }
+
     def contribution(self, each: Contribution) -> Contribution:
         index, factors = self.positions[each.index], self.factors[each.index]
         kept, rows = index >= 0, each.rows
@@ -83,6 +113,7 @@ class ParameterMap:
             rhs=(each.rhs * factors)[kept],
             diagonal=(each.diagonal * factors**2)[kept],
             rows=rows,
+            facts=each.facts.selected(self.origin),
         )
 
     def _tiles(self, tiles: Tiles) -> Tiles:
@@ -152,20 +183,15 @@ def subset(group: Group, kept: np.ndarray) -> tuple[Group, GroupMap]:
     if kept.all():
         return group, GroupMap(group.name)
     index, apriori = np.flatnonzero(kept), group.apriori
-    smaller = group.replace(
+    smaller = derived(
+        group,
+        Invented.LABELS if group.labels is None else Invented.NOTHING,
         count=len(index),
         labels=index.tolist() if group.labels is None else np.array(group.labels, object)[index],
         times=None if group.times is None else group.times[index],
         apriori=None if apriori is None else apriori.reshape(-1, group.size)[index],
     )
     return smaller, GroupMap(group.name, np.where(kept, np.cumsum(kept) - 1, -1))
-
-
-def relinked(chain: Chain, name: str, start: Group, inputs: Group) -> Chain:
-    """A chain with the same links under another name, or on other groups of the same shape."""
-    if name == chain.name and start is chain.start and inputs is chain.inputs:
-        return chain
-    return chain.replace(name=name, start=start, inputs=inputs)
 
 
 def layout_with(layout: Layout, changed: dict[int, Group]) -> Layout:
@@ -185,12 +211,3 @@ def complete_order(layout: Layout, orders: Sequence[Ints | None]) -> Ints | None
         return None
     listed = np.concatenate([*given, layout.unknowns()])
     return listed[np.sort(np.unique(listed, return_index=True)[1])]
-
-
-def apriori_of(layout: Layout) -> Floats:
-    """The a priori values of all stored variables; zero where there are none."""
-    values = np.zeros(layout.length)
-    for g, group in enumerate(layout.groups):
-        if group.apriori is not None:
-            values[layout.span(g)] = group.apriori.ravel()
-    return values

@@ -1,0 +1,119 @@
+"""Both halves of a partial elimination: what remains, and the way back to what is gone."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from blocknorm.combine.reduction.partial_plan import (
+    constraints_on_remainder,
+    partial_tape,
+    remaining_groups,
+)
+from blocknorm.combine.reduction.recovery import JointRemainder
+from blocknorm.combine.reduction.schur_complement import schur_complement
+from blocknorm.factorization.trust import Attempt, factor_checked
+from blocknorm.model.arithmetic import weighted
+from blocknorm.model.facts import Facts
+from blocknorm.model.parameter_map import complete_order
+from blocknorm.model.provenance import Origin
+from blocknorm.model.system import Contribution, System
+from blocknorm.plan.plan import Plan
+from blocknorm.solution.fit import Fit
+
+
+class PartialElimination:
+    """With `traced`, the reduced system names this elimination among its origins."""
+
+    def __init__(
+        self, system: System, plan: Plan, memory_limit: float | None = None, *, traced: bool = True
+    ) -> None:
+        system, tape = partial_tape(system, plan, memory_limit)
+        self.plan, self.system, self._tape = plan, system, tape
+        mapping = remaining_groups(system.layout, tape)
+        self.layout = mapping.new  # of what remains
+        self._apart = constraints_on_remainder(system, tape)
+        factorization, x, _ = self._attempt = self._factor(1.0)
+
+        merged = (each for k, each in enumerate(system.contributions) if k not in self._apart)
+        facts = Facts.sum([each.facts for each in merged])
+        origins = [mapping.origin(each) for each in facts.origins if self._outlasts(each)]
+        parts = [
+            schur_complement(
+                factorization, x, self.layout, facts, origins + ([self.origin] if traced else [])
+            ),
+            *(mapping.contribution(system.contributions[k]) for k in self._apart),
+        ]
+        order = complete_order(self.layout, [mapping.order(system.order)])
+        self.reduced = system.rebuilt(parts, self.layout, order)
+        factorization.remainder = None  # it is as large as the reduced equations
+
+    @cached_property
+    def origin(self) -> Origin:
+        """Its digests are of what goes in; what comes out depends on the processor's rounding."""
+        system, layout, length = self.system, self.system.layout, self.layout.length
+        apriori = layout.apriori()
+        apriori[layout.positions(layout.chains)] = 0
+        sums = np.array([each.values.sum() for each in system.tiles])
+        numbers = self._tape.remaining, system.rhs, system.diagonal, sums, apriori
+        key = _digest((system.lpl, *layout.numbers), *numbers, *map(layout.links, layout.chains))
+        groups = self.layout.groups
+        times = (each.times.view(np.int64) for each in groups if each.times is not None)
+        identity = _digest([(each.labels, each.components, each.units) for each in groups], *times)
+        names = {name: name for name in self.layout.numbers}
+        return Origin(key, 1.0, names, (), identity, np.arange(length), np.ones(length))
+
+    def recover(self, joint: Fit, origin: Origin, metadata: dict[str, Any]) -> Fit:
+        """The fit of the original groups; `origin` finds what remained in the joint one."""
+        remaining, system, attempt = self._tape.remaining, self.system, self._attempt
+        rest = JointRemainder(joint, self.layout, origin)
+        if origin.weight != 1:
+            attempt = self._factor(origin.weight)
+            system = system.rebuilt(weighted(c, origin.weight) for c in system.contributions)
+        partial = attempt.factorization
+        x = partial.recover(partial.reduce(partial.system.rhs)[1], rest.x)
+        whole = partial.completed(rest)
+        whole.system, whole.untouched = system, system.untouched()
+        whole.untouched[remaining] = rest.untouched
+        for c in self._tape.stages.expanded:  # its start may be known from elsewhere by now
+            start = system.layout.span(system.layout.chains[c].start)
+            whole.untouched[system.layout.span(c)] = whole.untouched[start].any()
+        growth = max(attempt.growth, joint.growth)
+        return Fit(whole, x, growth, joint.statistics, self.plan, metadata)
+
+    def _outlasts(self, origin: Origin) -> bool:
+        """An earlier origin goes with its local groups, so that origins do not pile up."""
+        old, left = self.system.layout, self.layout
+        own = (
+            old.groups[old.numbers[name]] for name in origin.groups.values() if name in old.numbers
+        )
+        return all(
+            group.name in left.numbers and left.groups[left.numbers[group.name]] is group
+            for group in own
+            if group.local
+        )
+
+    def _factor(self, weight: float) -> Attempt:
+        """Of the constraints that stay apart, only the pattern goes in."""
+        system = self.system
+        if self._apart or weight != 1:
+            system = system.rebuilt(
+                _muted(each) if k in self._apart else weighted(each, weight)
+                for k, each in enumerate(system.contributions)
+            )
+        return factor_checked(system, self._tape)
+
+
+def _digest(words: object, *arrays: np.ndarray) -> str:
+    code = hashlib.blake2b(repr(words).encode(), digest_size=8)
+    for array in arrays:
+        code.update(np.ascontiguousarray(array).data)
+    return code.hexdigest()
+
+
+def _muted(each: Contribution) -> Contribution:
+    tiles = tuple(t._replace(values=np.zeros(t.values.shape)) for t in each.tiles)
+    return Contribution(each.name, tiles, each.index[:0], each.rhs[:0], each.rhs[:0], 0.0, 0)

@@ -1,0 +1,125 @@
+"""The lines of the site blocks for exactly the sites whose parameters a file lists."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from blocknorm.formats.common.file_order import FileOrder
+from blocknorm.formats.sinex.parameters import NO_EPOCH, Parameter, read_epoch, write_epoch
+from blocknorm.formats.sinex.sites import BY_SITE, EPOCHS
+from blocknorm.model.descriptions import code_of
+from blocknorm.model.ellipsoid import SEMI_MAJOR_AXIS, geodetic
+
+_POSITION = ("STAX", "STAY", "STAZ")
+_STATION = (*_POSITION, "VELX", "VELY", "VELZ")
+
+
+@dataclass
+class _Site:
+    """One code in the file."""
+
+    name: str  # under which it is described
+    solutions: dict[tuple[str, str], list[np.datetime64]] = field(default_factory=dict)
+    position: dict[str, float] = field(default_factory=dict)
+
+
+def site_blocks(
+    described: Mapping[str, Any], listed: FileOrder, parameters: Sequence[Parameter], technique: str
+) -> dict[str, list[str]]:
+    """The lines of each block. A station that came with none gets them from its parameters."""
+    blocks: dict[str, list[str]] = defaultdict(list)
+    for code, site in _sites(listed, parameters).items():
+        filed = described.get(site.name, {})
+        lines = {
+            name: [f" {code:4}{line[5:]}" for each in filed.get(name, {}).values() for line in each]
+            for name in BY_SITE
+        }
+        known, solutions = lines[EPOCHS], site.solutions
+        if solutions:
+            points = dict.fromkeys(point for point, _ in solutions)
+            lines["SITE/ID"] = [
+                _site_id(code, p, site, lines["SITE/ID"], technique) for p in points
+            ]
+        else:  # it has other parameters, such as zenith delays
+            solutions = {_solution(line): [] for line in known}
+        lines[EPOCHS] = [
+            _epochs(code, *each, times, known, technique) for each, times in solutions.items()
+        ]
+        for name, own in lines.items():
+            blocks[name] += own
+    return blocks
+
+
+def data_span(blocks: Mapping[str, list[str]]) -> list[np.datetime64]:
+    """The starts and ends of the sites' data."""
+    return [epoch for line in blocks[EPOCHS] for epoch in _span(line)]
+
+
+def _sites(listed: FileOrder, parameters: Sequence[Parameter]) -> dict[str, _Site]:
+    groups = listed.layout.groups
+    labels = [label for g in groups for label in g.labels or [""] * g.count for _ in range(g.size)]
+    sites: dict[str, _Site] = {}
+    for each, position, value in zip(parameters, listed.order, listed.apriori(), strict=True):
+        if not each.code or each.type.startswith("RS_") or each.type in ("CN", "SN"):
+            continue
+        station = each.type in _STATION
+        if station and not (each.code in sites and sites[each.code].solutions):
+            sites[each.code] = _Site(code_of(labels[position]))
+        site = sites.setdefault(each.code, _Site(code_of(labels[position])))
+        if station:
+            times = site.solutions.setdefault((each.point or "A", each.solution or "1"), [])
+            times += [] if each.epoch is None else [each.epoch]
+            site.position.setdefault(each.type, float(value))
+    return sites
+
+
+def _site_id(code: str, point: str, site: _Site, known: list[str], technique: str) -> str:
+    """The line of that point, else that of another of the site, else one from its position."""
+    if lines := [line for line in known if line[6:8].strip() == point] or known:
+        return f" {code:4} {point:>2}{lines[0][8:]}"
+    position = np.array([site.position.get(each, 0.0) for each in _POSITION])
+    on_earth = abs(math.hypot(*position) - SEMI_MAJOR_AXIS) < 3e4
+    longitude, latitude, height = map(float, geodetic(position)) if on_earth else (0.0, 0.0, 0.0)
+    height = min(max(height, -9999), 99999)
+    place = f"{_angle(longitude % (2 * math.pi))} {_angle(latitude)} {height:7.1f}"
+    return f" {code:4} {point:>2} {'-' * 9} {technique} {site.name or code:22.22} {place}"
+
+
+def _angle(radians: float) -> str:
+    minutes, tenths = divmod(round(abs(math.degrees(radians)) * 36_000), 600)
+    degrees = f"{'-' * bool(radians < 0)}{minutes // 60}"
+    return f"{degrees:>3} {minutes % 60:2} {tenths / 10:4.1f}"
+
+
+def _epochs(
+    code: str, point: str, number: str, times: list[np.datetime64], known: list[str], technique: str
+) -> str:
+    """One line for a solution of a site, though a stack brings one from each of its files."""
+    same = [line for line in known if _solution(line) == (point, number)]
+    if len(same) == 1:
+        return same[0]
+    epochs = [epoch for line in same or known for epoch in _span(line)] or times
+    span = [NO_EPOCH] * 3
+    if epochs:
+        start, end = min(epochs), max(epochs)
+        span = [*map(write_epoch, (start, end, start + (end - start) // 2))]
+    technique = (same or known)[0][14:15] if known else technique
+    return f" {code:4} {point:>2} {number:>4} {technique:1} {' '.join(span)}"
+
+
+def _solution(line: str) -> tuple[str, str]:
+    """The point and the solution number on a line of SOLUTION/EPOCHS."""
+    return line[6:8].strip(" -") or "A", line[9:13].strip(" -").lstrip("0") or "1"
+
+
+def _span(line: str) -> list[np.datetime64]:
+    try:
+        return [epoch for k in (16, 29) if (epoch := read_epoch(line[k : k + 12])) is not None]
+    except ValueError:
+        return []
