@@ -169,8 +169,11 @@ def test_round_trip(data, through, name):
     assert_same_normals(back, neq)
     assert_same_groups(back.groups, neq.groups)
     ours, theirs = back.metadata["sinex"], neq.metadata["sinex"]
-    assert (ours["sources"], ours["blocks"]) == (theirs["sources"], theirs["blocks"])
     codes = {label.partition(":")[0] for group in neq.groups for label in group.labels}
+    assert ours["blocks"] == theirs["blocks"]
+    assert ours["sources"] == {
+        name: line for name, line in theirs["sources"].items() if name in codes
+    }
     assert ours["sites"].keys() == theirs["sites"].keys() & codes
     for code, site in ours["sites"].items():  # it may have gained its SOLUTION/EPOCHS
         assert {name: site[name] for name in theirs["sites"][code]} == theirs["sites"][code]
