@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks
 from blocknorm.combine.identity import labels_of, warn_invented_times
 from blocknorm.combine.selection import Selection, seconds_between, selected, spread_over
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
-from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import CONSTRAINED

@@ -17,10 +17,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import ConvergenceError
-from blocknorm.model import checks
 from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.layout import Layout

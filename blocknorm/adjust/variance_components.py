@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.errors import ConvergenceError, InputError, warn
-from blocknorm.model import checks
 from blocknorm.model.arithmetic import squares_at, weighted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import Role

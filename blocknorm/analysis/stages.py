@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, PlanError
-from blocknorm.model import checks
 from blocknorm.model.groups import BUILT_IN
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.combine.units import ratio
+from blocknorm.arguments.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
 from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
-from blocknorm.model import checks
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group, Selector, word_for
 from blocknorm.model.layout import Layout

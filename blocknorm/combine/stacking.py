@@ -9,10 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from blocknorm.arguments import checks
 from blocknorm.combine.identity import unite, without_apriori
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
-from blocknorm.model import checks, provenance
+from blocknorm.model import provenance
 from blocknorm.model.arithmetic import shifted, summed, weighted
 from blocknorm.model.chain import Chain, relinked
 from blocknorm.model.descriptions import union

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments.checks import Matrix
+from blocknorm.arguments.units import YEAR
 from blocknorm.combine.identity import labels_of, warn_invented_times
 from blocknorm.combine.selection import Time, as_time, seconds_between, spread_over, times_of
-from blocknorm.combine.units import YEAR
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.arithmetic import reassembled, shifted, spread, with_vectors
-from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group
 from blocknorm.model.layout import Layout

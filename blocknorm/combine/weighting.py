@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from blocknorm.arguments import checks
 from blocknorm.errors import InputError, InputTypeError
-from blocknorm.model import checks
 from blocknorm.model.arithmetic import weighted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments import checks
 from blocknorm.errors import FormatError
 from blocknorm.files import PathLike, writing
 from blocknorm.formats.common.fact_records import facts_from, facts_record
@@ -24,7 +25,7 @@ from blocknorm.formats.common.group_records import (
 )
 from blocknorm.formats.common.invariants import check_contribution, check_order
 from blocknorm.formats.common.size_limits import check_parameters
-from blocknorm.model import checks, provenance
+from blocknorm.model import provenance
 from blocknorm.model.chain import Chain
 from blocknorm.model.descriptions import Descriptions
 from blocknorm.model.equations import NormalEquations, equations_of, system_of

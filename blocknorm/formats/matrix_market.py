@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import PathLike, companion, writing
@@ -21,7 +22,6 @@ from blocknorm.formats.common.file_order import (
 from blocknorm.formats.common.group_comments import read_groups, write_groups
 from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.formats.common.text import Text
-from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout

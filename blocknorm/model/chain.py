@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, kernel
 from blocknorm.compiled.vector import axpy
 from blocknorm.errors import InputError, InputTypeError
-from blocknorm.model import checks
 from blocknorm.model.groups import Group, restore_group
 from blocknorm.model.links import invert_links
 

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputTypeError, MemoryLimitError
-from blocknorm.model import checks
 from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
 from blocknorm.model.expansion import Expansion

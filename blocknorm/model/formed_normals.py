@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments import checks
 from blocknorm.errors import InputError, InputTypeError
-from blocknorm.model import checks
 from blocknorm.model.groups import Selector
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution

@@ -13,9 +13,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import ImmutableError, InputError, InputTypeError
-from blocknorm.model import checks
 
 FIELDS = ("name", "count", "size", "labels", "components", "times", "apriori", "units", "local")
 _FROZEN = {*FIELDS, "kind", "kinds", "start", "inputs"}

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError
-from blocknorm.model import checks
 from blocknorm.model.groups import Term
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import full_pattern

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.model.checks import Matrix
 from blocknorm.model.layout import Layout
 
 

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
 from blocknorm.factorization.condition import condition_number
-from blocknorm.model import checks
 from blocknorm.model.chain import Chain, apriori_states
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.errors import FormatError, MissingFileError, PlanError, warn
 from blocknorm.files import PathLike, file_errors, replacing
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
-from blocknorm.model import checks
 from blocknorm.model.chain import apriori_states, relinked
 from blocknorm.model.equations import equations_of, system_of
 from blocknorm.model.system import System

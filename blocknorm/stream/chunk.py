@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks
 from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
-from blocknorm.model import checks
 from blocknorm.model.assembly import assemble
 from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.groups import Group, Selector, Term, spread

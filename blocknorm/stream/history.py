@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Ints
 from blocknorm.files import PathLike, file_errors, read_bytes
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
-from blocknorm.model import checks
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System

@@ -9,9 +9,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, OutOfRangeError, PlanError
-from blocknorm.model import checks
 from blocknorm.model.chain import Chain, apriori_states, relinked
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.layout import Layout, same_group

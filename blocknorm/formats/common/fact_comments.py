@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
 from blocknorm.formats.common.comments import read_comments, write_comments
@@ -16,7 +17,7 @@ from blocknorm.formats.common.file_order import FileOrder, Normals
 from blocknorm.formats.common.group_records import malformed, require
 from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.formats.common.text import Text
-from blocknorm.model import checks, provenance
+from blocknorm.model import provenance
 from blocknorm.model.facts import OBSERVED, Facts
 from blocknorm.model.system import Contribution, System
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from blocknorm.arguments import checks
 from blocknorm.formats.common.group_records import require
-from blocknorm.model import checks
 from blocknorm.model.facts import Facts, Role
 from blocknorm.model.provenance import Origin
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import FormatError, warn
-from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout

@@ -15,12 +15,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
+from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.formats.common.size_limits import check_dense
 from blocknorm.formats.common.text import NUMERALS, Text, lost_exponent
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.parameters import MAX_INDEX
-from blocknorm.model.checks import Matrix
 
 _INDEX, _VALUE = 6, 22  # the widths of fields, each with the blank before it
 _WIDTH = 2 * _INDEX + 3 * _VALUE

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, warn
 from blocknorm.formats.common.fact_comments import with_facts
@@ -31,7 +32,6 @@ from blocknorm.formats.sinex.statistics import (
     read_counts,
     read_statistics,
 )
-from blocknorm.model.checks import Matrix
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.facts import OBSERVED, Role
 from blocknorm.model.metadata import with_edits

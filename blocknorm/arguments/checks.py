@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
 
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
 # Mirrored elements may differ by this much of their scale: files carry about this many digits.
