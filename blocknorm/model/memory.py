@@ -1,15 +1,26 @@
-"""How much memory there is."""
+"""How much memory there is: on the machine, and under the limits of a batch job or a container."""
 
 from __future__ import annotations
 
-import contextlib
 import math
+import re
+import sys
+from collections.abc import Iterator
 from numbers import Real
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from blocknorm.errors import InputError
 
 _SURELY = 2**26  # bytes that need no asking
+_ROOT = Path("/")
+
+# For each version of cgroups: the files of the limit and the usage, and the lines of memory.stat
+# that count in the usage but are given back on demand.
+_CGROUP_FILES = {
+    "cgroup": ("limit_in_bytes", "usage_in_bytes", ("total_active_file", "total_inactive_file")),
+    "cgroup2": ("max", "current", ("active_file", "inactive_file", "slab_reclaimable")),
+}
+_USUAL_MOUNTS = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")]
 
 
 def allowed_bytes(needed: float, memory_limit: float | None = None) -> float:
@@ -17,10 +28,79 @@ def allowed_bytes(needed: float, memory_limit: float | None = None) -> float:
     if memory_limit is not None and not (isinstance(memory_limit, Real) and memory_limit > 0):
         raise InputError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}")
     limit = math.inf if memory_limit is None else float(memory_limit)
-    if needed <= _SURELY:
-        return limit
+    return limit if needed <= _SURELY else min(limit, free_bytes())
+
+
+def free_bytes() -> float:
+    """What this process can still take, under the tightest of its limits."""
     import psutil
 
-    with contextlib.suppress(OSError, ValueError):  # a container's own limit, if there is one
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit, psutil.virtual_memory().available)
+    try:
+        available = psutil.virtual_memory().available
+    except OSError:  # a sandbox may have no /proc
+        available = math.inf
+    return max(0, min([available, *_left_by_rlimits(), *_left_by_cgroups()]))
+
+
+def _left_by_rlimits() -> Iterator[int]:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    status = _numbers(_ROOT / "proc/self/status")
+    for kind, used in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            yield limit - 1024 * status.get(used, 0)
+
+
+def _left_by_cgroups() -> Iterator[int]:
+    for version, folder in _cgroups():
+        limit_file, usage_file, reclaimable = _CGROUP_FILES[version]
+        stat = _numbers(folder / "memory.stat")
+        usage = _number(folder / f"memory.{usage_file}") or 0
+        held = max(0, usage - sum(stat.get(name, 0) for name in reclaimable))
+        # Version 1 also tells the limit of the ancestors that a container hides.
+        limits = _number(folder / f"memory.{limit_file}"), stat.get("hierarchical_memory_limit")
+        yield from (limit - held for limit in limits if limit is not None)
+
+
+def _cgroups() -> Iterator[tuple[str, Path]]:
+    """The folders of this process's memory cgroups and of their ancestors, with their versions."""
+    own = {}
+    for controllers, path in re.findall(r"(?m)^\d+:(.*?):(/.*)", _text(_ROOT / "proc/self/cgroup")):
+        if not controllers or "memory" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for version, top, mount in [*_mounts()] or _USUAL_MOUNTS:
+        path = own.get(version, PurePosixPath(top))
+        if path.is_relative_to(top) and ".." not in (below := path.relative_to(top)).parts:
+            for each in below, *below.parents:
+                yield version, _ROOT / mount.lstrip("/") / each
+
+
+def _mounts() -> Iterator[tuple[str, str, str]]:
+    """For each mount of memory cgroups: the version, the cgroup at its top, and where it is."""
+    line = r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$"
+    for top, mount, version, options in re.findall(line, _text(_ROOT / "proc/self/mountinfo")):
+        if version == "cgroup2" or "memory" in options.split(","):
+            yield version, _unescaped(top), _unescaped(mount)
+
+
+def _unescaped(path: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
+
+
+def _number(path: Path) -> int | None:
+    text = _text(path).strip()
+    return int(text) if text.isdecimal() else None
+
+
+def _numbers(path: Path) -> dict[str, int]:
+    return {name: int(n) for name, n in re.findall(r"(?m)^(\w+):?[ \t]+(\d+)", _text(path))}
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="surrogateescape")
+    except OSError:
+        return ""

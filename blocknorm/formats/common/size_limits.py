@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from blocknorm.errors import FormatError, MemoryLimitError
+from blocknorm.model.memory import free_bytes
 
 MAX_PARAMETERS = 50_000_000
 
@@ -14,9 +15,7 @@ def check_parameters(count: int, where: object) -> None:
 
 def check_dense(order: int, where: object) -> None:
     """Refuse a dense matrix that would not fit twice: readers cut it into tiles."""
-    import psutil
-
-    needed, available = 16 * order**2, psutil.virtual_memory().available
+    needed, available = 16 * order**2, free_bytes()
     if needed > available:
         raise MemoryLimitError(
             f"{where}: a dense matrix of {order} parameters needs {needed / 1e9:.1f} GB, "
