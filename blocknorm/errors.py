@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib
 import os
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from types import ModuleType
+from typing import ParamSpec, TypeVar
 
 from numpy.linalg import LinAlgError
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class BlocknormError(Exception):
@@ -67,11 +73,15 @@ class MissingFileError(FileError, FileNotFoundError):
 
 
 class MemoryLimitError(BlocknormError, MemoryError):
-    """The work is predicted to need more memory than is available or allowed."""
+    """The work is predicted to need more memory than is available or allowed, or has run out."""
 
 
 class MissingExtraError(BlocknormError, ImportError):
     """An optional dependency is not installed. The message says how to install it."""
+
+
+class LibraryError(BlocknormError, RuntimeError):
+    """A library that blocknorm builds on has failed, through no fault of the equations."""
 
 
 class ConvergenceError(BlocknormError, RuntimeError):
@@ -124,6 +134,39 @@ def prefixed(error: BlocknormError, place: str) -> BlocknormError:
     return error
 
 
+def memory_errors(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Have a function raise our error when an allocation fails that no prediction refused."""
+
+    @functools.wraps(function)
+    def guarded(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*args, **keywords)
+        except MemoryLimitError:
+            raise
+        except MemoryError as error:
+            raise MemoryLimitError(
+                f"out of memory in {function.__name__}. {error}".strip()
+            ) from error
+
+    return guarded
+
+
+@contextlib.contextmanager
+def library_errors(library: str, task: str, *passing: type[Exception]) -> Iterator[None]:
+    """Turn another library's errors into ours, but for those that are `passing`."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, (BlocknormError, Warning, *passing)):
+            raise
+        cause = f"{type(error).__name__}: {error}".removesuffix(": ")
+        # Libraries in C tell of it only in words, such as "SUPERLU_MALLOC fails for buf".
+        words = r"(?i)malloc|out ?of ?memory|enough memory|bad_alloc|TooLarge"
+        if isinstance(error, MemoryError) or re.search(words, cause):
+            raise MemoryLimitError(f"{library} lacks the memory {task} ({cause})") from error
+        raise LibraryError(f"{library} failed {task} ({cause})") from error
+
+
 _gathered: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
@@ -153,7 +196,8 @@ def warn(message: str) -> None:
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to get it."""
     try:
-        return importlib.import_module(module)
+        with library_errors(module, "to load", ImportError):
+            return importlib.import_module(module)
     except ImportError as error:
         first = "install SuiteSparse (libsuitesparse-dev) and " if extra == "cholmod" else ""
         package = "scikit-sparse" if extra == "cholmod" else module.partition(".")[0]

@@ -21,6 +21,7 @@ from blocknorm.errors import (
     BlocknormError,
     InputError,
     InputTypeError,
+    LibraryError,
     gathering_warnings,
     prefixed,
 )
@@ -64,7 +65,7 @@ class Arc:
                 kept = kept or self._reduced(self._equations() if neq is None else neq, messages)
         except BlocknormError as error:
             prefixed(error, name)
-            if not self.skip_bad or isinstance(error, MemoryError | ImportError):
+            if not self.skip_bad or isinstance(error, MemoryError | ImportError | LibraryError):
                 raise  # what this machine lacks is no fault of the arc
             return PartialSum(None, name, name, skipped={self.index: str(error)})
         if folder and fresh:

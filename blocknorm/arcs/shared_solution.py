@@ -15,7 +15,14 @@ from blocknorm.arcs.folder import Folder
 from blocknorm.arcs.partial_sum import PartialSum
 from blocknorm.arcs.summation import sum_arcs
 from blocknorm.engine.backends import check_installed
-from blocknorm.errors import InputError, InputTypeError, OutOfRangeError, PlanError, warn
+from blocknorm.errors import (
+    InputError,
+    InputTypeError,
+    OutOfRangeError,
+    PlanError,
+    memory_errors,
+    warn,
+)
 from blocknorm.files import PathLike
 from blocknorm.model.equations import system_of
 from blocknorm.plan.plan import Plan, as_plan
@@ -149,6 +156,7 @@ class SharedSolution(Solution):
             .replace("Solution", f"SharedSolution of {len(self._checksums)} arcs", 1)
         )
 
+    @memory_errors
     def arc(self, index: int) -> Solution:
         """Recover the parameters of one arc.
 

@@ -8,19 +8,27 @@ sum for each level of the tree.
 
 from __future__ import annotations
 
+import asyncio
 import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from blocknorm.arcs.arc import Arc
 from blocknorm.arcs.partial_sum import PartialSum, add_parts
-from blocknorm.errors import ArcError, BlocknormError, InputTypeError
+from blocknorm.errors import (
+    ArcError,
+    BlocknormError,
+    InputTypeError,
+    MemoryLimitError,
+    memory_errors,
+)
 
 
+@memory_errors
 def sum_arcs(
     arcs: Sequence[Arc], executor: Any, progress: Callable[[int, int], object]
 ) -> PartialSum:
@@ -64,7 +72,9 @@ class _Pool(_Here):
         pending: deque[Any] = deque()
         try:
             for done, arc in enumerate(arcs):
-                for ahead in arcs[done + len(pending) : done + self.ahead()]:
+                with _blaming(f"{arc.name}, where it no longer told of its workers"):
+                    end = done + self.ahead()
+                for ahead in arcs[done + len(pending) : end]:
                     with _blaming(ahead.name):
                         pending.append(self.submit(ahead))
                 with _blaming(f"{arc.name} or one beside it"):
@@ -72,7 +82,8 @@ class _Pool(_Here):
                 yield part
         finally:
             for future in pending:
-                future.cancel()
+                with suppress(Exception):  # a lost executor must not hide the first error
+                    future.cancel()
 
     def ahead(self) -> int:
         return 2 * (getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1)
@@ -97,7 +108,8 @@ class _Cluster(_Pool):
         return future if future.exception() is None else future.result()
 
     def add(self, a: Any, b: Any) -> Any:
-        return self.executor.submit(add_parts, a, b, pure=False, priority=1)  # it frees memory
+        with _blaming("a sum of arcs"):
+            return self.executor.submit(add_parts, a, b, pure=False, priority=1)  # it frees memory
 
     def check(self, sums: list[Any]) -> None:
         for future in sums:
@@ -129,5 +141,6 @@ def _blaming(what: str) -> Iterator[None]:
         yield
     except (BlocknormError, Warning):
         raise
-    except Exception as error:
-        raise ArcError(f"the executor failed at {what}: {type(error).__name__}: {error}") from error
+    except (Exception, asyncio.CancelledError) as error:
+        kind = MemoryLimitError if isinstance(error, MemoryError) else ArcError
+        raise kind(f"the executor failed at {what}: {type(error).__name__}: {error}") from error

@@ -15,8 +15,12 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
     if scheduler is not None and jobs is not None:
         raise bn.InputError("give --jobs or --scheduler, not both")
     if scheduler is not None:
-        with _client(scheduler) as client:
+        client = _client(scheduler)
+        try:
             yield client
+        finally:
+            with contextlib.suppress(Exception):  # a lost scheduler must not hide the outcome
+                client.close()
     elif jobs is not None and jobs > 1:
         from concurrent.futures import ProcessPoolExecutor
         from multiprocessing import get_context
@@ -34,7 +38,7 @@ def _client(address: str) -> Any:
     distributed = import_extra("distributed", "dask")
     try:
         return distributed.Client(address, timeout=_PATIENCE)
-    except (OSError, ValueError) as error:
+    except Exception as error:
         raise bn.InputError(f"cannot reach a Dask scheduler at {address!r}: {error}") from error
 
 

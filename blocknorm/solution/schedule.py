@@ -7,7 +7,7 @@ import copy
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import StepCost
 from blocknorm.engine.backends import check_installed
-from blocknorm.errors import warn
+from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.refinement import refined
 from blocknorm.factorization.trust import factor_checked
 from blocknorm.model.equations import NormalEquations, system_of
@@ -19,6 +19,7 @@ from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics
 
 
+@memory_errors
 def analyze(neq: NormalEquations, plan: Plan | str = "auto") -> Schedule:
     """Work out how a plan runs on the structure of these equations, with no arithmetic.
 
@@ -86,8 +87,8 @@ def solve(
     PrecisionError
         If the equations have full rank, but the plan loses every digit.
     MemoryLimitError
-        If the plan is predicted to need more memory than is free or allowed. This is raised before
-        the factorisation begins.
+        If the plan is predicted to need more memory than is free or allowed, which is known
+        before the factorisation begins, or if memory runs out all the same.
     MissingExtraError
         If the plan uses CHOLMOD and the `cholmod` extra is not installed.
 
@@ -142,6 +143,7 @@ class Schedule:
         """The predicted peak memory of a first solve, in bytes, beyond that of the equations."""
         return self._analysis.memory
 
+    @memory_errors
     def solve(
         self, neq: NormalEquations, *, refine: bool = False, memory_limit: float | None = None
     ) -> Solution:
@@ -176,8 +178,8 @@ class Schedule:
         PrecisionError
             If the equations have full rank, but the plan loses every digit.
         MemoryLimitError
-            If the plan is predicted to need more memory than is free or allowed. This is raised
-            before the factorisation begins.
+            If the plan is predicted to need more memory than is free or allowed, which is known
+            before the factorisation begins, or if memory runs out all the same.
         MissingExtraError
             If the plan uses CHOLMOD and the `cholmod` extra is not installed.
 

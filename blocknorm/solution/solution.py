@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
+from blocknorm.errors import InputError, InputTypeError, MemoryLimitError, memory_errors
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model.chain import Chain, apriori_states
 from blocknorm.model.equations import NormalEquations, equations_of
@@ -105,6 +105,7 @@ class Solution:
         return self._fit.statistics.sigma0
 
     @cached_property
+    @memory_errors
     def condition(self) -> float:
         """An estimate of the condition number of N scaled to a unit diagonal, as it was factored.
 
@@ -150,6 +151,7 @@ class Solution:
         apriori = apriori_states(found) if isinstance(found, Chain) else found.apriori
         return self[group] + (0.0 if apriori is None else apriori.reshape(found.shape))
 
+    @memory_errors
     def std(self, group: Selector) -> Floats:
         """Return the standard deviations of a group's parameters, `sigma0 * sqrt(diag(Q))`.
 
@@ -175,6 +177,7 @@ class Solution:
         """
         return self._fit.sigma * np.sqrt(self._of_group(self._fit.variances(), group))
 
+    @memory_errors
     def cofactor(self, *groups: Blocks) -> Floats:
         """Return the joint cofactor matrix Q of chosen parameters: their part of the inverse of N.
 
@@ -218,6 +221,7 @@ class Solution:
         Q[missing], Q[:, missing] = np.nan, np.nan
         return Q
 
+    @memory_errors
     def covariance(self, *groups: Blocks) -> Floats:
         """Return the joint covariance matrix of chosen parameters, `sigma0**2 * Q`.
 
@@ -245,6 +249,7 @@ class Solution:
         """
         return self._fit.sigma**2 * self.cofactor(*groups)
 
+    @memory_errors
     def covariance_blocks(self, group: Selector) -> Floats:
         """Return the covariance matrix of each block of a group by itself.
 
@@ -296,6 +301,7 @@ class Solution:
         """
         return self._per_batch(name, "a residual", lambda rows, _: self._residuals(rows))
 
+    @memory_errors
     def redundancy(self, name: str | None = None) -> Floats:
         """Return the redundancy numbers, the diagonal of `Q_vv P`.
 
@@ -326,6 +332,7 @@ class Solution:
 
         return self._per_batch(name, "a redundancy number", numbers)
 
+    @memory_errors
     def standardized_residuals(self, name: str | None = None) -> Floats:
         """Return each residual divided by its own standard deviation, `sigma0 * sqrt(diag(Q_vv))`.
 
@@ -361,6 +368,7 @@ class Solution:
 
         return self._per_batch(name, "a standardized residual", standardized)
 
+    @memory_errors
     def columns(self) -> dict[str, np.ndarray]:
         """Return the solution as a table with one row for each scalar unknown.
 

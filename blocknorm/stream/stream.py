@@ -7,7 +7,14 @@ from pathlib import Path
 
 from blocknorm.compiled.jit import Ints
 from blocknorm.engine.backends import check_installed
-from blocknorm.errors import BlocknormError, InputError, InputTypeError, PlanError, prefixed
+from blocknorm.errors import (
+    BlocknormError,
+    InputError,
+    InputTypeError,
+    PlanError,
+    memory_errors,
+    prefixed,
+)
 from blocknorm.files import PathLike
 from blocknorm.model.groups import Group, Selector
 from blocknorm.plan.plan import Plan, as_plan
@@ -151,6 +158,7 @@ class Stream:
         """
         return Chunk(self._filter_state, groups)
 
+    @memory_errors
     def append(self, chunk: Chunk) -> None:
         """Take in a chunk, and eliminate all that ends with it. If that fails, nothing changes.
 
@@ -193,6 +201,7 @@ class Stream:
         history = self._history and self._history.plus(content.for_history(segment))
         self._filter_state, self._history = filter_state, history
 
+    @memory_errors
     def solution(self) -> Solution:
         """Solve for the open parameters, as an adjustment of all chunks at once would.
 
@@ -212,6 +221,7 @@ class Stream:
         """
         return Solution(self._filter_state.fit())
 
+    @memory_errors
     def smooth(self) -> Solution:
         """Solve for every parameter so far, by a backward pass over the history.
 

@@ -8,13 +8,14 @@ from typing import Any
 from blocknorm.combine.reduction.partial_elimination import PartialElimination
 from blocknorm.combine.reduction.recovery import find_origin
 from blocknorm.combine.selection import Selection
-from blocknorm.errors import InputTypeError
+from blocknorm.errors import InputTypeError, memory_errors
 from blocknorm.model import provenance
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.solution import Solution, fit_of
 
 
+@memory_errors
 def reduce(
     neq: NormalEquations, plan: Plan | Selection | str, *, memory_limit: float | None = None
 ) -> Reduction:
@@ -47,8 +48,8 @@ def reduce(
     PrecisionError
         If they are determined, but the plan loses every digit.
     MemoryLimitError
-        If the plan is predicted to need more memory than is free or allowed. This is raised before
-        the factorisation begins.
+        If the plan is predicted to need more memory than is free or allowed, which is known
+        before the factorisation begins, or if memory runs out all the same.
 
     Warns
     -----
@@ -86,6 +87,7 @@ class Reduction:
         before, after = (len(each.unknowns()) for each in layouts)
         return f"<Reduction by '{self.plan}': {after} of {before} unknowns remain>"
 
+    @memory_errors
     def recover(self, solution: Solution) -> Solution:
         """Find the eliminated parameters by back-substitution.
 

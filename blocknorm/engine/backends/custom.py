@@ -21,7 +21,7 @@ class CustomFactor(Factor):
             if not callable(getattr(self._factor, "solve", None)):
                 raise PlanError(f"factor(N) of {self._name} must return an object with solve(B)")
             x = self.solve(trial)
-        except PlanError:
+        except (PlanError, MemoryError):
             raise
         except Exception as error:  # each library has its own way to say "singular"
             raise Breakdown from error

@@ -18,6 +18,8 @@ class SparseFactor(Factor):
         try:  # pivots on the diagonal make this a Cholesky factorisation, with the same pivots
             self._lu = splu(N, ordering, 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
+            if "singular" not in str(error):  # it reports a failed allocation by the same class
+                raise
             raise Breakdown from error
         on_diagonal = np.array_equal(self._lu.perm_r, self._lu.perm_c)
         if not (on_diagonal and (self._lu.U.diagonal() > 0).all()):
