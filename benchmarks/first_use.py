@@ -7,10 +7,11 @@ import json
 import pkgutil
 from pathlib import Path
 
-from numba.core import dispatcher, event
+from numba.core import event
 
 import blocknorm as bn
 from benchmarks import orbit, problems
+from blocknorm.compiled.jit import Compiled
 
 
 def rapid_plan() -> None:
@@ -39,9 +40,10 @@ def unused_kernels() -> list[str]:
         f"{module}.{name}"
         for module in modules
         for name, value in vars(importlib.import_module(module)).items()
-        if isinstance(value, dispatcher.Dispatcher)
+        if isinstance(value, Compiled)
         and value.__module__ == module
-        and not (value.overloads or value.targetoptions.get("no_cpython_wrapper"))
+        and value.kind in ("kernel", "array kernel")
+        and not any(each.signatures for each in value.dispatchers.values())
     )
 
 

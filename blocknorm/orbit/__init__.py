@@ -4,6 +4,6 @@ The package reaches the solver through its public names alone. Simulation needs 
 files need the `orbit` extra.
 """
 
-import lazy_loader
+from blocknorm import lazy_names
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = lazy_names.attach(__name__)
