@@ -5,11 +5,14 @@ from __future__ import annotations
 import codecs
 import contextlib
 import gzip
+import io
 import os
+import re
 import shutil
 import uuid
 import zlib
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -18,6 +21,8 @@ from blocknorm.errors import FileError, FormatError, InputTypeError, MissingFile
 __all__ = ["read_text", "replacing"]
 
 PathLike = str | os.PathLike[str]
+PACKINGS = (".gz", ".Z", ".bz2", ".zip")
+PACKING = "|".join(map(re.escape, PACKINGS))  # as a pattern
 
 
 def check_path(path: object) -> None:
@@ -38,20 +43,53 @@ def file_errors(path: PathLike, verb: str) -> Iterator[None]:
         raise kind(f"cannot {verb} {path}: {error.strerror or error}") from error
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """The content of a file, unpacked if it is gzip or `.Z`, whatever its name says."""
+def read_bytes(path: PathLike, mark: bytes = b"") -> bytes:
+    """The content of a file, unpacked if it is packed, whatever its name says.
+
+    Of several files in a ZIP archive, the one is taken in which the pattern `mark` occurs.
+    """
     with file_errors(path, "read"):
-        data = Path(path).read_bytes()
+        return _unpacked(Path(path).read_bytes(), path, mark)
+
+
+def _unpacked(data: bytes, path: PathLike, mark: bytes, depth: int = 3) -> bytes:
     try:
         if data[:2] == b"\x1f\x8b":
-            return gzip.decompress(data)
-        if data[:2] == b"\x1f\x9d":
+            data = gzip.decompress(data)
+        elif data[:2] == b"\x1f\x9d":
             import ncompress
 
-            return ncompress.decompress(data)
+            data = ncompress.decompress(data)
+        elif re.match(rb"BZh[1-9]", data):
+            import bz2
+
+            data = bz2.decompress(data)
+        elif data[:4] in (b"PK\3\4", b"PK\5\6"):
+            return _member(data, path, mark, depth) if depth else data
+        else:
+            return data
+    except FormatError:
+        raise
     except (OSError, EOFError, ValueError, zlib.error) as error:
         raise FormatError(f"{path}: the compressed data are truncated or damaged") from error
-    return data
+    return _unpacked(data, path, mark, depth - 1) if depth else data  # downloads pack again
+
+
+def _member(data: bytes, path: PathLike, mark: bytes, depth: int) -> bytes:
+    import zipfile
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)\.[^/]*$", n)]
+            members = (_unpacked(archive.read(name), path, mark, depth - 1) for name in names)
+            found = [each for each in members if len(names) == 1 or re.search(mark, each)]
+    except (zipfile.BadZipFile, RuntimeError) as error:
+        raise FormatError(f"{path}: the archive is truncated, damaged or encrypted") from error
+    if len(found) != 1:
+        raise FormatError(
+            f"{path}: the archive holds {len(names)} files, {names[:5]}; unpack the one you mean"
+        )
+    return found[0]
 
 
 def plain(data: bytes, path: PathLike) -> bytes:
@@ -86,8 +124,8 @@ def read_text(path: PathLike) -> str:
     Parameters
     ----------
     path : str or path
-        The file. It may be plain or packed by gzip or `compress`, and encoded in UTF-8, UTF-16 or
-        Latin-1. Both are recognised by the content and not by the name.
+        The file. It may be plain or packed by gzip, `compress`, bzip2 or ZIP, and encoded in UTF-8,
+        UTF-16 or Latin-1. Both are recognised by the content and not by the name.
 
     Returns
     -------
@@ -99,7 +137,8 @@ def read_text(path: PathLike) -> str:
     FileError
         If the file cannot be opened.
     FormatError
-        If the compressed data or the UTF-16 text are truncated or damaged.
+        If the compressed data or the UTF-16 text are truncated or damaged, or if a ZIP archive
+        holds several files.
     """
     return decode(plain(read_bytes(path), path))
 
@@ -118,9 +157,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
     Yields
     ------
     pathlib.Path
-        A temporary path in the same folder, which ends like `path` in up to two suffixes. The file
-        written there takes the place of `path` when the block ends, and is removed if the block
-        fails.
+        A temporary path with the same name, in a hidden folder beside `path`. The file written
+        there takes the place of `path` when the block ends, and is removed if the block fails. So
+        it goes with any other file written into that folder, such as a right-hand side.
 
     Raises
     ------
@@ -128,27 +167,117 @@ def replacing(path: PathLike) -> Iterator[Path]:
         If `path` exists and is not a regular file, if the block writes no file or raises an
         `OSError`, or if the file cannot be put in place.
     """
-    check_path(path)
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
-    with file_errors(path, "write"):
+    with _changing() as changes, file_errors(path, "write"):
+        folder = changes.folder_beside(path)
+        yield (temporary := folder / Path(path).name)
+        others = sorted({*folder.iterdir()} - {temporary})
+        changes.add(temporary, path)
+        for each in others:
+            changes.add(each, Path(path).with_name(each.name))
+
+
+@contextlib.contextmanager
+def staging(path: PathLike) -> Iterator[Path]:
+    """As `replacing`, under a name that not even a recursive glob takes for an input."""
+    with _changing() as changes, file_errors(path, "write"):
+        yield (temporary := changes.folder_beside(path) / "new")
+        changes.add(temporary, path)
+
+
+class Changes:
+    """Files that are written in full, and wait in hidden folders to take their places."""
+
+    def __init__(self) -> None:
+        self._folders: list[Path] = []
+        self._moves: list[tuple[Path | None, Path]] = []
+
+    def folder_beside(self, path: PathLike) -> Path:
+        target = Path(os.path.realpath(path))
         if target.exists() and not target.is_file():
             raise FileError(f"cannot write {path}: it is not a regular file")
-        try:
-            yield temporary
+        (folder := target.with_name(f".{uuid.uuid4().hex[:12]}.partial")).mkdir()
+        self._folders.append(folder)
+        return folder
+
+    def add(self, temporary: Path | None, path: PathLike) -> None:
+        """With no temporary file, `path` is to be removed."""
+        target = Path(os.path.realpath(path))
+        if temporary and not temporary.is_dir():
             with open(temporary, "rb+") as file:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, temporary)
-            os.replace(temporary, target)
+        self._moves.append((temporary, target))
+
+    def commit(self) -> None:
+        """In the order of writing. If a move fails, those before it are undone."""
+        undoing = [(self._spare(target), target) for _, target in self._moves[:-1]]
+        done = 0
+        try:
+            for source, target in self._moves:
+                _move(source, target)
+                done += 1
+        except BaseException:
+            for source, target in reversed(undoing[:done] if done < len(self._moves) else []):
+                _move(source, target)
+            raise
+
+    def discard(self) -> None:
+        for folder in self._folders:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _spare(self, target: Path) -> Path | None:
+        if not target.exists():
+            return None
+        with file_errors(target, "write"):
+            spare = self.folder_beside(target) / "old"
+            try:
+                os.link(target, spare)
+            except OSError:  # not every file system has links
+                shutil.copy2(target, spare)
+        return spare
+
+
+def _move(source: Path | None, target: Path) -> None:
+    with file_errors(target, "write"):
+        if source is None:
+            target.unlink(missing_ok=True)
+        else:
+            os.replace(source, target)
+
+
+_changes: ContextVar[Changes | None] = ContextVar("changes", default=None)
+
+
+@contextlib.contextmanager
+def together() -> Iterator[Changes]:
+    """No file that is written within the block appears until all of them are written."""
+    with _changing() as changes:
+        token = _changes.set(changes)
+        try:
+            yield changes
         finally:
-            temporary.unlink(missing_ok=True)
+            _changes.reset(token)
+
+
+@contextlib.contextmanager
+def _changing() -> Iterator[Changes]:
+    """The changes of an enclosing `together`, or else ones that are made at the block's end."""
+    if enclosing := _changes.get():
+        yield enclosing
+        return
+    changes = Changes()
+    try:
+        yield changes
+        changes.commit()
+    finally:
+        changes.discard()
 
 
 @contextlib.contextmanager
 def writing(path: PathLike) -> Iterator[BinaryIO]:
     """A file that is written atomically, and packed if its name ends in `.gz`."""
-    with replacing(path) as temporary, open(temporary, "wb") as file:
+    with staging(path) as temporary, open(temporary, "wb") as file:
         if Path(path).suffix.lower() != ".gz":
             yield file
             return
@@ -162,8 +291,8 @@ def companion(path: Path, name: str) -> Path | None:
 
     One that is packed like the other comes first: the rest may belong to an older set.
     """
-    own = path.suffix.lower() if path.suffix.lower() in (".gz", ".z") else ""
-    wanted = [name + each for each in sorted(("", ".gz", ".Z"), key=lambda p: p.lower() != own)]
+    packings = sorted(("", *PACKINGS), key=lambda each: each.lower() != path.suffix.lower())
+    wanted = [name + each for each in packings]
     if path.name in wanted:
         return path
     with file_errors(path, "look beside"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import blocknorm as bn
 from blocknorm.cli.messages import print_json, remark
+from blocknorm.files import replacing, together
 
 PICTURES = ".png", ".pdf", ".svg"
 
@@ -37,9 +38,11 @@ def check_plot(path: Path | None) -> None:
 
 def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
     """No file appears unless all were written."""
-    with contextlib.ExitStack() as stack:
+    with together():
         for path, write in writers.items():
-            write(stack.enter_context(bn.files.replacing(path)))
+            foreign = path.suffix.lower() in PICTURES  # Matplotlib writes in place
+            with replacing(path) if foreign else contextlib.nullcontext(path) as target:
+                write(target)
 
 
 def check_equations(path: Path, inputs: Iterable[Path | None]) -> None:

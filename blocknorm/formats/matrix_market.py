@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
+import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,7 @@ import scipy.sparse as sp
 from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
-from blocknorm.files import PathLike, companion, writing
+from blocknorm.files import PACKING, PathLike, companion, together, writing
 from blocknorm.formats.common.fact_comments import with_facts, write_facts
 from blocknorm.formats.common.file_order import (
     FileOrder,
@@ -30,7 +33,7 @@ _BANNER = re.compile(
     r"%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(?:real|double|integer)\s+(general|symmetric)",
     re.IGNORECASE,
 )
-_NAME = re.compile(r"(.*?)((?:\.mtx|\.mm)?)(\.gz|\.Z|)", re.IGNORECASE | re.DOTALL)
+_NAME = re.compile(rf"(.*?)((?:\.mtx|\.mm)?)({PACKING}|)", re.IGNORECASE | re.DOTALL)
 _NO_ENTRY = re.compile(rb"\n(?![ \t]*+(?:\S++[ \t]++\S++[ \t]++\S++[ \t]*+)?(?:%|\n|\Z))")
 _RHS = ("_rhs1", "_rhs", "_b")  # the first is the Matrix Market collection's, and what we write
 
@@ -41,6 +44,10 @@ def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
     normal = symmetric or _nearly_symmetric(M)
     if normal and not symmetric:
         M = M / 2 + M.T / 2
+    stated = re.compile(rb"\n% rhs = (\w{16})\s").search(text.data, 0, body)
+    checksum = stated[1].decode() if stated else None
+    if checksum and (waiting := _waiting(_rhs_path(text.path, rhs), checksum)).is_file():
+        rhs = waiting
     b = _right_hand_side(Path(text.path), rhs, m, normal)
     if not normal:
         x = Group("x", count=n)
@@ -50,7 +57,8 @@ def read(text: Text, *, rhs: PathLike | None = None) -> NormalEquations:
     listed = read_groups(text, body, str(n), "%", np.zeros(n))
     listed = listed or FileOrder(Layout([Group("x", count=n)]), np.arange(n))
     listed.check(M, b, text.path)
-    contribution = listed.contribution(M, b, _statistics(text, body, M.diagonal(), b))
+    statistics = _statistics(text, body, M.diagonal(), b, own=checksum in (None, _checksum(b)))
+    contribution = listed.contribution(M, b, statistics)
     return equations_of(*with_facts(text, body, "%", listed, [contribution]))
 
 
@@ -62,23 +70,51 @@ def write(neq: NormalEquations, path: PathLike, *, rhs: PathLike | None = None) 
     header = [
         "%%MatrixMarket matrix coordinate real symmetric",
         *(f"% {name} = {value}" for name, value in statistics if value is not None),
+        f"% rhs = {_checksum(b)}",
         *write_groups(listed, str(n), "%", apriori=True),
         *write_facts(system_of(neq), listed, normals, "%"),
         f"{n} {n} {lower.nnz}\n",
     ]
-    stem, suffix, packing = _parts(Path(path))
-    rhs = Path(path).with_name(stem + _RHS[0] + suffix + packing) if rhs is None else rhs
-    if Path(rhs).resolve() == Path(path).resolve():
+    rhs = _rhs_path(path, rhs)
+    if rhs.resolve() == Path(path).resolve():
         raise FormatError(f"cannot write {path}: the right-hand side needs a file of its own")
-    with writing(path) as matrix, writing(rhs) as vector:
-        matrix.write("\n".join(header).encode())
-        for k in range(0, lower.nnz, step := 1 << 16):
-            i, j, values = (each[k : k + step] for each in (lower.row, lower.col, lower.data))
-            entries = zip((i + 1).tolist(), (j + 1).tolist(), values.tolist(), strict=True)
-            matrix.write(b"".join(b"%d %d %r\n" % entry for entry in entries))
-        matrix.flush()  # a full disk must show before the other file is replaced
-        vector.write(b"%%%%MatrixMarket matrix array real general\n%d 1\n" % n)
-        vector.write(b"".join(b"%r\n" % value for value in b.tolist()))
+    vector = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % n
+    vector += b"".join(b"%r\n" % value for value in b.tolist())
+    waiting = _waiting(rhs, _checksum(b))
+    with together() as changes:
+        with writing(rhs) as file:  # it takes its place when this block ends, after the matrix
+            file.write(vector)
+            with writing(waiting) as copy:
+                copy.write(vector)
+            with writing(path) as matrix:
+                matrix.write("\n".join(header).encode())
+                matrix.writelines(_entries(lower))
+        changes.add(None, waiting)
+
+
+def _entries(M: sp.coo_array) -> Iterator[bytes]:
+    for k in range(0, M.nnz, step := 1 << 16):
+        i, j, values = (each[k : k + step] for each in (M.row, M.col, M.data))
+        entries = zip((i + 1).tolist(), (j + 1).tolist(), values.tolist(), strict=True)
+        yield b"".join(b"%d %d %r\n" % entry for entry in entries)
+
+
+def _rhs_path(path: PathLike, given: PathLike | None) -> Path:
+    stem, suffix, packing = _parts(Path(path))
+    return Path(path).with_name(stem + _RHS[0] + suffix + packing) if given is None else Path(given)
+
+
+def _checksum(b: Floats) -> str:
+    return hashlib.sha256((b + 0.0).astype("<f8").tobytes()).hexdigest()[:16]  # -0 is 0
+
+
+def _waiting(rhs: Path, checksum: str) -> Path:
+    """Where a copy of b lies while the matrix is already the new one, and `rhs` not yet.
+
+    Two files cannot be replaced at once. With the copy, the matrix alone decides for both.
+    """
+    name = hashlib.sha256(os.fsencode(rhs.name + checksum)).hexdigest()[:16]
+    return rhs.parent / f".{name}.partial"
 
 
 def _nearly_symmetric(M: Matrix) -> bool:
@@ -161,7 +197,7 @@ def _right_hand_side(path: Path, rhs: PathLike | None, m: int, normal: bool) -> 
     return (B.toarray() if sp.issparse(B) else B).ravel().copy()
 
 
-def _statistics(text: Text, stop: int, diagonal: Floats, b: Floats) -> Statistics:
+def _statistics(text: Text, stop: int, diagonal: Floats, b: Floats, *, own: bool) -> Statistics:
     lpl, counts = None, {}
     for at, line in text.lines(0, stop):
         if stated := re.fullmatch(r"%\s*(lpl|observations|eliminated) = (\S+)", line):
@@ -169,6 +205,9 @@ def _statistics(text: Text, stop: int, diagonal: Floats, b: Floats) -> Statistic
                 lpl = text.number(stated[2], at)
             else:
                 counts[stated[1]] = text.natural(stated[2], at, stated[1])
-    if lpl is None or "observations" not in counts:
+    if not own:
+        lpl = None
+        unknown_sigma0(text.path, "the right-hand side is not the one saved with this matrix")
+    elif lpl is None or "observations" not in counts:
         unknown_sigma0(text.path, "no comments give '% lpl = ...' and '% observations = ...'")
     return Statistics(possible_lpl(lpl, diagonal, b, text.path), **counts)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gzip
 import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import numpy as np
 
 import blocknorm as bn
 from blocknorm.errors import import_extra
-from blocknorm.files import replacing
+from blocknorm.files import writing
 from blocknorm.orbit.formats.lines import PathLike
 from blocknorm.orbit.formats.sp3 import format_sp3
 
@@ -96,9 +95,8 @@ class DeterminedOrbit:
         require_identifier(satellite)
         states, frame = np.hstack([self.positions, self.velocities]), self.summary["frame"]
         text = format_sp3(self.times, states, self.clocks, name=satellite, frame=frame)
-        data = text.encode("ascii", "replace")
-        with replacing(path) as temporary:
-            temporary.write_bytes(gzip.compress(data) if str(path).endswith(".gz") else data)
+        with writing(path) as file:
+            file.write(text.encode("ascii", "replace"))
 
     def plot(self) -> Figure:
         """Draw the differences from the reference, the phase residuals and the pulses.

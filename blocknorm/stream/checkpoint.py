@@ -13,7 +13,7 @@ import numpy as np
 
 from blocknorm.arguments import checks
 from blocknorm.errors import FormatError, MissingFileError, PlanError, warn
-from blocknorm.files import PathLike, file_errors, replacing
+from blocknorm.files import PathLike, file_errors, staging
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
 from blocknorm.model.chain import apriori_states, relinked
@@ -49,7 +49,7 @@ def write(filter_state: FilterState, history: History | None, path: PathLike) ->
     }
     if isinstance(history, FolderHistory):
         header["history"] = {"folder": _relative(history.folder, path), "last": history.last}
-    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with staging(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A bare ZipInfo has no date, so the same state gives the same bytes.
         archive.writestr(zipfile.ZipInfo("stream.json"), json.dumps(header, indent=1))
         files = {"front.bneq": equations_of(System.of(window, [filter_state.prior(window)]))}
