@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import blocknorm as bn
-from blocknorm.errors import import_extra
+from blocknorm.errors import gathering_warnings, import_extra
 from blocknorm.orbit.estimation.adjustment import Adjustment, Settings
 from blocknorm.orbit.estimation.first_orbit import first_orbit, point_positions
 from blocknorm.orbit.estimation.reference_orbit import Reference
@@ -21,6 +21,7 @@ from blocknorm.orbit.estimation.summary import doubts, summarise, summarise_diff
 from blocknorm.orbit.estimation.tracking import (
     choose_epochs,
     covered_epochs,
+    mismatches,
     require_two_frequencies,
     tabulate,
 )
@@ -66,8 +67,8 @@ def determine(
     """Determine the reduced-dynamic orbit of a low satellite from its own GPS receiver.
 
     The orbit follows a force model, and small estimated velocity pulses take up what the model
-    lacks. This function needs the `orbit` extra. Any file may be packed by gzip or `compress`.
-    Nothing is downloaded or written.
+    lacks. This function needs the `orbit` extra. Any file may be packed by gzip, `compress`, bzip2
+    or ZIP. Nothing is downloaded or written.
 
     Parameters
     ----------
@@ -171,7 +172,7 @@ def determine(
     for module in "erfa", "astropy_iers_data":
         import_extra(module, "orbit")
 
-    with run.stage("read", "reading the files"):
+    with run.stage("read", "reading the files"), gathering_warnings() as remarks:
         records = read_observations(_path("observations", observations))
         require_two_frequencies(records)
         ephemerides = [read_sp3(path) for path in _paths("sp3", sp3)]
@@ -189,6 +190,7 @@ def determine(
         gps = Constellation.around(earth, end, positions, offsets, antennas)
         field = read_gravity(_path("gravity", gravity), degree=degree, time=epochs[0])
         other = None if reference is None else Reference.read(_path("reference", reference), epochs)
+        run.warn(*remarks, *mismatches(ephemerides, antennas))
         tracking, dropped = tabulate(records, epochs, gps)
         if dropped["no_antenna"]:
             run.warn(f"{antex} lacks the antennas for {dropped['no_antenna']:,} observations")

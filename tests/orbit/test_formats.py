@@ -1,19 +1,27 @@
 """The readers, on small files written here."""
 
+import bz2
 import gzip
+import io
+import zipfile
 
 import numpy as np
 import pytest
 
 import blocknorm as bn
+from blocknorm.orbit.estimation.tracking import mismatches
 from blocknorm.orbit.formats.antex import read_antex
 from blocknorm.orbit.formats.clock import read_clocks
 from blocknorm.orbit.formats.icgem import read_gravity
 from blocknorm.orbit.formats.rinex import read_observations
 from blocknorm.orbit.formats.sp3 import read_sp3
+from blocknorm.orbit.models.constellation import Constellation, merge
+from blocknorm.orbit.models.dynamics import LIGHT
+from blocknorm.orbit.models.earth import Earth
 from tests.orbit.editing import header
 
 NOON = np.datetime64("2010-07-01T12:00", "ns")
+SECOND = np.timedelta64(1, "s")
 
 
 def fields(*values, flag=" "):
@@ -130,6 +138,13 @@ asin 2 2 1e-9 0 0 0 8.0
 """
 
 
+def zipped(**members):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return data.getvalue()
+
+
 def gravity(path):
     return read_gravity(path, degree=120, time=NOON)
 
@@ -149,6 +164,9 @@ def file(tmp_path):
         str,
         lambda text: text.replace("\n", "\r\n"),
         lambda text: gzip.compress(text.encode("utf-16")),
+        lambda text: bz2.compress(text.encode()),
+        lambda text: zipped(only=text),
+        lambda text: zipped(header="<xml/>", data=gzip.compress(text.encode()), clocks=CLOCK),
     ],
 )
 def test_rinex_2_with_many_types_and_satellites_and_events(file, save):
@@ -173,6 +191,7 @@ def test_rinex_3_takes_the_best_signals_present(file):
 def test_sp3_leaves_out_what_is_marked_missing(file, version):
     ephemeris = read_sp3(file(SP3.replace("#d", f"#{version}")))
     assert ephemeris.frame == "IGS14"
+    assert np.isnan(ephemeris.positions["G01"].pop(NOON + 900 * SECOND)).all()  # a manoeuvre
     assert ephemeris.positions == {
         "G01": {NOON: pytest.approx([11e6 + 1e-3, -12e6, 13e6], abs=1e-6)},
         "R03": {NOON: [14e6, 15e6, 16e6]},
@@ -213,7 +232,142 @@ def test_gravity_in_time_spans_and_with_the_permanent_tide(file):
     )
 
 
+@pytest.mark.parametrize("types", ["     2    L1    L2", ""])
+def test_rinex_2_20_scales_its_observations(file, types):
+    scale = header((f"    10{types}", "OBS SCALE FACTOR"), ("", "END OF HEADER"))
+    records = read_observations(file(RINEX_2.replace(header(("", "END OF HEADER")), scale)))
+    assert records.values[0].tolist() == [1.1, 1.2, *([21, 22] if types else [2.1, 2.2])]
+
+
+def test_another_signal_or_half_cycles_start_a_new_ambiguity(file):
+    text = RINEX_3[: RINEX_3.index("> 2010")]
+    for k, (skipped, flag) in enumerate([(4, " "), (4, " "), (10, " "), (10, "2"), (10, "2")]):
+        text += f"> 2010 07 01 12 00{k:11.7f}  0  1\nG03"
+        text += fields(21, 110, *[None] * skipped, 22, 12, flag=flag)
+    assert read_observations(file(text)).lost_lock.tolist() == [False, False, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("field", "seconds"),
+    [
+        ("M  cc UTC", 15),
+        ("M  cc TAI", -19),
+        ("M  cc BDT", 14),
+        ("M cc UTC", 15),
+        ("M   cc  TAI", -19),
+        ("M  ccUTC", 15),
+        ("L  cc utc", 15),
+        ("M cc GPS", 0),
+        ("cc cc ccc", 0),
+    ],
+)
+def test_sp3_in_any_time_system_and_column(file, field, seconds):
+    text = SP3.replace("M  cc GPS", field).replace("/* A", "%c cc cc ccc ccc cccc\n/* A")
+    ephemeris = read_sp3(file(text))
+    assert [*ephemeris.positions["R03"]] == [*ephemeris.clocks["G02"]] == [NOON + seconds * SECOND]
+
+
+def test_clocks_in_utc_across_a_leap_second(file):
+    text = header(("     3.00           C", "RINEX VERSION / TYPE"), ("   UTC", "TIME SYSTEM ID"))
+    text += header(("", "END OF HEADER"))
+    for time in "2016 12 31 23 59 59", "2016 12 31 23 59 60", "2017 01 01 00 00 00":
+        text += f"AS G01  {time}.000000  1    0.100000000000E-03\n"
+    times = np.array([*read_clocks(file(text))["G01"]])
+    assert ((times - np.datetime64("2017-01-01")) / SECOND).tolist() == [16, 17, 18]
+
+
+@pytest.mark.parametrize("step", [60, 300, 900])
+def test_nothing_is_interpolated_across_a_manoeuvre_or_a_clock_jump(file, step):
+    earth, event = Earth(NOON, 6 * 3600), 3 * 3600 - 20
+
+    def orbit(t):
+        angle, since = 1.4585e-4 * t, np.maximum(t - event, 0)
+        return np.column_stack([26.56e6 * np.cos(angle), 26.56e6 * np.sin(angle), 0.2 * since])
+
+    nodes, text = np.arange(0, 6 * 3600 + 1, step), "#cP\n"
+    fixed = np.einsum("nij,nj->ni", earth.rotation(1.0 * nodes), orbit(nodes)) / 1e3
+    for t, position in zip(nodes, fixed, strict=True):
+        text += f"*  2010  7  1 {12 + t // 3600} {t // 60 % 60:2}  0.00000000\nPG01"
+        text += "".join(f"{x:14.6f}" for x in (*position, 1.0 + (t > event)))
+        text += f"{'':14}E   M" * bool(0 < t - event <= step) + "\n"
+    read = read_sp3(file(text + "EOF\n"))
+    gps = Constellation.around(earth, 6 * 3600, merge([read.positions]), merge([read.clocks]), [])
+    t = np.arange(3600, 5 * 3600, 10.0)
+    states, clocks = gps.states(prn := np.ones(len(t), int), t), gps.clock(prn, t)[0]
+    errors = np.column_stack([states[:, :3] - orbit(t), clocks - 1e-6 * LIGHT * (1 + (t > event))])
+    assert np.nanmax(np.abs(errors)) < 0.05
+    assert np.isfinite(errors[np.abs(t - 3 * 3600) >= step]).all()
+
+
+@pytest.mark.parametrize(
+    ("body", "right"),
+    [
+        ("gfct 2 2 0 0 20100401 20120101\nacos 2 2 1e-9 0 20080701.1200 20120101 4.0", -1e-9),
+        ("gfct 2 2 0 0 20080701.1200 from SLR\nacos 2 2 1e-9 0 0 0 4.0 2 tides", -1e-9),
+        ("gfct 2 2 0 0 0 0 0 0 20080701.1200\ndot 2 2 1e-9 0 0 0 0 0", 2e-9),
+        ("gfc 2 2 1e-9 0\ncomment 2 terms were replaced\n# end", 1e-9),
+    ],
+)
+def test_gravity_terms_as_they_are_written(file, body, right):
+    field = gravity(file(ICGEM[: ICGEM.index("gfct")] + body))
+    assert field.coefficients[2, 2] == pytest.approx(right, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("words", ["zero_tide (as recommended)", "Zero-Tide", "zerotide"])
+def test_spellings_of_a_tide_system(file, words):
+    c20 = gravity(file(ICGEM.replace("tide_free", words))).coefficients[2, 0]
+    assert c20 == pytest.approx(-4.8e-4 + 4.201e-9, abs=1e-15)
+
+
+LAST = header(("  2010     7     1    23    59    0.0000000     GPS", "TIME OF LAST OBS"))
+DOUBTFUL = {
+    "no known tide_system": (gravity, ICGEM.replace("tide_free", "unknown")),
+    "max_degree is 2, but terms go up to 3": (gravity, ICGEM + "gfc 3 0 1e-6 0\n"),
+    "1 of 2 epochs": (read_sp3, SP3[: SP3.rindex("*")]),
+    "12:15:00 on, orbits are only predicted": (read_sp3, SP3.replace(" M\n", "  P\n")),
+    "counts 15 observation types": (read_observations, RINEX_3.replace("G   14", "G   15")),
+    "may be truncated": (read_observations, RINEX_3.replace("G   10", LAST + "G   10")),
+    "already applied": (
+        read_observations,
+        RINEX_3.replace("G   10", header(("G tool", "SYS / PCVS APPLIED")) + "G   10"),
+    ),
+}
+
+
+@pytest.mark.parametrize("doubt", DOUBTFUL)
+def test_doubtful_files_give_a_warning(file, doubt):
+    read, text = DOUBTFUL[doubt]
+    with pytest.warns(bn.BlocknormWarning, match=f"file.*{doubt}"):
+        read(file(text))
+
+
+def test_products_of_different_conventions(file):
+    antennas = read_antex(file(ANTEX))
+    end = header(("", "END OF ANTENNA"))
+    named = read_antex(file(ANTEX.replace(end, header(("IGS14_2247", "SINEX CODE")) + end)))
+    old, new = (
+        read_sp3(file(SP3.replace("A comment", f"PCV:IGS{y}_1402").replace("IGS14 ", f"IGb{y} ")))
+        for y in ("05", "14")
+    )
+    assert not [*mismatches([old], antennas), *mismatches([new], named)]
+    model, frames = mismatches([old, new], named)
+    assert "IGS05_1402" in model and "IGb05, IGb14" in frames
+
+
+def test_predicted_earth_orientation_gives_a_warning():
+    iers = pytest.importorskip("astropy_iers_data")
+    lines = bn.files.read_text(iers.IERS_A_FILE).splitlines()
+    first = next(int(line[7:12]) for line in lines if line[16] == "P")
+    day = np.datetime64("1858-11-17", "ns") + first * 86400 * SECOND
+    Earth(day - 5 * 86400 * SECOND, 3600)
+    with pytest.warns(bn.BlocknormWarning, match="only predicted"):
+        Earth(day + 30 * 86400 * SECOND, 3600)
+
+
 BAD = {
+    "holds 2 files": (read_observations, zipped(a=RINEX_2, b=RINEX_3)),
+    "archive is truncated": (read_observations, zipped(a=RINEX_2)[:-30]),
+    "data are truncated": (read_observations, bz2.compress(RINEX_2.encode())[:-30]),
     "not a RINEX observation file": (read_observations, CLOCK),
     "no END OF HEADER": (read_observations, RINEX_2[:200]),
     "truncated at line": (read_observations, RINEX_2[: RINEX_2.index("S20G 7") + 7]),
@@ -222,7 +376,11 @@ BAD = {
     "line 6: the time system is GLO": (read_observations, RINEX_3.replace("  GPS", "  GLO")),
     "not an SP3 file": (read_sp3, ""),
     "line 7: cannot read": (read_sp3, SP3[: SP3.index("10.000000") + 4]),
-    "line 4: the time system is UTC": (read_sp3, SP3.replace("GPS", "UTC")),
+    "line 4: the time system is GLO": (read_sp3, SP3.replace("GPS", " GLO")),
+    "line 1: the frame J2000 is inertial": (read_sp3, SP3.replace("IGS14", "J2000")),
+    "line 9: .*lost its exponent": (gravity, ICGEM.replace("2e-9 0 0", "2.0")),
+    "line 11: cannot read 'trend": (gravity, ICGEM.replace("trnd", "trend")),
+    "an antenna starts": (read_antex, ANTEX.replace("END OF ANTENNA", "START OF ANTENNA")),
     "not a RINEX clock file": (read_clocks, RINEX_2),
     "line 6: .* lost its exponent": (
         read_clocks,

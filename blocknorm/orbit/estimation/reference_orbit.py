@@ -31,13 +31,14 @@ class Reference:
             )
         (series,) = positions.values()
         dates = np.array(list(series))
-        inside = (dates >= epochs[0]) & (dates <= epochs[-1])
+        values = np.array(list(series.values()))
+        inside = (dates >= epochs[0]) & (dates <= epochs[-1]) & np.isfinite(values[:, 0])
         if not inside.any():
             raise bn.InputError(
                 f"the reference {path} is of the wrong day or hours: it runs {span(dates)}, "
                 f"and the arc {span(epochs)}"
             )
-        return cls(dates[inside], np.array(list(series.values()))[inside])
+        return cls(dates[inside], values[inside])
 
     def differences(self, trajectory: Trajectory, earth: Earth) -> np.ndarray:
         """The orbit minus the reference, along `AXES`."""

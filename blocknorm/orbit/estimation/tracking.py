@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.orbit.formats.antex import Antenna
 from blocknorm.orbit.formats.rinex import SIGNALS, Observations
+from blocknorm.orbit.formats.sp3 import Ephemeris
 from blocknorm.orbit.models.constellation import Constellation, Series
 from blocknorm.orbit.models.dynamics import LIGHT
 from blocknorm.orbit.models.earth import SECOND
@@ -77,6 +80,24 @@ def covered_epochs(epochs: np.ndarray, products: dict[str, Series]) -> tuple[np.
             notes.append(f"the {name} run only {span(dates)}: the arc is shortened to fit")
         epochs = inside
     return epochs, notes
+
+
+def mismatches(ephemerides: list[Ephemeris], antennas: list[Antenna]) -> Iterator[str]:
+    """Where the products name different conventions. Only the year tells models apart."""
+    calibrations = {each.model[:5].upper() for each in antennas if each.model[3:5].isdecimal()}
+    for model in sorted({each.antenna_model for each in ephemerides}):
+        if (
+            calibrations
+            and model[3:5].isdecimal()
+            and model[3:5] not in {c[3:] for c in calibrations}
+        ):
+            yield (
+                f"the GPS orbits were made with the antenna model {model}, but the ANTEX file "
+                f"holds {', '.join(sorted(calibrations))}: expect errors of centimetres or more"
+            )
+    frames = sorted({each.frame for each in ephemerides})
+    if len({frame[-2:] for frame in frames}) > 1:
+        yield f"the GPS orbits are in different frames: {', '.join(frames)}"
 
 
 def tabulate(

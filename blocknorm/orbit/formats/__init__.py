@@ -1,1 +1,1 @@
-"""The GNSS file formats that an orbit needs, one to a module. Times are GPS time."""
+"""The GNSS file formats that an orbit needs, one to a module. They return GPS time."""

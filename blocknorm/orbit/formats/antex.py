@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.files import read_text
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number
+from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked
 
 _BANDS = ("G01", "G02")
 
@@ -24,10 +23,11 @@ class Antenna:
     offset: np.ndarray  # (2, 3), in the satellite's body axes
     nadir: np.ndarray  # (n,), in degrees
     pattern: np.ndarray  # (2, n)
+    model: str = ""  # of the calibration, as IGS14_2247
 
 
 def read_antex(path: PathLike) -> list[Antenna]:
-    lines = Lines(path, read_text(path))
+    lines = Lines(path, read_marked(path, b"ANTEX VERSION"))
     if "ANTEX VERSION" not in lines.first():
         raise bn.FormatError(f"{path} is not an ANTEX file")
     antennas = []
@@ -47,12 +47,17 @@ def _read_antenna(lines: Lines, prn: int) -> Antenna:
     start: np.datetime64 = np.datetime64("1970", "ns")
     end: np.datetime64 = np.datetime64("2200", "ns")
     nadir, band, offsets, patterns = np.empty(0), "", {}, {}
+    model = ""
     while "END OF ANTENNA" not in (line := lines.take()):
         label, fields = line[60:].strip(), line[:60].split()
+        if label == "START OF ANTENNA":  # its values would be taken for this one's
+            raise lines.error(f"an antenna starts, but that of G{prn:02d} has not ended")
         if label == "VALID FROM":
             start = epoch(fields)
         elif label == "VALID UNTIL":
             end = epoch(fields)
+        elif label == "SINEX CODE":
+            model = line[:10].strip()
         elif label == "ZEN1 / ZEN2 / DZEN":
             first, last, step = map(number, fields)
             nadir = np.linspace(first, last, round((last - first) / step) + 1 if step else 1)
@@ -65,4 +70,4 @@ def _read_antenna(lines: Lines, prn: int) -> Antenna:
     if not all(b in offsets and len(patterns.get(b, ())) == len(nadir) > 0 for b in _BANDS):
         raise lines.error(f"the antenna of G{prn:02d} lacks a full offset and pattern on L1 or L2")
     offset, pattern = (np.array([table[b] for b in _BANDS]) for table in (offsets, patterns))
-    return Antenna(prn, start, end, offset, nadir, pattern)
+    return Antenna(prn, start, end, offset, nadir, pattern, model)

@@ -7,21 +7,21 @@ from collections import defaultdict
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.files import read_text
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, satellite
+from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked, satellite
 
 
 def read_clocks(path: PathLike) -> dict[str, dict[np.datetime64, float]]:
     """Clock offsets in seconds, by satellite and time."""
-    lines = Lines(path, read_text(path))
+    lines = Lines(path, read_marked(path, rb"\A *\d\.\d+ +C.*RINEX VERSION"))
     first = lines.first()
     if "RINEX VERSION / TYPE" not in first or not first[9:].lstrip().startswith("C"):
         raise bn.FormatError(f"{path} is not a RINEX clock file")
     clocks: dict[str, dict[np.datetime64, float]] = defaultdict(dict)
+    system = "GPS"
     with lines.parsing("a clock record"):
         for line in lines.header():
             if "TIME SYSTEM ID" in line[60:]:
-                lines.require_gps_time(line[:60])
+                system = lines.time_system(line[:60]) or system
         for line in lines:
             if line.startswith("AS "):
                 fields = line[6:].split()  # version 3.04 widened the name, so columns vary
@@ -30,7 +30,7 @@ def read_clocks(path: PathLike) -> dict[str, dict[np.datetime64, float]]:
                     continue
                 if offset and fields[7][-3:-2] not in ("+", "-"):
                     raise lines.error(f"the clock offset {fields[7]} has lost its exponent")
-                clocks[satellite(line[3:6])][epoch(fields)] = offset
+                clocks[satellite(line[3:6])][epoch(fields, system)] = offset
     if not clocks:
         raise bn.FormatError(f"{path} holds no satellite clocks")
     return clocks

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.files import read_text
-from blocknorm.orbit.formats.lines import Lines, PathLike, number
+from blocknorm.errors import warn
+from blocknorm.orbit.formats.lines import Lines, PathLike, number, read_marked
 
 # What each convention leaves of the permanent tide in C20 (IERS Conventions 2010, section 6.2.2).
-_PERMANENT_TIDE = {"tide_free": 0.0, "zero_tide": -4.201e-9, "mean_tide": -4.201e-9 - 1.3914e-8}
+_PERMANENT_TIDE = {"free": 0.0, "zero": -4.201e-9, "mean": -4.201e-9 - 1.3914e-8}
 _YEAR = np.timedelta64(31_557_600, "s")
+_KEYS = ("gfc", "gfct", "dot", "trnd", "acos", "asin")
+_DATE, _NUMBER = re.compile(r"\d{8}(\.\d*)?"), re.compile(r"[-+]?\.?\d[-+.\dde]*")
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,12 @@ class GravityField:
 
 def read_gravity(path: PathLike, *, degree: int, time: np.datetime64) -> GravityField:
     """The field at `time`, up to `degree` or the file's limit."""
-    lines = Lines(path, read_text(path))
+    lines = Lines(path, read_marked(path, b"end_of_head"))
     header = _read_header(lines)
     try:
         gm, radius = number(header["gravity_constant"]), number(header["radius"])
-        degree = min(degree, int(header["max_degree"]))
+        limit = int(header["max_degree"])
+        degree = min(degree, limit)
     except (KeyError, ValueError) as error:
         raise bn.FormatError(
             f"{path}: the header needs numbers for earth_gravity_constant, radius and max_degree"
@@ -45,8 +50,12 @@ def read_gravity(path: PathLike, *, degree: int, time: np.datetime64) -> Gravity
     if header.get("norm", "fully_normalized") != "fully_normalized":
         raise bn.FormatError(f"{path}: the coefficients must be fully normalized")
     with lines.parsing("a coefficient"):
-        coefficients = _read_coefficients(lines, degree, time, header.get("format") == "icgem2.0")
-    coefficients[2, 0] -= _PERMANENT_TIDE.get(header.get("tide_system", ""), 0.0)
+        spans = header.get("format") == "icgem2.0"
+        coefficients = _read_coefficients(lines, degree, limit, time, spans)
+    if tide := re.search("|".join(_PERMANENT_TIDE), header.get("tide_system", "")):
+        coefficients[2, 0] -= _PERMANENT_TIDE[tide[0]]
+    else:
+        warn(f"{path}: the header names no known tide_system, so the field is taken as tide-free")
     return GravityField(gm, radius, coefficients)
 
 
@@ -59,50 +68,74 @@ def _read_header(lines: Lines) -> dict[str, str]:
         if key.startswith("begin_of_head"):  # all before it was prose
             header.clear()
         elif key == "tide_system":
-            header[key] = "_".join(words[:2]).replace("-", "_")
+            header[key] = " ".join(words)
         elif words:
             header[key.removeprefix("earth_")] = words[0]
     raise bn.FormatError(f"{lines.path} is not an ICGEM gravity field: there is no end_of_head")
 
 
-def _read_coefficients(lines: Lines, degree: int, time: np.datetime64, spans: bool) -> np.ndarray:
-    """Sum the terms. With `spans`, as in version 2, each holds only between two dates."""
+def _read_coefficients(
+    lines: Lines, degree: int, limit: int, time: np.datetime64, spans: bool
+) -> np.ndarray:
+    """Sum the terms. One with two dates, as all have with `spans`, holds only between them."""
     coefficients = np.zeros((degree + 1, degree + 1), complex)
     missing = np.tri(degree + 1, dtype=bool)
-    years: dict[tuple[int, int], float] = {}
+    origins: dict[tuple[int, int], np.datetime64] = {}
+    highest = 0
     for line in lines:
         key, *fields = line.lower().split()
+        if key not in _KEYS and not re.match(r"\s*\w+\s+\d+\s+\d+\s+\S*\d\s+\S*\d", line):
+            continue  # a comment, since it does not look like a term
         n, m = int(fields[0]), int(fields[1])
-        if not 0 <= m <= n or key not in ("gfc", "gfct", "dot", "trnd", "acos", "asin"):
+        if not 0 <= m <= n or key not in _KEYS:
             raise ValueError(line)
+        highest = max(highest, n)
         if n > degree:
             continue
         value = complex(number(fields[2]), -number(fields[3]))
-        period = number(fields.pop()) if key in ("acos", "asin") else math.inf
-        if spans and key != "gfc" and not _date(fields[-2]) <= time < _date(fields[-1]):
+        if n > 0 and abs(value) > 0.01:
+            raise lines.error(f"degree {n}, order {m} is too large: has it lost its exponent?")
+        dates, period = ([], math.inf) if key == "gfc" else _dates_and_period(key, fields[4:])
+        if len(dates) < (2 * (key != "gfc") if spans else key == "gfct"):
+            raise ValueError(line)
+        if len(dates) > 1 and not dates[0] <= time < dates[1]:
             continue
         if key in ("gfc", "gfct"):
             if not missing[n, m]:
                 raise lines.error(f"degree {n}, order {m} is given twice")
             missing[n, m] = False
-            if key == "gfct":
-                years[n, m] = float((time - _date(fields[-2 if spans else -1])) / _YEAR)
-        elif (n, m) not in years or period <= 0:
+            if dates:
+                origins[n, m] = dates[0]
+        elif not (dates or (n, m) in origins) or period <= 0:
             raise lines.error(f"this {key} term needs a gfct line before it, and any period > 0")
-        elif key in ("dot", "trnd"):
-            value *= years[n, m]
         else:
-            value *= (math.cos if key == "acos" else math.sin)(math.tau * years[n, m] / period)
+            years = float((time - (dates[0] if dates else origins[n, m])) / _YEAR)
+            angle = math.tau * years / period
+            value *= {"acos": math.cos(angle), "asin": math.sin(angle)}.get(key, years)
         coefficients[n, m] += value
+    if highest > limit:
+        warn(
+            f"{lines.path}: max_degree is {limit}, but terms go up to {highest}; they are left out"
+        )
     if missing[2:].any():
         n, m = np.argwhere(missing[2:])[0]
         raise bn.FormatError(
             f"{lines.path} has no coefficient of degree {n + 2}, order {m} for "
             f"{time.astype('datetime64[D]')}: the file is truncated, or made for other years"
         )
-    if missing[0, 0]:
+    if coefficients[0, 0] == 0:  # left out, or written as zero
         coefficients[0, 0] = 1
     return coefficients
+
+
+def _dates_and_period(key: str, fields: list[str]) -> tuple[list[np.datetime64], float]:
+    """From what follows C and S: pairs of standard deviations, dates, a period and any remark."""
+    fields = list(takewhile(_NUMBER.fullmatch, fields))
+    places = [k for k, field in enumerate(fields) if _DATE.fullmatch(field)][:2]
+    dates = [_date(fields[k]) for k in places]
+    if key not in ("acos", "asin"):
+        return dates, math.inf
+    return dates, number(fields[places[-1] + 1 if places else (len(fields) - 1) // 2 * 2])
 
 
 def _date(field: str) -> np.datetime64:

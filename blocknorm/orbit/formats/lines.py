@@ -7,13 +7,21 @@ import datetime
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.errors import warn
+from blocknorm.files import decode, plain, read_bytes
+from blocknorm.orbit.formats.time_systems import SYSTEMS, behind_gps
 
 PathLike = str | os.PathLike[str]
+
+
+def read_marked(path: PathLike, mark: bytes) -> str:
+    """The text of a file. Of several in an archive, it is the one that has this pattern."""
+    return decode(plain(read_bytes(path, mark), path))
 
 
 class Lines:
@@ -48,9 +56,15 @@ class Lines:
     def error(self, cause: str) -> bn.FormatError:
         return bn.FormatError(f"{self.path}, line {self.number}: {cause}")
 
-    def require_gps_time(self, system: str) -> None:
-        if system.strip() not in ("GPS", "GAL", "QZS", "ccc", ""):  # these agree to nanoseconds
-            raise self.error(f"the time system is {system.strip()}, and only GPS time is read")
+    def warn(self, doubt: str) -> None:
+        warn(f"{self.path}, line {self.number}: {doubt}")
+
+    def time_system(self, field: str, known: Collection[str] = SYSTEMS) -> str | None:
+        """The one that is named anywhere in the field, since writers miss its columns."""
+        name = field.strip().upper()
+        if name and name not in known:
+            raise self.error(f"the time system is {name}, and only {', '.join(known)} are read")
+        return name or None
 
     @contextlib.contextmanager
     def parsing(self, what: str) -> Iterator[None]:
@@ -72,13 +86,13 @@ def number(field: str) -> float:
     return value
 
 
-def epoch(fields: list[str]) -> np.datetime64:
-    """The time given by year, month, day, hour, minute and second."""
-    return _epoch(*fields[:6])
+def epoch(fields: list[str], system: str = "GPS") -> np.datetime64:
+    """The GPS time for a year, month, day, hour, minute and second in that time system."""
+    return _epoch(system, *fields[:6])
 
 
 @functools.lru_cache(maxsize=1)  # clock files repeat the time for each satellite
-def _epoch(*fields: str) -> np.datetime64:
+def _epoch(system: str, *fields: str) -> np.datetime64:
     year, month, day, hour, minute = map(int, fields[:5])
     if year < 100:
         year += 2000 if year < 80 else 1900
@@ -86,7 +100,7 @@ def _epoch(*fields: str) -> np.datetime64:
     if not (1970 <= year < 2200 and 0 <= second <= 60):
         raise ValueError(fields)
     whole = np.datetime64(datetime.datetime(year, month, day, hour, minute), "ns")
-    return whole + np.timedelta64(round(second * 1e9), "ns")
+    return whole + behind_gps(system, whole) + np.timedelta64(round(second * 1e9), "ns")
 
 
 def satellite(field: str) -> str:

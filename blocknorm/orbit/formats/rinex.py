@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Iterable
@@ -10,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.errors import import_extra
-from blocknorm.files import read_text
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, satellite
+from blocknorm.errors import import_extra, warn
+from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked, satellite
+from blocknorm.orbit.formats.time_systems import BEHIND_GPS
 
 # For each signal, the observation types that can stand for it, best first. Precise clocks refer to
 # the P code, so C/A comes second.
@@ -22,6 +23,9 @@ SIGNALS = {
     "P1": ["P1", "C1", "CA", *(f"C1{channel}" for channel in "WPYCLXS")],
     "P2": ["P2", "C2", *(f"C2{channel}" for channel in "WPYDLXSC")],
 }
+_MARK = rb"\A.{20}O.{39}RINEX VERSION|\A.{60}CRINEX VERS"
+# In any other system, receivers disagree on whether the ranges hold its offset from GPS time.
+_TIME_SYSTEMS = [name for name, seconds in BEHIND_GPS.items() if not seconds]
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Observations:
 
 
 def read_observations(path: PathLike) -> Observations:
-    lines = Lines(path, _expand(path, read_text(path)))
+    lines = Lines(path, _expand(path, read_marked(path, _MARK)))
     first = lines.first()
     if "RINEX VERSION / TYPE" not in first or first[20:21] != "O":
         raise bn.FormatError(f"{path} is not a RINEX observation file")
@@ -66,16 +70,19 @@ class _Layout:
     def __init__(self) -> None:
         self.types: list[str] = []
         self.scales: dict[str, int] = {}
-        self.columns: list[list[tuple[int, int]]] = []
+        self.columns: list[list[tuple[str, int, int]]] = []
+        self.last: np.datetime64 | None = None  # the epoch that the header says is the last
+        self._tracked: dict[tuple[str, int], tuple[str, int]] = {}
 
     def update(self, header: Iterable[str], lines: Lines) -> None:
-        system, factor = "G", 1
+        system, factor, count = "G", 1, None
         for line in header:
             label = line[60:].strip()
             if label in ("# / TYPES OF OBSERV", "SYS / # / OBS TYPES"):
                 if line[:6].strip():
                     system = line[0].strip() or "G"
-                    self.types = [] if system == "G" else self.types
+                    if system == "G":
+                        self.types, count = [], int(line[1:6].strip() or 0)
                 if system == "G":
                     self.types += line[6:60].split()
             elif label == "SYS / SCALE FACTOR":
@@ -83,24 +90,36 @@ class _Layout:
                     system, factor = line[0], int(line[2:6])
                 if system == "G":
                     self.scales.update(dict.fromkeys(line[10:60].split() or ["all"], factor))
-            elif label == "TIME OF FIRST OBS":
-                lines.require_gps_time(line[48:51])
+            elif label == "OBS SCALE FACTOR":  # of version 2.20
+                factor = int(line[:6].strip() or factor)
+                self.scales.update(dict.fromkeys(line[12:60].split() or ["all"], factor))
+            elif label in ("TIME OF FIRST OBS", "TIME OF LAST OBS"):
+                lines.time_system(line[:60].lstrip(" .0123456789"), _TIME_SYSTEMS)
+                if "LAST" in label:
+                    with contextlib.suppress(ValueError, IndexError):  # often left as zeros
+                        self.last = epoch(line[:43].split())
+            elif label == "SYS / PCVS APPLIED" and line[0] == "G" and line[1:60].strip():
+                lines.warn("antenna patterns are already applied, and may now count twice")
+            if factor < 1:
+                raise lines.error(f"the scale factor is {factor}")
+        if count and count != len(self.types):
+            lines.warn(f"the header counts {count} observation types, but lists {len(self.types)}")
         if not self.types:
             raise lines.error("the header lists no GPS observation types")
         scale = self.scales.get("all", 1)
         self.columns = [
             [
-                (16 * self.types.index(t), self.scales.get(t, scale))
+                (t, 16 * self.types.index(t), self.scales.get(t, scale))
                 for t in types
                 if t in self.types
             ]
             for types in SIGNALS.values()
         ]
 
-    def parse(self, record: str) -> tuple[list[float], bool]:
+    def parse(self, name: str, record: str) -> tuple[list[float], bool]:
         values, lost = [math.nan] * 4, False
         for signal, columns in enumerate(self.columns):
-            for start, scale in columns:
+            for kind, start, scale in columns:
                 field = record[start : start + 14]
                 if not field.strip():
                     continue
@@ -108,9 +127,17 @@ class _Layout:
                     raise ValueError(field)
                 if value := number(field):  # zero also means missing
                     values[signal] = value / scale
-                    lost |= signal < 2 and record[start + 14 : start + 15] in ("1", "3", "5", "7")
+                    if signal < 2:
+                        lost |= self._slipped(name, signal, kind, record[start + 14 : start + 15])
                     break
         return values, lost
+
+    def _slipped(self, name: str, band: int, kind: str, indicator: str) -> bool:
+        """Bit 0 says so. Another signal has another ambiguity, and so has a change of bit 1."""
+        bits = int(indicator) if indicator.isdecimal() else 0
+        now = kind, bits & 2  # which marks half cycles
+        before, self._tracked[name, band] = self._tracked.get((name, band), now), now
+        return bool(bits & 1) or before != now
 
 
 def _epoch_2(line: str, count: int, lines: Lines, layout: _Layout) -> Iterable[tuple[str, str]]:
@@ -144,12 +171,15 @@ def _read_body(lines: Lines, layout: _Layout, version: int) -> Observations:
             if name[0] != "G":
                 skipped[name[0]] += 1
                 continue
-            signals, lost = layout.parse(record)
+            signals, lost = layout.parse(name, record)
             times.append(time)
             prns.append(int(name[1:]))
             values.append(signals)
             lost_lock.append(lost or flag == 1)  # 1 is a power failure
     if not times:
         raise bn.InputError(f"{lines.path} holds no GPS observations")
+    if layout.last is not None and layout.last - time > np.timedelta64(60, "s"):
+        ends, stated = (each.astype("datetime64[s]") for each in (time, layout.last))
+        warn(f"{lines.path} may be truncated: it ends at {ends}, and its header says {stated}")
     arrays = np.array(times), np.array(prns), np.array(values), np.array(lost_lock)
     return Observations(*arrays, dict(skipped))

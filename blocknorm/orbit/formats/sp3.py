@@ -2,57 +2,98 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.files import read_text
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, satellite
+from blocknorm.errors import warn
+from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked, satellite
 
 _NO_CLOCK = 999999.999999
 _GPS_ORIGIN, _MJD_OF_GPS_ORIGIN = np.datetime64("1980-01-06", "ns"), 44244
+_INERTIAL = re.compile(r"J2|EME|[GI]CR[FS]|ECI|TOD|MOD|TEME|INERT", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Ephemeris:
-    """Values by satellite and time. What the file marks as missing is left out."""
+    """Values by satellite and time. What the file marks as missing is left out.
+
+    NaN stands at a manoeuvre and at a jump of a clock, so that nothing is interpolated across it.
+    """
 
     frame: str
     positions: dict[str, dict[np.datetime64, list[float]]]  # Earth-fixed, in metres
     clocks: dict[str, dict[np.datetime64, float]]  # in seconds
+    antenna_model: str = ""  # that the orbits and clocks were made with, as IGS14_2247
 
 
 def read_sp3(path: PathLike) -> Ephemeris:
-    lines = Lines(path, read_text(path))
+    lines = Lines(path, read_marked(path, rb"\A#[a-d]"))
     first = lines.first()
     if first[:2] not in ("#a", "#b", "#c", "#d"):
         raise bn.FormatError(f"{path} is not an SP3 file of version a to d")
-    ephemeris = Ephemeris(first[46:51].strip(), defaultdict(dict), defaultdict(dict))
-    time = None
+    if _INERTIAL.match(frame := first[46:51].strip()):
+        raise lines.error(f"the frame {frame} is inertial, and an Earth-fixed one is needed")
+    positions: dict[str, dict[np.datetime64, list[float]]] = defaultdict(dict)
+    clocks: dict[str, dict[np.datetime64, float]] = defaultdict(dict)
+    times, predicted, system, model = [], [], None, ""
     with lines.parsing("SP3"):
         for line in lines:
             if line.startswith("%c"):
-                lines.require_gps_time(line[9:12])
+                system = system or lines.time_system(_time_field(line)) or "GPS"
+            elif line.startswith("/*") and (named := re.search(r"PCV:(\S+)", line)):
+                model = named[1]
             elif line[0] == "*":
-                time = epoch(line[1:].split())
+                times.append(epoch(line[1:].split(), system or "GPS"))
             elif line[0] == "P":
-                if time is None or len(line.rstrip()) < 46 or 46 < len(line.rstrip()) < 60:
-                    raise ValueError(line)
-                name = satellite(line[1:4])
-                position = [1e3 * number(line[k : k + 14]) for k in (4, 18, 32)]
-                if any(position) and line[78:79] != "M":  # M marks a manoeuvre
-                    ephemeris.positions[name][time] = position
-                if line[46:60].strip() and abs(clock := number(line[46:60])) < 999999:
-                    ephemeris.clocks[name][time] = 1e-6 * clock
+                name, (position, clock) = satellite(line[1:4]), _record(line)
+                if any(position):
+                    positions[name][times[-1]] = position
+                if clock is not None:
+                    clocks[name][times[-1]] = clock
+                if line[79:80] == "P" and name[0] in "GL":
+                    predicted.append(times[-1])
             elif line.startswith("EOF"):
                 break
             elif not line.startswith(("#", "+", "%", "/*", "V", "EP", "EV")):
                 raise ValueError(line)
-    if not ephemeris.positions:
+        else:  # a file that was shortened on purpose has its EOF
+            if (
+                positions
+                and (count := first[32:39].strip()).isdecimal()
+                and int(count) > len(times)
+            ):
+                warn(f"{path} is truncated: it has {len(times)} of {count} epochs, and no EOF")
+    if not positions:
         raise bn.FormatError(f"{path} holds no positions")
-    return ephemeris
+    if predicted:
+        warn(f"{path}: from {min(predicted).astype('datetime64[s]')} on, orbits are only predicted")
+    return Ephemeris(frame, positions, clocks, model)
+
+
+def _time_field(line: str) -> str:
+    """What a %c line has besides the letter of the file's type and the c's that fill it."""
+    words = re.sub(r"\bc+|(?<![Uu][Tt])c+\b", " ", line[2:18]).split()
+    return next((word for word in words if len(word) > 1 and word[:3].upper() != "MIX"), "")
+
+
+def _record(line: str) -> tuple[list[float], float | None]:
+    """The position, and the clock if there is one."""
+    if len(line.rstrip()) < 46 or 46 < len(line.rstrip()) < 60:
+        raise ValueError(line)
+    position = [1e3 * number(line[k : k + 14]) for k in (4, 18, 32)]
+    clock = number(line[46:60]) if line[46:60].strip() else _NO_CLOCK
+    if line[78:79] == "M":  # a manoeuvre since the epoch before
+        position = [math.nan] * 3
+    elif max(map(abs, position)) >= 999999e3:  # some programs mark a missing position with nines
+        position = [0.0] * 3
+    if line[74:75] == "E":  # a jump of the clock, likewise
+        return position, math.nan
+    return position, 1e-6 * clock if abs(clock) < 999999 else None
 
 
 def format_sp3(

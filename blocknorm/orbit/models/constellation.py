@@ -49,7 +49,9 @@ class Constellation:
     ) -> Constellation:
         orbits = {prn: list(_splines(earth, length, *series)) for prn, series in positions.items()}
         clocks = {
-            prn: (earth.seconds(t), LIGHT * x) for prn, (t, x) in clocks.items() if len(t) > 2
+            prn: (earth.seconds(t), LIGHT * x)
+            for prn, (t, x) in clocks.items()
+            if np.isfinite(np.diff(x, 2)).any()
         }
         return cls(earth, orbits, clocks, antennas)
 
@@ -75,8 +77,8 @@ class Constellation:
             steps = np.diff(nodes)
             rates = np.diff(offsets) / steps
             squares = np.diff(rates) ** 2 / (1 / steps[1:] + 1 / steps[:-1])
-            walk = np.median(squares) / 0.455  # the median of chi-square
-            bridged = steps <= max(1.5 * np.median(steps), _CLOCK_GAP)
+            walk = np.nanmedian(squares) / 0.455  # the median of chi-square
+            bridged = (steps <= max(1.5 * np.median(steps), _CLOCK_GAP)) & np.isfinite(rates)
             # Of the spans just before and after, a bridged one serves an epoch on a record.
             before, after = (
                 np.clip(np.searchsorted(nodes, times[rows] + shift) - 1, 0, len(steps) - 1)
@@ -122,7 +124,8 @@ def _splines(
     if near.sum() > _DEGREE:
         times, positions = times[near], earth.to_inertial(times[near], fixed[near])
         steps = np.diff(times)
-        breaks = np.flatnonzero(steps > max(1.5 * np.median(steps), 900)) + 1
-        for run in np.split(np.arange(len(times)), breaks):
+        known = np.isfinite(positions[:, 0])  # a manoeuvre is NaN, and so a run of its own
+        joined = (steps <= max(1.5 * np.median(steps), 900)) & known[1:] & known[:-1]
+        for run in np.split(np.arange(len(times)), np.flatnonzero(~joined) + 1):
             if len(run) > _DEGREE:
                 yield make_interp_spline(times[run], positions[run], k=_DEGREE)

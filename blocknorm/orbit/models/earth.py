@@ -9,12 +9,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 import blocknorm as bn
-from blocknorm.errors import import_extra
+from blocknorm.errors import import_extra, warn
+from blocknorm.orbit.formats.time_systems import MJD_ORIGIN, gps_minus_utc
 from blocknorm.orbit.models.dynamics import EARTH_RATE
 
 SECOND = np.timedelta64(1_000_000_000, "ns")
-_DAY, _MJD_ORIGIN = 86400.0, np.datetime64("1858-11-17")
-_TAI_MINUS_GPS, _TT_MINUS_GPS = 19.0, 51.184
+_DAY, _TT_MINUS_GPS = 86400.0, 51.184
 
 
 class Earth:
@@ -24,16 +24,21 @@ class Earth:
         self._erfa = erfa = import_extra("erfa", "orbit")
         self.origin = origin
         midnight = origin.astype("datetime64[D]")
-        mjd = (midnight - _MJD_ORIGIN).astype(int)
+        mjd = (midnight - MJD_ORIGIN).astype(int)
         self._jd, self._seconds = erfa.DJM0 + mjd, (origin - midnight) / SECOND
 
-        table = _orientation_table()
+        table, measured = _orientation_table()
         days = table[:, 0] - mjd
         near = (days >= -3) & (days <= length / _DAY + 4)
         if not days[0] <= -1 < length / _DAY + 1 <= days[-1]:
             raise bn.InputError(
                 f"there is no Earth orientation for {midnight}: if that day is recent, "
                 "run pip install --upgrade astropy-iers-data"
+            )
+        if mjd + (self._seconds + length) / _DAY > measured + 1:
+            warn(
+                f"the Earth orientation for {midnight} is only predicted, as the measured values "
+                f"end on {MJD_ORIGIN + measured}: run pip install --upgrade astropy-iers-data"
             )
         self._orientation = CubicSpline(days[near] * _DAY - self._seconds, table[near, 1:])
 
@@ -68,13 +73,14 @@ class Earth:
 
 
 @functools.cache
-def _orientation_table() -> np.ndarray:
-    """Daily MJD, polar motion in arcseconds, and UT1 - GPS, which has no leap seconds."""
+def _orientation_table() -> tuple[np.ndarray, int]:
+    """The table, and the last day in it that is not predicted.
+
+    Its columns are the MJD, polar motion in arcseconds, and UT1 - GPS, which has no leap seconds.
+    """
     iers = import_extra("astropy_iers_data", "orbit")
     columns = slice(7, 15), slice(18, 27), slice(37, 46), slice(58, 68)
     lines = Path(iers.IERS_A_FILE).read_text().splitlines()
     table = np.array([[float(line[c]) for c in columns] for line in lines if line[58:68].strip()])
-    leaps = np.loadtxt(iers.IERS_LEAP_SECOND_FILE)
-    tai_minus_utc = leaps[np.searchsorted(leaps[:, 0], table[:, 0], side="right") - 1, 4]
-    table[:, 3] += _TAI_MINUS_GPS - tai_minus_utc
-    return table
+    table[:, 3] -= gps_minus_utc(table[:, 0])
+    return table, int(max(float(line[7:15]) for line in lines if line[16:17] == line[57:58] == "I"))
