@@ -91,6 +91,7 @@ def test_examples_that_need_no_data(page, examples, run):
 
 
 @pytest.mark.parametrize(("page", "examples"), list(cases(real=True)))
+@pytest.mark.filterwarnings("ignore:21DEC20XA.*variance factor")  # the file contradicts itself
 def test_examples_on_real_data(page, examples, run, data, tmp_path):
     for file in data.glob("*/*"):
         (tmp_path / file.name).symlink_to(file)

@@ -92,6 +92,7 @@ def stack(
     timeless = _timeless(layouts, ignore_times)
     layout, group_maps = _joint_layout(layouts, timeless)
     scattered = _scattered(layouts, layout)
+    _warn_of_two_names(layouts, layout)
 
     apriori, numbers = layout.apriori(), itertools.count()
     contributions, orders = [], []
@@ -122,6 +123,16 @@ def _scattered(layouts: Sequence[Layout], joint: Layout) -> set[str]:
         covered.update({each.name: each.count**2 for each in layout.groups if not each.local})
     counts = dict(zip(joint.numbers, joint.counts, strict=True))
     return {name for name, elements in covered.items() if elements < 0.8 * counts[name] ** 2}
+
+
+def _warn_of_two_names(layouts: Sequence[Layout], joint: Layout) -> None:
+    """SINEX's UT and UT1 cannot simply be merged: programs count them from UTC or from TAI."""
+    both = {"ut", "ut1"}
+    if both <= {*joint.numbers} and not any(both <= {*each.numbers} for each in layouts):
+        warn(
+            "some inputs have the group 'ut' and others 'ut1', which stay separate parameters. If "
+            "they are one quantity, give them one name and one label, as by the type in the files"
+        )
 
 
 def _warn_without_apriori(layout: Layout, step: Floats, k: int) -> None:

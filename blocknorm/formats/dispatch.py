@@ -36,7 +36,8 @@ class _Job(NamedTuple):
 _READERS = {
     "bneq": _Job("bneq.read", magic=b"\x89BNEQ"),
     "sinex": _Job("sinex.reading.read", ("matrix", "constraints")),
-    "groops": _Job("groops.read"),
+    "groops": _Job("groops.reading.read"),
+    "binary groops": _Job("groops.reading.read_binary", magic=b"B\6\0\0\0\0\0\0\0matrix"),
     "mtx": _Job("matrix_market.read", ("rhs",)),
 }
 _EQUATION_WRITERS = {
@@ -69,8 +70,8 @@ def load(
     Parameters
     ----------
     path : str or path
-        A `.bneq`, SINEX or Matrix Market file, or any file of a set of GROOPS normal equations in
-        text form. It may be packed by gzip or `compress`.
+        A `.bneq`, SINEX or Matrix Market file, or any file of a set of GROOPS normal equations,
+        binary, text or XML. It may be packed by gzip, `compress`, bzip2 or ZIP.
     matrix : str, optional
         For SINEX only, what to read: `normal` for the normal equations, `covariance` for the
         solution with its covariance matrix, or `diagonal` for just the estimates and their standard
@@ -115,7 +116,7 @@ def load(
         format = next(found, _named_format(path))  # whose reader will say what is wrong
     if format not in _READERS:
         raise FormatError(
-            f"{path}, line 1: this is not how a .bneq, SINEX, Matrix Market or GROOPS text file "
+            f"{path}, line 1: this is not how a .bneq, SINEX, Matrix Market or GROOPS file "
             f"starts: {data[:20]!r}"
         )
     options = {"matrix": matrix, "constraints": None if constraints else False, "rhs": rhs}

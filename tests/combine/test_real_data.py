@@ -10,6 +10,8 @@ from tests.grace import real_day
 DEFINING = [2, 3, 8, 9, 10, 12, 13, 15, 17, 21, 22, 25, 26, 27, 35, 39, 42, 43, 44, 45, 46, 48, 49]
 DEFINING += [50, 52, 54, 55, 56, 58, 59, 61, 62, 63, 64, 68, 69, 70, 73, 74]
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*21DEC20XA.*variance factor")
+
 
 @pytest.fixture(scope="module")
 def path(data):

@@ -52,7 +52,8 @@ def test_groops_equals_its_sinex_twin(data, ending):
 
 def test_one_parameter_of_vlbi(data):
     path = data / "sinex/21DEC17XU.snx"
-    solution = bn.solve(bn.load(path))
+    with pytest.warns(bn.BlocknormWarning, match="stated as 1.1931, .* give 2.1898"):
+        solution = bn.solve(bn.load(path))
     (estimate,), (std,) = published(path)
     assert solution.columns()["estimate"][0] == pytest.approx(estimate, abs=2e-5 * std)
     assert solution.dof == 13
@@ -61,7 +62,8 @@ def test_one_parameter_of_vlbi(data):
 
 def test_free_vlbi_with_constraints_gives_the_published_estimates(data):
     path = data / "sinex/21DEC20XA.snx"
-    neq = bn.load(path)
+    with pytest.warns(bn.BlocknormWarning, match="stated as 1.3965"):
+        neq = bn.load(path)
     N = dense(neq)[0]
     scaled = N / np.sqrt(np.outer(N.diagonal(), N.diagonal()))
     assert (neq.unknowns, np.linalg.matrix_rank(scaled, tol=1e-10)) == (208, 202)
@@ -162,7 +164,7 @@ def test_the_broken_file(data):
 
 
 @pytest.mark.parametrize("name", [*COVARIANCES, "21DEC17XU.snx", "21DEC20XA.snx"])
-@pytest.mark.filterwarnings("ignore:.*the statistics lack")
+@pytest.mark.filterwarnings("ignore:.*the statistics lack", "ignore:.*21DEC.*variance factor")
 def test_round_trip(data, through, name):
     neq = bn.load(data / "sinex" / name)
     back = through(neq, "a.snx")

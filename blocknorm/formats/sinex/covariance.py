@@ -17,7 +17,7 @@ _ROUNDING = 1e-6
 
 
 def read_information(block: Block, table: Table) -> tuple[Floats, Floats | None]:
-    """The inverse of a covariance matrix of any kind, and its standard deviations if it has them.
+    """The inverse of a covariance matrix of any kind, and its standard deviations if there are any.
 
     A parameter with no variance keeps an empty row.
     """
@@ -35,7 +35,9 @@ def read_information(block: Block, table: Table) -> tuple[Floats, Floats | None]
             index = table.indices[rows[0]]
             raise FormatError(f"{block.where}: the diagonal element of index {index} {fault}")
     if kind == "INFO":
-        return M, None
+        C = M.copy()
+        C[empty, empty] = 1
+        return M, None if invert(C) else np.sqrt(C.diagonal()) * (diagonal > 0)
 
     np.fill_diagonal(M, np.where(diagonal == 0, 1, 1 if kind == "CORR" else diagonal))
     if failed := invert(M):

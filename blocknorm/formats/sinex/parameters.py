@@ -18,6 +18,8 @@ MAX_INDEX = 99_999  # five columns
 NO_EPOCH = "00:000:00000"
 _EPOCH = re.compile(r"([ 0-9][0-9]):([ 0-9]{2}[0-9]):([ 0-9]{4}[0-9])")
 _GAPS = (6, 13, 18, 21, 26, 39, 44)  # the columns between fields, from 0
+# The constraint code. GROOPS writes it twice, which puts the numbers a column late.
+_CODE = re.compile(r" {0,3}[012]{1,2}(?!\S)|.?")
 
 
 class Parameter(NamedTuple):
@@ -47,6 +49,7 @@ class Table(NamedTuple):
     parameters: list[Parameter]
     values: Floats
     sigmas: Floats  # NaN where blank
+    constraint_code: int  # the least on any line: 0 is fixed, 1 constrained and 2 free
 
     def rows(self) -> Ints:
         """The row of each index that a matrix may name; -1 where there is none."""
@@ -85,16 +88,20 @@ def seal(parameters: Iterable[Parameter]) -> str:
 def read_table(block: Block) -> Table:
     text, parameters, values, sigmas = block.text, [], [], []
     indices: dict[int, None] = {}
+    codes = {"2"}
     for at, line in block.lines():
         index = text.natural(line.split()[0], at, "a parameter's index")
         if not 1 <= index <= MAX_INDEX:
             raise text.error(at, f"index {index} is outside the limit of 1 to {MAX_INDEX:,}")
         if index in indices:
             raise text.error(at, f"index {index} comes twice")
-        words = line[46:].split()
-        if not line[46:68].strip() or len(words) > 2 or any(line[k] != " " for k in _GAPS):
+        code_field = _CODE.match(line[45:])
+        assert code_field
+        numbers = line[45 + code_field.end() :]
+        words = numbers.split()
+        if not numbers[:22].strip() or len(words) > 2 or any(line[k] != " " for k in _GAPS):
             raise text.error(at, "the line is cut short, or its fields are not in their columns")
-        if len(line) < 68 and line[48:49] != " " and lost_exponent(words[0]):
+        if len(numbers) < 22 and numbers[2:3] != " " and lost_exponent(words[0]):
             raise text.error(at, f"the line is cut short within the number {words[0]!r}")
         try:
             epoch = read_epoch(line[27:39])
@@ -108,10 +115,12 @@ def read_table(block: Block) -> Table:
             raise text.error(at, "the parameter has no type")
         solution = solution.lstrip("0") or solution[:1]
         indices[index] = None
+        codes |= {*code_field[0]} & {"0", "1"}
         parameters.append(Parameter(kind.upper(), code, point, solution, epoch, unit))
         values.append(text.number(words[0], at))
         sigmas.append(text.number(words[1], at) if len(words) > 1 else np.nan)
-    return Table(block, np.array(list(indices)), parameters, np.array(values), np.array(sigmas))
+    columns = np.array(list(indices)), parameters, np.array(values), np.array(sigmas)
+    return Table(block, *columns, int(min(codes)))
 
 
 def write_table(

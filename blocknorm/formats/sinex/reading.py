@@ -29,8 +29,11 @@ from blocknorm.formats.sinex.statistics import (
     UNKNOWNS,
     VARIANCE_FACTOR,
     VPV,
+    check_statistics,
+    fits_factor,
     read_counts,
     read_statistics,
+    redundancy,
 )
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.facts import OBSERVED, Role
@@ -68,10 +71,16 @@ class _File:
         self.matrix = matrix or self._default_matrix()
         self.standard = self.matrix == "normal" and calc_solve.MATRIX not in self.blocks
         self.table = read_table(self.needed(VECTOR if self.standard else ESTIMATE))
+        if self.matrix != "normal":  # a header may call a solution free, and its lines not
+            self.constraint_code = min(self.constraint_code, self.table.constraint_code)
         self.stated = read_statistics(self.blocks.get("SOLUTION/STATISTICS"))
         n, count = len(self.table.indices), to_natural("".join(self.header[8:9]))
         if count not in (None, n):
             warn(f"{self.path}, line 1: the header counts {count} parameters, but {n} are listed")
+        constraint_lines = (
+            self.blocks[calc_solve.VALUES].lines() if calc_solve.VALUES in self.blocks else ()
+        )
+        check_statistics(self.stated, sum(1 for _ in constraint_lines), self.path)
 
     def _default_matrix(self) -> str:
         # Calc/Solve's own right-hand side does not return its estimates; its covariance does.
@@ -149,18 +158,31 @@ class _File:
 
     def _lpl(self, N: Floats, b: Floats) -> float | None:
         """l'Pl, unless the file's own solution shows that it does not belong to N and b."""
-        lpl, vpv = (
-            possible_lpl(self.stated.get(LPL), N.diagonal(), b, self.path),
-            self.stated.get(VPV),
-        )
-        if lpl is None or not vpv or ESTIMATE not in self.blocks:
+        lpl = possible_lpl(self.stated.get(LPL), N.diagonal(), b, self.path)
+        vpv, factor = self.stated.get(VPV), self.stated.get(VARIANCE_FACTOR)
+        if lpl is None or not (vpv or factor) or ESTIMATE not in self.blocks:
             return lpl
         x = self.aligned(read_table(self.blocks[ESTIMATE])) - self.aligned(self.priors)
-        # Calc/Solve leaves in l'Pl what its eliminated clocks explain. The smaller of two forms
-        # of v'Pv, and a wide margin, allow for constraints and for the file's rounding.
-        if lpl - b @ x + np.minimum(x @ N @ x - b @ x, 0) > 2 * vpv + 1e-6 * lpl:
+        # v'Pv with and without the share of constraints, and a margin for the file's rounding.
+        least, most = np.sort([lpl - b @ x, lpl - 2 * b @ x + x @ N @ x])
+        least, most, dof = least - 1e-6 * lpl, most + 1e-6 * lpl, redundancy(self.stated)
+        if vpv and least > 2 * vpv:  # Calc/Solve leaves in it what its eliminated clocks explain
             unknown_sigma0(self.path, f"an l'Pl of {lpl:g} does not fit the v'Pv of {vpv:g}")
             return None
+        if not (self.standard and np.isfinite(x).all()):
+            return lpl
+        if vpv:
+            name, fits = VPV, 0.95 * least <= vpv <= 1.05 * most
+        else:
+            name, fits = (
+                VARIANCE_FACTOR,
+                not dof or fits_factor(self.stated, least / dof, most / dof),
+            )
+        if not fits:
+            warn(
+                f"{self.path}: l'Pl and the estimates give a v'Pv of {most:.5g}, which does not "
+                f"fit the {name} of {self.stated[name]:.5g}; sigma0 comes from l'Pl"
+            )
         return lpl
 
     def solution(self) -> Contribution:
@@ -192,18 +214,16 @@ class _File:
         if lost.any():
             index = indices[np.argmax(lost)]
             raise self.text.error(block.stop, f"the matrix is truncated: index {index} is missing")
-        if sigmas is not None and (odd := (listed > 0) & (abs(sigmas / listed - 1) > 0.1)).any():
-            k = np.argmax(odd)
-            warn(
-                f"{block.where}: the matrix gives index {indices[k]} a standard deviation of "
-                f"{sigmas[k]:.4g}, and {ESTIMATE} one of {listed[k]:.4g}; the matrix is used"
+        if sigmas is not None:
+            _warn_of_sigmas(
+                block, self.table, sigmas, (listed > 0) & (abs(sigmas / listed - 1) > 0.1)
             )
         return N
 
     def _apriori_information(self) -> Floats:
         priors = self.priors
         if priors is not None and APRIORI_COVARIANCE in self.blocks:
-            P = read_information(self.blocks[APRIORI_COVARIANCE], priors)[0]
+            P = self._apriori_matrix(self.blocks[APRIORI_COVARIANCE], priors)
         elif priors is not None and (priors.sigmas > 0).any():
             P = np.diag(np.where(priors.sigmas > 0, priors.sigmas**-2.0, 0))
         else:
@@ -217,9 +237,26 @@ class _File:
             raise FormatError(f"{self.path}: constraints involve parameters with no estimate")
         return P[np.ix_(rows, rows)] * np.outer(rows >= 0, rows >= 0)
 
+    def _apriori_matrix(self, block: Block, priors: Table) -> Floats:
+        """With the constraints that only the table states, as GLOBK's on Earth orientation."""
+        (P, sigmas), listed = read_information(block, priors), priors.sigmas
+        absent = (P.diagonal() == 0) & (listed > 0)
+        if absent.any():
+            P[absent, absent] = listed[absent] ** -2.0
+            warn(
+                f"{block.where}: {absent.sum()} parameters, first index "
+                f"{priors.indices[np.argmax(absent)]}, are not in this matrix; their standard "
+                f"deviations in {APRIORI} are taken as constraints, and removed too"
+            )
+        if sigmas is not None:  # some programs scale only the matrix by the variance factor
+            scales = np.sqrt(np.abs([1.0, self.stated.get(VARIANCE_FACTOR, 1.0)]))[:, None]
+            odd = (listed > 0) & ~absent & (abs(sigmas / listed / scales - 1) > 0.1).all(axis=0)
+            _warn_of_sigmas(block, priors, sigmas, odd)
+        return P
+
     def metadata(self) -> dict[str, Any]:
         fields = {"agency": 2, "data_agency": 4, "start": 5, "end": 6, "technique": 7}
-        header = {name: self.header[k] for name, k in fields.items() if k < len(self.header)}
+        header = {name: self.header[k] for name, k in fields.items() if any(self.header[k : k + 1])}
         unnumbered = {each.type: True for each in self.table.parameters if not each.solution}
         found = read_descriptions(self.blocks)
         found |= {"header": header, "statistics": self.stated, "unnumbered": unnumbered}
@@ -230,3 +267,12 @@ class _File:
         if VARIANCE_FACTOR in self.stated:
             metadata["variance_factor"] = self.stated[VARIANCE_FACTOR]
         return metadata
+
+
+def _warn_of_sigmas(block: Block, table: Table, sigmas: Floats, odd: np.ndarray) -> None:
+    for k in np.flatnonzero(odd)[:1]:
+        warn(
+            f"{block.where}: the matrix gives index {table.indices[k]} a standard deviation of "
+            f"{sigmas[k]:.4g}, and {table.block.name} one of {table.sigmas[k]:.4g}; "
+            "the matrix is used"
+        )

@@ -30,9 +30,17 @@ class _Site:
 
 
 def site_blocks(
-    described: Mapping[str, Any], listed: FileOrder, parameters: Sequence[Parameter], technique: str
+    described: Mapping[str, Any],
+    listed: FileOrder,
+    parameters: Sequence[Parameter],
+    technique: str,
+    span: str,
 ) -> dict[str, list[str]]:
-    """The lines of each block. A station that came with none gets them from its parameters."""
+    """The lines of each block. A station that came with none gets them from its parameters.
+
+    `span` has the start and end of all data, as a header gave them.
+    """
+    whole = _span(" " * 16 + span)
     blocks: dict[str, list[str]] = defaultdict(list)
     for code, site in _sites(listed, parameters).items():
         filed = described.get(site.name, {})
@@ -49,7 +57,8 @@ def site_blocks(
         else:  # it has other parameters, such as zenith delays
             solutions = {_solution(line): [] for line in known}
         lines[EPOCHS] = [
-            _epochs(code, *each, times, known, technique) for each, times in solutions.items()
+            _epochs(code, *each, _widened(times, whole), known, technique)
+            for each, times in solutions.items()
         ]
         for name, own in lines.items():
             blocks[name] += own
@@ -64,11 +73,14 @@ def data_span(blocks: Mapping[str, list[str]]) -> list[np.datetime64]:
 def _sites(listed: FileOrder, parameters: Sequence[Parameter]) -> dict[str, _Site]:
     groups = listed.layout.groups
     labels = [label for g in groups for label in g.labels or [""] * g.count for _ in range(g.size)]
+    # A station in a plane or in local axes has no standard types, and is a station all the same.
+    stations = [bool({*g.kinds} & {"station", "velocity"}) for g in groups]
+    stations = np.repeat(stations, [g.count * g.size for g in groups]).tolist()
     sites: dict[str, _Site] = {}
     for each, position, value in zip(parameters, listed.order, listed.apriori(), strict=True):
         if not each.code or each.type.startswith("RS_") or each.type in ("CN", "SN"):
             continue
-        station = each.type in _STATION
+        station = stations[position] or each.type in _STATION
         if station and not (each.code in sites and sites[each.code].solutions):
             sites[each.code] = _Site(code_of(labels[position]))
         site = sites.setdefault(each.code, _Site(code_of(labels[position])))
@@ -111,6 +123,11 @@ def _epochs(
         span = [*map(write_epoch, (start, end, start + (end - start) // 2))]
     technique = (same or known)[0][14:15] if known else technique
     return f" {code:4} {point:>2} {number:>4} {technique:1} {' '.join(span)}"
+
+
+def _widened(times: list[np.datetime64], span: list[np.datetime64]) -> list[np.datetime64]:
+    """The span, if the times lie in it: a stack's header may be that of one input only."""
+    return span if len(span) == 2 and all(span[0] <= each <= span[1] for each in times) else times
 
 
 def _solution(line: str) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -16,6 +17,7 @@ DOF = "NUMBER OF DEGREES OF FREEDOM"
 LPL = "WEIGHTED SQUARE SUM OF O-C"
 VPV = "SQUARE SUM OF RESIDUALS (VTPV)"
 VARIANCE_FACTOR = "VARIANCE FACTOR"
+_PHASE_SIGMA = "PHASE MEASUREMENTS SIGMA"
 
 _LINE = re.compile(r"(.*[A-Z)])\s+(\S+)")
 
@@ -52,6 +54,37 @@ def read_counts(stated: Mapping[str, float], touched: int, where: object) -> tup
         )
         return None, 0
     return int(count), int(unknowns) - touched
+
+
+def check_statistics(stated: Mapping[str, float], constraints: int, where: object) -> None:
+    """Warn where the values contradict each other.
+
+    Each of the file's constraint equations may add up to one degree of freedom.
+    """
+    count, unknowns, dof = (stated.get(name) for name in (OBSERVATIONS, UNKNOWNS, DOF))
+    if dof and count and unknowns and not 0 <= dof - (count - unknowns) <= constraints:
+        warn(
+            f"{where}: {count:.0f} observations and {unknowns:.0f} unknowns do not give the stated "
+            f"{dof:.0f} degrees of freedom" + (", which are used" if dof > 0 else "")
+        )
+    vpv, factor, dof = stated.get(VPV), stated.get(VARIANCE_FACTOR), redundancy(stated)
+    if vpv and factor and dof and not fits_factor(stated, vpv / (dof + constraints), vpv / dof):
+        warn(
+            f"{where}: the variance factor is stated as {factor:.5g}, but a v'Pv of {vpv:.6g} and "
+            f"{dof:.0f} degrees of freedom give {vpv / dof:.5g}; sigma0 never comes from the "
+            "stated factor"
+        )
+
+
+def redundancy(stated: Mapping[str, float]) -> float | None:
+    dof = stated.get(DOF) or stated.get(OBSERVATIONS, 0) - stated.get(UNKNOWNS, math.inf)
+    return dof if dof > 0 else None
+
+
+def fits_factor(stated: Mapping[str, float], least: float, most: float) -> bool:
+    """Whether the variance factor is in that range. Bernese divides it by its phase variance."""
+    factor, sigma = stated[VARIANCE_FACTOR], stated.get(_PHASE_SIGMA, 1)
+    return any(0.99 * least <= each <= 1.01 * most for each in (factor, factor * sigma * sigma))
 
 
 def write_statistics(values: Mapping[str, float | None]) -> list[str]:

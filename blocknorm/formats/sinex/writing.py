@@ -142,7 +142,7 @@ class _Writer:
         self.code = 1 if self.constraints else int(self.kept.get("constraint_code", 2))
         self.descriptions = system.descriptions
         self.sites = site_blocks(
-            self.descriptions.sites, self.listed, self.parameters, self._technique()
+            self.descriptions.sites, self.listed, self.parameters, self._technique(), self._span()
         )
 
     def begin(
@@ -174,13 +174,17 @@ class _Writer:
         if epochs := data_span(self.sites):
             span = f"{write_epoch(min(epochs))} {write_epoch(max(epochs))}"
         else:
-            span = " ".join(f"{old.get(name, NO_EPOCH):12.12}" for name in ("start", "end"))
+            span = self._span()
         kinds = {kind for group in self.listed.layout.groups for kind in group.kinds}
         contents = " ".join(letter for letter, kind in _CONTENTS.items() if kind in kinds)
         return (
             f"%=SNX 2.02 {agency} {write_epoch(np.datetime64('now'))} {owner} {span} "
             f"{self._technique()} {len(self.parameters):05} {self.code} {contents}"
         ).rstrip()
+
+    def _span(self) -> str:
+        old = self.kept.get("header", {})
+        return " ".join(f"{old.get(name, NO_EPOCH):12.12}" for name in ("start", "end"))
 
     def _technique(self) -> str:
         return f"{self.kept.get('header', {}).get('technique', 'C'):1.1}"

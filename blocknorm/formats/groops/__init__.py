@@ -1,0 +1,1 @@
+"""Normal equations of the gravity field software GROOPS."""
