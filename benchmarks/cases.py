@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import hardware, paper, scaling, solving, startup, targets
+from benchmarks import growth, hardware, paper, scaling, solving, startup, targets
 
 
 class Case(NamedTuple):
@@ -35,6 +35,7 @@ CASES = {
     "startup": Case(startup.run, targets.startup),
     "orbit": Case(partial(_standalone, "orbit"), targets.orbit),
     "sinex": Case(partial(_standalone, "sinex"), targets.sinex),
+    "growth": Case(growth.run, targets.growth),
     "scaling": Case(scaling.run, targets.scaling),
 }
 

@@ -121,3 +121,8 @@ def _planning(r: dict) -> Iterator[Target]:
     )
     error = abs(r["bytes"]["predicted"] / r["bytes"]["allocated"] - 1)
     yield Target("predicted memory off the allocated, %", 100 * error, "<=", 25)
+
+
+def growth(r: dict) -> Iterator[Target]:
+    for name, each in r["growth"].items():
+        yield Target(f"{name}: time at ten times the size", each["large"] / each["small"], "<=", 15)

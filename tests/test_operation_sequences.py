@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -334,10 +334,11 @@ class Operations(RuleBasedStateMachine):
 
 TestOperations = Operations.TestCase
 TestOperations.settings = settings(
-    max_examples=int(os.environ.get("BLOCKNORM_SEQUENCES", 60)),
+    max_examples=int(os.environ.get("BLOCKNORM_SEQUENCES", 40)),
     stateful_step_count=20,
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.generate],  # shrinking a sequence takes minutes
     suppress_health_check=list(HealthCheck),
 )

@@ -174,7 +174,7 @@ def _shares(
     """For each name, its part of v'Pv, or zero if that has cancelled; and of the redundancy."""
     parts: dict[str, list[Contribution]] = defaultdict(list)
     redundancy = dict.fromkeys(names, 0.0)
-    cofactors = iter(fit.cofactor_tiles())
+    cofactors = iter(fit.cofactors().tiles)
     for each, name in zip(fit.system.contributions, sets, strict=True):
         pairs = [(tiles, next(cofactors)) for tiles in each.tiles]
         if name is not None and each.count is not None:

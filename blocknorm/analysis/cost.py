@@ -9,6 +9,7 @@ import numpy as np
 
 from blocknorm.analysis.tape import Tape
 from blocknorm.compiled.records import Records
+from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles
 
 
@@ -73,7 +74,9 @@ def analysis_seconds(tape: Tape) -> float:
     return 3e-4 + 3e-8 * len(tape.entries) + 3e-9 * float(tape.pivots["border_nodes"].sum())
 
 
-def peak_bytes(tape: Tape, sparse: Tape | None, tiles: Sequence[Tiles]) -> int:
+def peak_bytes(
+    tape: Tape, sparse: Tape | None, tiles: Sequence[Tiles], *, backend: bool = True
+) -> int:
     """The most memory that a first solve holds at once, beyond the equations.
 
     With a sparse backend and no `sparse` tape, it is an upper bound that assumes full fill.
@@ -103,7 +106,26 @@ def peak_bytes(tape: Tape, sparse: Tape | None, tiles: Sequence[Tiles]) -> int:
         sizes = [2 * each.height * each.width for each in tape.tiles]
         elements = int(borders @ borders + counts @ np.array(sizes, np.int64))
         rest = 36 * elements
-    if tape.stages.backend not in (None, "auto", "dense"):
+    if backend and tape.stages.backend not in (None, "auto", "dense"):
         fill = n * n if sparse is None else step_costs(tape, sparse)[-1].bytes // 8
         rest += 12 * elements + (8 if tape.stages.backend == "cholmod" else 16) * fill
     return int(kept + max(analysis, expanding, made + fronts + rest + 72 * layout.length))
+
+
+def inverse_bytes(tape: Tape, on_tiles: bool) -> int:
+    """The most memory that the selected inverse holds at once, beyond the factor."""
+    layout, n = tape.stages.layout, len(tape.remaining)
+    values = sum(each.values.size for each in tape.tiles) if on_tiles else 0
+    if tape.dense:
+        rest = (8 if tape.stages.backend in ("auto", "dense") else 32) * n * n
+    else:  # indices for each wanted element, and a few columns of the inverse
+        borders = tape.fronts["border"][tape.updates].astype(np.int64)
+        rest = 56 * (n + int(borders @ borders) + values) + 32 * max(16 * n, min(n * n, 2**18))
+    lifted = max((_expansion_size(layout, c) for c in tape.stages.expanded), default=0)
+    return 8 * (tape.arena + tape.scratch + 3 * layout.length + values) + rest + 32 * lifted
+
+
+def _expansion_size(layout: Layout, c: int) -> int:
+    """The elements of E, which gives a chain's states from its start and inputs."""
+    unknowns = sum(layout.counts[g] * layout.sizes[g] for g in layout.chains[c])
+    return layout.counts[c] * layout.sizes[c] * unknowns

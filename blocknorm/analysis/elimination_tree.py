@@ -64,22 +64,66 @@ def _accumulate(counts: Ints) -> None:
 def grow_tree(
     nodes: Records, pivots: Records, columns: Ints, column_starts: Ints, by_column: Ints
 ) -> None:
-    """Find parents and borders: a node is in the rows of each pivot from its edges up to itself."""
+    """Find the parents by Liu's method, in which each pivot points to the last known ancestor."""
     root = len(pivots) - 1
     for pivot in pivots:
-        pivot.parent, pivot.visited, pivot.largest_child, pivot.subtree = root, -1, -1, 1
+        pivot.parent, pivot.ancestor, pivot.largest_child, pivot.subtree = root, -1, -1, 1
     for column in columns:
-        node = nodes[column]
-        for k in range(column_starts[column], column_starts[column + 1]):
+        own = nodes[column].pivot
+        for k in range(column_starts[column], column_starts[column + 1] if own < root else 0):
             p = by_column[k, 0]
-            while p < node.pivot and pivots[p].visited != column:
+            while p != own:
                 pivot = pivots[p]
-                pivot.visited = column
-                pivot.border += node.size
-                pivot.border_nodes += 1
-                pivot.parent = p = min(pivot.parent, node.pivot)
+                p, pivot.ancestor = pivot.ancestor, own
+                if p < 0:
+                    pivot.parent = p = own
     for p in range(root):
         parent = pivots[pivots[p].parent]
         parent.subtree += pivots[p].subtree
         if parent.largest_child < 0 or pivots[p].subtree > pivots[parent.largest_child].subtree:
             parent.largest_child = p
+
+
+@kernel
+def count_borders(
+    nodes: Records, pivots: Records, columns: Ints, column_starts: Ints, by_column: Ints
+) -> None:
+    """A node is in the border of each pivot from its edges up to its own.
+
+    Following it step by step would take as long as the factor is large. So it leaps along *paths*
+    of largest children, notes only where it enters and leaves them, and the sums come at the end.
+    """
+    root = len(pivots) - 1
+    remaining, pivots[root].border = pivots[root].border, 0
+    for p in range(root, -1, -1):
+        parent = pivots[pivots[p].parent]
+        pivots[p].path = parent.path if parent.largest_child == p else p
+        pivots[p].visited = -1
+    for column in columns:
+        node = nodes[column]
+        path = pivots[pivots[node.pivot].path]
+        path.visited, path.entered = column, node.pivot
+        for k in range(column_starts[column], column_starts[column + 1]):
+            p = by_column[k, 0]
+            path = pivots[pivots[p].path]
+            while path.visited != column:
+                _count(pivots, p, path.parent, node.size)
+                path.visited, path.entered, p = column, p, path.parent
+                path = pivots[pivots[p].path]
+            if p < path.entered:
+                _count(pivots, p, path.entered, node.size)
+                path.entered = p
+    for p in range(root):
+        parent = pivots[pivots[p].parent]
+        parent.border += pivots[p].border
+        parent.border_nodes += pivots[p].border_nodes
+    pivots[root].border = remaining
+
+
+@inline
+def _count(pivots: Records, first: int, stop: int, size: int) -> None:
+    """Put a node into the borders from one pivot up to, but not into, an ancestor's."""
+    pivots[first].border += size
+    pivots[first].border_nodes += 1
+    pivots[stop].border -= size
+    pivots[stop].border_nodes -= 1

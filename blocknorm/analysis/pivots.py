@@ -27,7 +27,9 @@ PIVOT = record(
     # Set by `elimination_tree`.
     "parent subtree largest_child "  # `subtree` counts pivots
     "border border_nodes "  # the scalars and the nodes that are still in its front after it
-    "visited "  # the last node that was followed through it
+    "ancestor "  # the last one that is known while the tree grows
+    "path "  # the last pivot of its path of largest children
+    "visited entered "  # of such a path: the last node that was followed along it, and from where
     # Set by `amalgamation`.
     "turn "  # its place in the postorder
     "children_end "  # its children that have no turn yet get theirs before this one

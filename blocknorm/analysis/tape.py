@@ -57,6 +57,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     by_column = np.empty((edges + root, 2), Index)
     elimination_tree.sort_edges(graph.ends, nodes, pivots, pivot_starts, column_starts, by_column)
     elimination_tree.grow_tree(nodes, pivots, columns, column_starts, by_column)
+    elimination_tree.count_borders(nodes, pivots, columns, column_starts, by_column)
     dense, unassembled = True, np.empty(0, np.int64)
     if stages.backend not in ("auto", "dense"):
         left = np.flatnonzero(~(order.gone[graph.ends[0]] | order.gone[graph.ends[1]]))

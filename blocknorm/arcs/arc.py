@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -148,10 +148,19 @@ def _with_locals(plan: Plan, system: System) -> Plan:
     plain = sorted((g for g in left if g not in layout.chained), key=lambda g: -groups[g].count)
     chains = [c for c, parts in layout.chains.items() if {c, parts.start} <= {*left}]
     chains = [c for c in chains if groups[layout.chains[c].inputs].local]
-    first = [groups[g].name for g in plain if groups[g].times is not None or not chains]
-    carry = [groups[g].name for g in plain if groups[g].name not in first]
+    named: set[int] = set()
+
+    def names(numbers: Iterable[int]) -> Iterator[str]:
+        """A name may be a kind too, and then stands for other groups as well."""
+        for g in numbers:
+            if g not in named:
+                named.update(layout.matches(groups[g].name))
+                yield groups[g].name
+
+    first = [*names(g for g in plain if groups[g].times is not None or not chains)]
+    swept, carry = [*names(chains)], [*names(plain)]
     steps: list[AnyStep] = [Eliminate(*first)] if first else []
-    steps += [Sweep(groups[c].name, carry=carry if c == chains[-1] else ()) for c in chains]
+    steps += [Sweep(name, carry=carry if name == swept[-1] else ()) for name in swept]
     plan = Plan(*plan.steps, *steps)
 
     stages = Stages(plan, layout, tiles, partial=True) if steps else stages

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from blocknorm.analysis import cost
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
@@ -54,6 +55,8 @@ class Factorization:
         Groups whose diagonal blocks `inverse` must give, whether or not N has tiles there.
     damping : array
         Also shift by this share of each variable's information.
+    rest : Factor
+        The factor of what the tape leaves, if that is at hand already.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Factorization:
         pivoting: Pivoting = Pivoting.STATIC,
         blocks: Sequence[int] = (),
         damping: Floats | None = None,
+        rest: Factor | None = None,
     ) -> None:
         layout, stages = system.layout, tape.stages
         self.system, self.tape, self.pivoting = system, tape, pivoting
@@ -113,9 +117,9 @@ class Factorization:
         information[self.untouched] = 0
         self.information, self.loss = information, self._elimination.loss
         self.remainder: Remainder | None = remainder if stages.partial else None
-        self.rest = (
-            FixedRemainder() if stages.partial else factor_remainder(remainder, stages.backend)
-        )
+        if rest is None and not stages.partial:
+            rest = factor_remainder(remainder, stages.backend)
+        self.rest = FixedRemainder() if rest is None else rest
 
     def completed(self, rest: Factor) -> Factorization:
         """A partial factorisation, with `rest` to solve for what remains."""
@@ -184,11 +188,27 @@ class Factorization:
         cofactors = self.inverse(on_tiles=True)[1]
         return [t._replace(values=Q) for t, Q in zip(self.system.tiles, cofactors, strict=False)]
 
-    def cofactor_blocks(self, g: int) -> Floats:
-        """The diagonal blocks of inv(N) for one group."""
-        twin = Factorization(self.system, self.tape, pivoting=self.pivoting, blocks=[g])
-        twin = twin.completed(self.rest)
-        return twin.inverse(on_tiles=True)[1][len(self.system.tiles)]
+    def cofactor_blocks(self) -> list[Floats]:
+        """For each group, the diagonal blocks of inv(N)."""
+        groups, first = range(len(self.system.layout.groups)), len(self.system.tiles)
+        twin = Factorization(
+            self.system, self.tape, pivoting=self.pivoting, blocks=groups, rest=self.rest
+        )
+        return twin.inverse(on_tiles=True)[1][first:]
+
+    def bytes_held(self) -> int:
+        """Of the factor. That of a sparse backend is not known, and not counted."""
+        tape, n = self.tape, len(self.tape.remaining)
+        dense = tape.stages.backend in ("auto", "dense")
+        return 8 * (tape.factor + dense * n * n + 6 * len(self.information))
+
+    def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
+        """What the selected inverse needs beside the factor."""
+        needed = cost.inverse_bytes(self.tape, on_tiles or bool(self.blocked))
+        if blocks:  # they take a tape and a factor of their own
+            needed += cost.peak_bytes(self.tape, None, self.system.tiles, backend=False)
+            needed += sum(16 * each.count * each.size**2 for each in self.system.layout.groups)
+        return needed
 
     def _check_untouched(self, X: Floats) -> None:
         """With a zero diagonal, the rest of the row and the right-hand side must be zero too."""

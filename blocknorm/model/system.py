@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -122,10 +123,16 @@ class System:
         """Each with the name under which its observations go now."""
         return [(each.name, origin) for each in self.contributions for origin in each.facts.origins]
 
+    @cached_property
+    def _by_name(self) -> dict[str | None, list[Contribution]]:
+        found: dict[str | None, list[Contribution]] = {}
+        for each in self.contributions:
+            found.setdefault(each.name, []).append(each)
+        return found
+
     def named(self, name: str | None) -> list[Contribution]:
         """The contributions of that name; at least one."""
-        found = [each for each in self.contributions if each.name == name]
-        if not found:
+        if not (found := self._by_name.get(name)):
             names = ", ".join(dict.fromkeys(repr(each.name) for each in self.contributions))
             raise UnknownNameError(f"nothing is named {name!r}; the names are {names or 'none'}")
         return found

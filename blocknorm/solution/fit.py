@@ -2,20 +2,41 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
-from blocknorm.errors import PrecisionError
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import MemoryLimitError, PrecisionError
 from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.model.layout import Layout
+from blocknorm.model.memory import allowed_bytes
+from blocknorm.model.provenance import Origin
 from blocknorm.model.system import System
-from blocknorm.model.tiles import Tiles
 from blocknorm.plan.plan import Plan
+from blocknorm.printing import in_units
 from blocknorm.solution.statistics import Statistics
+
+Result = TypeVar("Result")
+
+
+def _once(method: Callable[[Fit], Result]) -> Callable[[Fit], Result]:
+    """Keep a method's result. Before Python 3.12, `cached_property` locks all objects at once."""
+
+    @functools.wraps(method)
+    def remembering(self: Fit) -> Result:
+        known = vars(self)["_known"]
+        if method.__name__ not in known:
+            known[method.__name__] = method(self)
+        return known[method.__name__]
+
+    return remembering
 
 
 @dataclass(eq=False)
@@ -26,10 +47,8 @@ class Fit:
     statistics: Statistics
     plan: Plan
     metadata: dict[str, Any]
-    # Not by cached_property: before Python 3.12 that holds one lock for all solutions.
-    _variances: Floats | None = field(default=None, init=False)
-    _apriori: Floats | None = field(default=None, init=False)
-    _cofactor_tiles: list[Tiles] | None = field(default=None, init=False)
+    memory_limit: float | None = None  # the caller's, which holds for covariances too
+    _known: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def system(self) -> System:
@@ -45,22 +64,71 @@ class Fit:
         sigma0 = self.statistics.sigma0
         return 1.0 if math.isnan(sigma0) else sigma0
 
+    @_once
     def apriori(self) -> Floats:
-        if self._apriori is None:
-            self._apriori = self.layout.apriori()
-        return self._apriori
+        return self.layout.apriori()
 
+    @_once
+    def origins(self) -> dict[str, list[Origin]]:
+        """The reductions in the equations, by their key."""
+        found = defaultdict(list)
+        for _, origin in self.system.origins:
+            found[origin.key].append(origin)
+        return dict(found)
+
+    @_once
     def variances(self) -> Floats:
         """The diagonal of inv(N)."""
-        if self._variances is None:
-            self._variances = np.maximum(finite(self.factorization.variances()), 0.0)
-        return self._variances
+        self._check_inverse("the standard deviations", on_tiles=False)
+        return np.maximum(finite(self.factorization.variances()), 0.0)
 
-    def cofactor_tiles(self) -> list[Tiles]:
+    @_once
+    def cofactors(self) -> SelectedCofactors:
         """inv(N) on the tiles of N."""
-        if self._cofactor_tiles is None:
-            self._cofactor_tiles = self.factorization.cofactor_tiles()
-        return self._cofactor_tiles
+        self._check_inverse("the cofactors on the pattern of N", on_tiles=True)
+        return SelectedCofactors(self.layout, self.factorization.cofactor_tiles())
+
+    @_once
+    def cofactor_blocks(self) -> list[Floats]:
+        """For each group, the diagonal blocks of inv(N)."""
+        self._check_inverse("the covariances of the blocks", on_tiles=True, blocks=True)
+        return self.factorization.cofactor_blocks()
+
+    def joint_cofactors(self, positions: Ints) -> Floats:
+        """inv(N) between these stored variables, from a few columns at a time."""
+        n, length = len(positions), self.layout.length
+        advice = "ask for fewer, or use std or covariance_blocks"
+        room = self.check_memory(
+            16.0 * n * n + 32 * length, f"the covariances of {n} parameters", advice
+        )
+        Q, step = (
+            np.empty((n, n)),
+            int(min(max(16, 2**22 // max(length, 1)), 1 + room / 32 / max(length, 1))),
+        )
+        for first in range(0, n, step):
+            wanted = positions[first : first + step]
+            B = np.zeros((len(wanted), length))
+            B[np.arange(len(wanted)), wanted] = 1.0
+            Q[first : first + step] = self.factorization.solve(B.T)[positions].T
+        Q *= 0.5
+        Q += Q.T
+        return finite(Q)
+
+    def check_memory(self, needed: float, what: str, advice: str) -> float:
+        """Refuse work that would not fit beside the factor. Return the bytes that are to spare."""
+        held = self.factorization.bytes_held()
+        limit = math.inf if self.memory_limit is None else self.memory_limit - held
+        allowed = min(limit, allowed_bytes(needed))
+        if needed > allowed:
+            raise MemoryLimitError(
+                f"{what} need about {in_units(needed, 'B')}, but only "
+                f"{in_units(max(allowed, 0), 'B')} may be used beside the factor: {advice}"
+            )
+        return allowed - needed
+
+    def _check_inverse(self, what: str, *, on_tiles: bool, blocks: bool = False) -> None:
+        needed = self.factorization.inverse_bytes(on_tiles=on_tiles, blocks=blocks)
+        self.check_memory(needed, what, "allow more, or take another plan, such as 'auto'")
 
 
 def finite(cofactors: Floats) -> Floats:

@@ -1,62 +1,96 @@
-"""The cofactors of residuals, from which redundancy numbers and tests of outliers follow."""
+"""The cofactors of residuals, from which redundancy numbers and tests of outliers follow.
+
+They need A Q A' for each observation, and so Q only on the tiles that the observations made.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.analysis.tape import ranges
-from blocknorm.compiled.jit import Floats
-from blocknorm.model.layout import Layout
-from blocknorm.model.rows import Rows
-from blocknorm.model.tiles import Tiles, to_sparse
+from blocknorm.arguments.checks import Matrix
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.factorization.selected_cofactors import SelectedCofactors
+from blocknorm.model.rows import Columns, Rows
+
+_BATCH = 2**17  # cofactors that are gathered at a time
 
 
-def redundancy_blocks(layout: Layout, rows: Rows, cofactors: Sequence[Tiles]) -> Floats:
-    """I - A Q A' for each weighted observation: (m, r, r), or its diagonal (m, r) if uncorrelated.
-
-    Only the cofactors on the tiles that these rows made are needed.
-    """
+def redundancy_blocks(rows: Rows, Q: SelectedCofactors) -> Floats:
+    """I - A Q A' for each weighted observation: (m, r, r), or if uncorrelated its diagonal."""
     m, r = rows.misclosure.shape
-    Q = to_sparse(layout, cofactors)
-    _, first = np.unique(Q.row.astype(np.int64) * layout.length + Q.col, return_index=True)
-    Q = sp.csr_array((Q.data[first], (Q.row[first], Q.col[first])), shape=Q.shape)
-
-    A, dense = sp.csr_array((m * r, layout.length)), []
-    for each in rows.columns:
-        part, span = each.matrix(layout), layout.span(each.group)
-        if sp.issparse(part):
-            A = A + sp.csr_array((part.data, part.indices + span.start, part.indptr), shape=A.shape)
-        else:
-            dense.append((span, part))
-    # A Q on the columns of each dense term, with the sparse terms counted for both sides.
-    products = [
-        2 * (A @ Q[:, span].toarray()) + sum(D @ Q[other, span].toarray() for other, D in dense)
-        for span, _ in dense
-    ]
-
-    def element(s: int, t: int) -> Floats:
-        total = _row_forms(A[s::r], Q, A[t::r])
-        for AQ, (_, D) in zip(products, dense, strict=True):
-            total += (np.sum(AQ[s::r] * D[t::r], 1) + np.sum(AQ[t::r] * D[s::r], 1)) / 2
-        return float(s == t) - total
-
-    if rows.root.ndim == 2:
-        return np.stack([element(s, s) for s in range(r)], axis=1)
-    return np.stack([element(s, t) for s in range(r) for t in range(r)], axis=1).reshape(m, r, r)
+    # Uncorrelated components count as observations of their own.
+    forms = np.zeros((m, r, r) if rows.root.ndim == 3 else (m * r, 1, 1))
+    dense = [c for c in rows.columns if c.index is None and not sp.issparse(c.values)]
+    others = [c for c in rows.columns if c.index is not None or sp.issparse(c.values)]
+    if all(each.index is not None for each in others):
+        for p, q in combinations_with_replacement(others, 2):
+            _add_blocks(forms, p, q, Q)
+    else:
+        _add_sparse(forms, _joined(others, Q), Q)
+    for k, q in enumerate(dense):
+        for p in (*others, *dense[: k + 1]):
+            _add_dense(forms, p, q, Q)
+    return np.eye(r) - forms if rows.root.ndim == 3 else 1 - forms.reshape(m, r)
 
 
-def _row_forms(A: sp.csr_array, Q: sp.csr_array, B: sp.csr_array) -> Floats:
-    """a Q b' for each pair of rows, reading Q only where both are nonzero."""
-    forms, pairs = np.zeros(A.shape[0]), np.diff(A.indptr).astype(np.int64) * np.diff(B.indptr)
-    step = max(1, 2**21 // max(int(pairs.max(initial=0)), 1))
-    for first in range(0, len(forms), step):
-        a, b = A[first : first + step].tocoo(), B[first : first + step]
-        lengths = np.diff(b.indptr)[a.row]
-        i, j = np.repeat(np.arange(a.nnz), lengths), ranges(b.indptr[a.row], lengths)
-        if len(i):
-            terms = a.data[i] * Q[a.col[i], b.indices[j]] * b.data[j]
-            forms[first : first + step] = np.bincount(a.row[i], terms, a.shape[0])
-    return forms
+def _add(forms: Floats, at: slice | Ints, AQ: Floats, B: Floats, twice: bool) -> None:
+    """forms[at] += AQ B', and its transpose too if the two sides are different terms."""
+    shape = -1, forms.shape[1], B.shape[-1]
+    AQ, B = AQ.reshape(shape), B.reshape(shape)
+    form = np.einsum("mrk,mrk->mr", AQ, B)[:, None] if shape[1] == 1 else AQ @ B.transpose(0, 2, 1)
+    forms[at] += form + form.transpose(0, 2, 1) if twice else form
+
+
+def _batches(count: int, each: int) -> Iterator[slice]:
+    step = max(1, _BATCH // max(each, 1))
+    return (slice(first, first + step) for first in range(0, count, step))
+
+
+def _add_blocks(forms: Floats, p: Columns, q: Columns, Q: SelectedCofactors) -> None:
+    assert p.index is not None and q.index is not None
+    for at in _batches(len(p.index), p.values.shape[2] * q.values.shape[2]):
+        AQ = p.values[at] @ Q.blocks(p.group, p.index[at], q.group, q.index[at])
+        per = len(forms) // len(p.index)
+        _add(forms, slice(at.start * per, at.stop * per), AQ, q.values[at], p is not q)
+
+
+def _add_dense(forms: Floats, p: Columns, q: Columns, Q: SelectedCofactors) -> None:
+    layout, r = Q.layout, forms.shape[1]
+    A = p.matrix(layout)
+    touched = np.unique(A.indices) if sp.issparse(A) else np.arange(A.shape[1])
+    A, columns = A[:, touched] if sp.issparse(A) else A, layout.positions([q.group])
+    part = np.empty((len(touched), len(columns)))
+    for at in _batches(len(touched), len(columns)):
+        part[at] = Q.elements(layout.offsets[p.group] + touched[at, None], columns)
+    for at in _batches(len(forms) if len(columns) else 0, r * len(columns) // 16):
+        rows = slice(at.start * r, at.stop * r)
+        _add(forms, at, A[rows] @ part, q.values[rows], p is not q)
+
+
+def _joined(columns: Sequence[Columns], Q: SelectedCofactors) -> Matrix:
+    parts = [(sp.coo_array(c.matrix(Q.layout)), Q.layout.offsets[c.group]) for c in columns]
+    index = np.hstack([(A.row, A.col + np.int64(first)) for A, first in parts])
+    data = np.concatenate([A.data for A, _ in parts])
+    return sp.coo_array((data, tuple(index)), (parts[0][0].shape[0], Q.layout.length))
+
+
+def _add_sparse(forms: Floats, A: sp.coo_array, Q: SelectedCofactors) -> None:
+    """Each observation as a small dense matrix over the columns that it touches."""
+    r, length = forms.shape[1], A.shape[1]
+    observation, part = np.divmod(A.row.astype(np.int64), r)
+    keys, entry = np.unique(observation * length + A.col, return_inverse=True)
+    values = np.bincount(entry * r + part, A.data, len(keys) * r).reshape(-1, r)
+    widths = np.bincount(keys // length, minlength=len(forms))
+    starts, order = np.cumsum(widths) - widths, np.argsort(widths, kind="stable")
+    for alike in np.split(order, np.flatnonzero(np.diff(widths[order])) + 1) if A.nnz else ():
+        width = widths[alike[0]]
+        for at in _batches(len(alike) if width else 0, width * width):
+            entries = starts[alike[at], None] + np.arange(width)
+            columns, own = keys[entries] % length, values[entries].transpose(0, 2, 1)
+            # A pair with no tile has no row with both in it, and so does not count.
+            gathered = np.nan_to_num(Q.elements(columns[:, :, None], columns[:, None, :]))
+            _add(forms, alike[at], own @ gathered, own, twice=False)

@@ -196,7 +196,9 @@ class Schedule:
         if refine or self._analysis.tape.stages.expanded:
             attempt = attempt._replace(x=refined(attempt.factorization, attempt.x, batches))
         statistics = Statistics.of(attempt.factorization, attempt.x)
-        solution = Solution(Fit(*attempt, statistics, self.plan, copy.deepcopy(neq.metadata)))
+        solution = Solution(
+            Fit(*attempt, statistics, self.plan, copy.deepcopy(neq.metadata), memory_limit)
+        )
         if attempt.factorization.untouched.any():
             warn_untouched(solution)
         return solution

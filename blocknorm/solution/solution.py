@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, InputTypeError, MemoryLimitError, memory_errors
+from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model.chain import Chain, apriori_states
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import rows_of
-from blocknorm.printing import Table, in_units
+from blocknorm.printing import Table
 from blocknorm.solution.columns import parameter_columns
 from blocknorm.solution.fit import Fit, finite
 from blocknorm.solution.residual_cofactors import redundancy_blocks
@@ -204,19 +203,7 @@ class Solution:
             If the cofactors overflow in the chosen units.
         """
         positions = self._positions(groups)
-        n, length = len(positions), self._layout.length
-        if 16.0 * n * n > allowed_bytes(16.0 * n * n):
-            raise MemoryLimitError(
-                f"a joint covariance of {n} parameters needs {in_units(16.0 * n * n, 'B')}: "
-                "ask for fewer, or use std or covariance_blocks"
-            )
-        Q, step = np.empty((n, n)), max(16, 2**22 // max(length, 1))
-        for first in range(0, n, step):
-            wanted = positions[first : first + step]
-            B = np.zeros((len(wanted), length))
-            B[np.arange(len(wanted)), wanted] = 1.0
-            Q[first : first + step] = self._fit.factorization.solve(B.T)[positions].T
-        Q = finite(Q / 2 + Q.T / 2)
+        Q = self._fit.joint_cofactors(positions)
         missing = self._fit.factorization.untouched[positions]
         Q[missing], Q[:, missing] = np.nan, np.nan
         return Q
@@ -247,7 +234,9 @@ class Solution:
         PrecisionError
             If the cofactors overflow in the chosen units.
         """
-        return self._fit.sigma**2 * self.cofactor(*groups)
+        C = self.cofactor(*groups)
+        C *= self._fit.sigma**2
+        return C
 
     @memory_errors
     def covariance_blocks(self, group: Selector) -> Floats:
@@ -273,7 +262,7 @@ class Solution:
             If the cofactors overflow in the chosen units.
         """
         g = self._layout.find(group)
-        Q = finite(self._fit.factorization.cofactor_blocks(g))
+        Q = finite(self._fit.cofactor_blocks()[g])
         missing = self._fit.factorization.untouched[self._layout.span(g)].reshape(Q.shape[:2])
         return np.where(missing[:, :, None] | missing[:, None, :], np.nan, self._fit.sigma**2 * Q)
 
@@ -299,7 +288,7 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
-        return self._per_batch(name, "a residual", lambda rows, _: self._residuals(rows))
+        return self._per_batch(name, "a residual", self._residuals)
 
     @memory_errors
     def redundancy(self, name: str | None = None) -> Floats:
@@ -326,8 +315,8 @@ class Solution:
             that came as normal equations.
         """
 
-        def numbers(rows: Rows, tiles: slice) -> Floats:
-            R = redundancy_blocks(self._layout, rows, self._fit.cofactor_tiles()[tiles])
+        def numbers(rows: Rows) -> Floats:
+            R = redundancy_blocks(rows, self._fit.cofactors())
             return R if R.ndim == 2 else np.einsum("mst,mts->ms", rows.unweighted(R), rows.root)
 
         return self._per_batch(name, "a redundancy number", numbers)
@@ -355,8 +344,8 @@ class Solution:
             that came as normal equations.
         """
 
-        def standardized(rows: Rows, tiles: slice) -> Floats:
-            R = redundancy_blocks(self._layout, rows, self._fit.cofactor_tiles()[tiles])
+        def standardized(rows: Rows) -> Floats:
+            R = redundancy_blocks(rows, self._fit.cofactors())
             if R.ndim == 2:
                 own, Q = 1 / rows.root**2, R / rows.root**2
             else:
@@ -417,17 +406,11 @@ class Solution:
         ]
 
     def _per_batch(
-        self, name: str | None, purpose: str, compute: Callable[[Rows, slice], Floats]
+        self, name: str | None, purpose: str, compute: Callable[[Rows], Floats]
     ) -> Floats:
         """Join the results for each batch of that name; flat, if their shapes differ."""
-        batches, parts, first = iter(rows_of(self._fit.system.named(name), purpose)), [], 0
-        for each in self._fit.system.contributions:
-            if each.name == name:
-                rows = next(batches)
-                parts.append(
-                    compute(rows, slice(first, first + len(each.tiles))).reshape(rows.shape)
-                )
-            first += len(each.tiles)
+        batches = rows_of(self._fit.system.named(name), purpose)
+        parts = [compute(rows).reshape(rows.shape) for rows in batches]
         alike = len({part.shape[1:] for part in parts}) == 1
         return np.concatenate(parts, axis=0 if alike else None)
 

@@ -92,13 +92,20 @@ class Smoother:
     def variances(self) -> Floats:
         return self._variances
 
-    def cofactor_blocks(self, g: int) -> Floats:
-        group = self.system.layout.groups[g]
-        Q = np.zeros((group.count, group.size, group.size))
+    def bytes_held(self) -> int:
+        return 0
+
+    def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
+        """Next to none, since only one segment is factored at a time."""
+        return 0
+
+    def cofactor_blocks(self) -> list[Floats]:
+        layout = self.system.layout
+        Q = [np.zeros((group.count, group.size, group.size)) for group in layout.groups]
         for segment, attempt in self.backwards():
-            own = segment.window.numbers.get(group.name)
-            if own is not None and segment.window.counts[own]:
-                Q[segment.window.indices[group.name]] = attempt.factorization.cofactor_blocks(own)
+            own = zip(segment.window.numbers, attempt.factorization.cofactor_blocks(), strict=True)
+            for name, blocks in own:
+                Q[layout.numbers[name]][segment.window.indices[name]] = blocks
         return Q
 
     def solve(self, B: Floats) -> Floats:

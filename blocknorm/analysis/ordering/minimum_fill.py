@@ -68,28 +68,44 @@ def _order(
     dense_from: float,
 ) -> int:
     used = (len(pool) - len(nodes)) // 2
-    for turn in range(len(order)):
-        pivot, waiting = heap[0], len(order) - turn - 1
-        _settle(nodes, heap, waiting, heap[waiting], 0)
-        nodes[pivot].place = -1
+    done = 0
+    while done < len(order):
+        pivot = heap[0]
+        _remove(nodes, heap, len(order) - done, pivot)
         if used + len(nodes) > len(pool):
-            used = _compact(cliques, count + turn, pool)
-        union = cliques[count + turn]
+            used = _compact(cliques, count, pool)
+        union = cliques[count]
         union.start = used
         _unite(nodes, cliques, around, pool, pivot, union)
-        used += union.length
         if union.weight + nodes[pivot].size >= dense_from * weight_left:
-            return turn
+            return done
         weight_left -= nodes[pivot].size
-        order[turn] = pivot
+        order[done] = pivot
+        done += 1
         _measure_outside(nodes, cliques, around, pool, pivot, union)
-        for k in range(union.start, used):
+        for k in range(union.start, union.start + union.length):
             node = nodes[pool[k]]
             if node.length:
-                _rescore(node, cliques, around, count + turn)
-                if node.place >= 0:
-                    _settle(nodes, heap, waiting, pool[k], node.place)
-    return len(order)
+                _rescore(node, cliques, around, count)
+            if node.place >= 0 and node.length == 1:  # mass elimination: it adds no fill
+                _remove(nodes, heap, len(order) - done, pool[k])
+                order[done] = pool[k]
+                done, weight_left = done + 1, weight_left - node.size
+                union.weight -= node.size
+                continue
+            if node.place >= 0:
+                _settle(nodes, heap, len(order) - done, pool[k], node.place)
+            pool[used] = pool[k]
+            used += 1
+        union.length, count = used - union.start, count + 1
+    return done
+
+
+@routine
+def _remove(nodes: Records, heap: Ints, length: int, node: int) -> None:
+    if heap[length - 1] != node:
+        _settle(nodes, heap, length - 1, heap[length - 1], nodes[node].place)
+    nodes[node].place = -1
 
 
 @routine

@@ -33,6 +33,7 @@ class PartialElimination:
     ) -> None:
         system, tape = partial_tape(system, plan, memory_limit)
         self.plan, self.system, self._tape = plan, system, tape
+        self._memory_limit = memory_limit
         mapping = remaining_groups(system.layout, tape)
         self.layout = mapping.new  # of what remains
         self._apart = constraints_on_remainder(system, tape)
@@ -82,7 +83,10 @@ class PartialElimination:
             start = system.layout.span(system.layout.chains[c].start)
             whole.untouched[system.layout.span(c)] = whole.untouched[start].any()
         growth = max(attempt.growth, joint.growth)
-        return Fit(whole, x, growth, joint.statistics, self.plan, metadata)
+        limits = [each for each in (self._memory_limit, joint.memory_limit) if each is not None]
+        return Fit(
+            whole, x, growth, joint.statistics, self.plan, metadata, min(limits, default=None)
+        )
 
     def _outlasts(self, origin: Origin) -> bool:
         """An earlier origin goes with its local groups, so that origins do not pile up."""

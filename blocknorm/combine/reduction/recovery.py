@@ -16,7 +16,6 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap
 from blocknorm.model.provenance import Origin
 from blocknorm.model.system import System
-from blocknorm.model.tiles import to_sparse
 from blocknorm.solution.fit import Fit
 
 _FEW = 256  # columns of the inverse that cost less than its selected elements
@@ -69,18 +68,23 @@ class JointRemainder(Factor):
         self._follow(X, self._derived)
         return X
 
+    def inverse(self) -> Floats:
+        every = np.arange(self.size)
+        Q = self._selected(every[:, None], every)
+        return super().inverse() if Q is None else Q
+
     def inverse_at(self, rows: Ints, cols: Ints) -> Floats:
-        """From the solution's selected inverse, which covers the pattern of the reduced matrix."""
-        if self.size <= _FEW or self._derived:
-            return super().inverse_at(rows, cols)
-        layout = self._fit.layout
-        Q = to_sparse(layout, self._fit.cofactor_tiles())
-        known, first = np.unique(Q.row.astype(np.int64) * layout.length + Q.col, return_index=True)
-        wanted = self._positions[rows] * layout.length + self._positions[cols]
-        at = np.searchsorted(known, wanted)
-        if (at == len(known)).any() or (known[at] != wanted).any():  # a file has dropped zeros
-            return super().inverse_at(rows, cols)
-        return Q.data[first[at]] * self._factors[rows] * self._factors[cols]
+        Q = self._selected(rows, cols)
+        return super().inverse_at(rows, cols) if Q is None else Q
+
+    def _selected(self, rows: Ints, cols: Ints) -> Floats | None:
+        """From the joint selected inverse, which is made once for all the reductions in it."""
+        if self._derived or self.size * max(len(self._fit.origins()), 1) <= _FEW:
+            return None
+        Q = self._fit.cofactors().elements(self._positions[rows], self._positions[cols])
+        if np.isnan(Q).any():  # a file has dropped zeros
+            return None
+        return Q * self._factors[rows] * self._factors[cols]
 
     def _follow(self, X: Floats, chains: Iterable[int]) -> None:
         """Set the rows of these chains' states from those of their starts and inputs."""
@@ -90,11 +94,10 @@ class JointRemainder(Factor):
             X[layout.span(c)] = states.reshape(-1, X.shape[1])
 
 
-def find_origin(system: System, own: Origin, layout: Layout) -> Origin:
-    """What has become of a reduction, which left this layout, in a system that was solved."""
-    found = [
-        o for _, o in system.origins if o.key == own.key and o.identity in (None, own.identity)
-    ]
+def find_origin(joint: Fit, own: Origin, layout: Layout) -> Origin:
+    """What has become of a reduction, which left this layout, in a joint solution."""
+    system, namesakes = joint.system, joint.origins().get(own.key, ())
+    found = [each for each in namesakes if each.identity in (None, own.identity)]
     if len(weights := {each.weight for each in found}) > 1:
         raise InputError(
             f"the same reduced equations were stacked with the weights {sorted(weights)}, and "

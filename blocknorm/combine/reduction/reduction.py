@@ -120,5 +120,5 @@ class Reduction:
         if not isinstance(solution, Solution):
             raise InputTypeError(f"recover needs a Solution, not {type(solution).__name__}")
         joint, elimination = fit_of(solution), self._elimination
-        origin = find_origin(joint.system, elimination.origin, elimination.layout)
+        origin = find_origin(joint, elimination.origin, elimination.layout)
         return Solution(elimination.recover(joint, origin, self._metadata))

@@ -32,7 +32,7 @@ class Factor(ABC):
     def inverse_at(self, rows: Ints, cols: Ints) -> Floats:
         """Elements of inv(N), from a few columns at a time."""
         values, order = np.empty(len(rows)), np.argsort(cols, kind="stable")
-        step = max(1, 2**22 // max(self.size, 1))
+        step = max(16, 2**18 // max(self.size, 1))
         bounds = np.searchsorted(cols[order], np.arange(0, self.size + step, step))
         for chunk, first in enumerate(range(0, self.size, step)):
             X = self.solve(np.eye(self.size, min(step, self.size - first), -first))
