@@ -92,6 +92,10 @@ class ArcError(BlocknormError, RuntimeError):
     """In `solve_arcs`, a source raised an error of its own, or the executor could not run it."""
 
 
+class WorkerMemoryError(MemoryLimitError, ArcError):
+    """An executor's worker ran out of memory."""
+
+
 class PrecisionError(BlocknormError, LinAlgError):
     """The equations have full rank, but this way of solving them loses every digit.
 

@@ -23,7 +23,7 @@ from blocknorm.errors import (
     ArcError,
     BlocknormError,
     InputTypeError,
-    MemoryLimitError,
+    WorkerMemoryError,
     memory_errors,
 )
 
@@ -142,5 +142,5 @@ def _blaming(what: str) -> Iterator[None]:
     except (BlocknormError, Warning):
         raise
     except (Exception, asyncio.CancelledError) as error:
-        kind = MemoryLimitError if isinstance(error, MemoryError) else ArcError
+        kind = WorkerMemoryError if isinstance(error, MemoryError) else ArcError
         raise kind(f"the executor failed at {what}: {type(error).__name__}: {error}") from error
