@@ -10,14 +10,23 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
+from blocknorm.arguments.times import seconds_between
 from blocknorm.combine.identity import labels_of, warn_invented_times
-from blocknorm.combine.selection import Selection, seconds_between, selected, spread_over
+from blocknorm.combine.selection import Selection, selected
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
 from blocknorm.model.assembly import assemble
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import CONSTRAINED
-from blocknorm.model.groups import Group, Invented, Selector, Term, has_labels, invented_of
+from blocknorm.model.groups import (
+    Group,
+    Invented,
+    Selector,
+    Term,
+    has_labels,
+    invented_of,
+    spread_over,
+)
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows, make_rows
 
@@ -64,7 +73,8 @@ def constrain(
     for g, index in selected(layout, selection).items():
         group = layout.groups[g]
         sigmas = spread_over(group, index, sigma, "sigma")
-        batches.append(_blockwise(layout, [group.at(index)], sigmas, mean))
+        means = spread_over(group, index, mean, "mean")
+        batches.append(_blockwise(layout, [group.at(index)], sigmas, means))
     return _with(neq, batches, name)
 
 
@@ -116,11 +126,14 @@ def constrain_relative(
     for g, index in selected(layout, selection).items():
         group = layout.groups[g]
         earlier, later = _neighbours(group, index)
-        sigmas = spread_over(group, later, sigma, "sigma")
+        sigmas = spread_over(group, later, sigma, "sigma", pairs=True)
+        means = spread_over(group, later, mean, "mean", pairs=True)
         if interval is not None:
-            steps = _seconds(group, earlier, later) / checks.positive(interval, "interval")
+            steps = _seconds(group, earlier, later) / checks.positive(interval, "interval", "s")
             sigmas = sigmas * np.sqrt(steps)[:, None]
-        batches.append(_blockwise(layout, [group.at(later), group.at(earlier, -1.0)], sigmas, mean))
+        batches.append(
+            _blockwise(layout, [group.at(later), group.at(earlier, -1.0)], sigmas, means)
+        )
     return _with(neq, batches, name)
 
 
@@ -220,7 +233,8 @@ def constrain_datum(
     if len({*(group.units or ())}) > 1:
         raise InputError(f"a datum needs coordinates in one unit, unlike {group.name!r}")
     given = {"translation": translation, "rotation": rotation, "scale": scale}
-    sigmas = {what: checks.positive(s, what) for what, s in given.items() if s is not None}
+    unit = group.units[0] if group.units else None
+    sigmas = {what: checks.positive(s, what, unit) for what, s in given.items() if s is not None}
     if not sigmas:
         raise InputError("give a standard deviation for translation, rotation or scale")
     r = np.zeros((len(index), group.size))
@@ -253,11 +267,9 @@ def _with(neq: NormalEquations, batches: Sequence[Rows], name: str | None) -> No
     return equations_of(system.plus(*parts), neq.metadata)
 
 
-def _blockwise(layout: Layout, terms: list[Term], sigma: Floats, mean: ArrayLike) -> Rows:
-    group = terms[0].group
-    mean = spread_over(group, np.arange(len(sigma)), mean, "mean")
+def _blockwise(layout: Layout, terms: list[Term], sigma: Floats, mean: Floats) -> Rows:
     rows = make_rows(layout, mean, terms, sigma, None)
-    return rows._replace(shape=(len(sigma),)) if group.size == 1 else rows
+    return rows._replace(shape=(len(sigma),)) if sigma.shape[1] == 1 else rows
 
 
 def _neighbours(group: Group, index: Ints) -> tuple[Ints, Ints]:

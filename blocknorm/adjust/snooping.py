@@ -109,7 +109,7 @@ def snoop(
     system = system_of(neq)
     layout, parts, tested = system.layout, system.contributions, observation_sets(system, names)
     threshold = checks.positive(threshold, "threshold")
-    sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0")
+    sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0", None)
     max_outliers = checks.natural(max_outliers, "max_outliers")
     numbers = [k for name in tested for k, each in enumerate(parts) if each.name == name]
     batches = dict(zip(numbers, rows_of([parts[k] for k in numbers], "snooping"), strict=True))

@@ -1,64 +1,83 @@
-"""Checks on what callers hand in. Every message names the argument and the row."""
+"""Numbers, indices and matrices. Every message names the argument and the row."""
 
 from __future__ import annotations
 
+import math
 import operator
-import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from blocknorm.arguments import units
+from blocknorm.arguments.containers import PLAIN, Tags, flattened, is_pydata, unwrap
+from blocknorm.arguments.containers import refuse_any as refuse_any
 from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
-# Mirrored elements may differ by this much of their scale: files carry about this many digits.
-_ASYMMETRY = 1e-10
+
+def tagged(value: Any, what: str, *, copy: bool = True) -> tuple[Floats, Tags]:
+    """A finite, contiguous array of doubles, and the tags that the caller has to honour."""
+    if type(value) is float and math.isfinite(value):
+        return np.array(value), PLAIN
+    array, tags = unwrap(value, what)
+    array = _doubles(array, what, copy)
+    if not _surely_finite(array):
+        refuse_any(~np.isfinite(array), array, what, "finite")
+    return array, tags
 
 
-def refuse_any(bad: np.ndarray, values: np.ndarray, what: str, rule: str) -> None:
-    """Raise an error that names the first place where `bad` holds."""
-    if np.count_nonzero(bad):
-        place = tuple(int(i) for i in np.argwhere(bad)[0])
-        where = f" in row {place[0]}" if place else ""
-        where += f" (at {place})" if len(place) > 1 else ""
-        raise InputError(f"{what} must be {rule}, but is {values[place]}{where}")
+def floats(value: Any, what: str, unit: str | None = "1", *, copy: bool = True) -> Floats:
+    """A finite, contiguous array of doubles in this unit. None says that the unit is unknown."""
+    array, tags = tagged(value, what, copy=copy)
+    return array if tags.unit is None else _converted(array, tags.unit, unit, what)
 
 
-def _is_pydata(value: Any) -> bool:
-    module = sys.modules.get("sparse")  # if nobody imported it, nobody holds its arrays
-    return module is not None and isinstance(value, module.SparseArray)
+def number(value: Any, what: str, unit: str | None = "1") -> float:
+    """One number in this unit. It may be infinite or NaN."""
+    array, tags = unwrap(value, what)
+    if array.ndim or array.item() is None:
+        raise InputTypeError(f"{what} must be one number, not {value!r}")
+    array = _doubles(array, what, False)
+    return float(array if tags.unit is None else _converted(array, tags.unit, unit, what))
 
 
-def _array(value: Any, what: str) -> np.ndarray:
-    if type(value) in (np.ndarray, float, int):
-        return np.asarray(value)
-    if np.ma.is_masked(value):
-        refuse_any(np.ma.getmaskarray(value), value, what, "free of masked values")
-    if sp.issparse(value):
-        return value.toarray()
-    try:
-        return value.todense() if _is_pydata(value) else np.asarray(value)
-    except ValueError as error:
-        raise InputError(f"{what} is not a rectangular array") from error
+def positive(value: object, what: str, unit: str | None = "1", *, finite: bool = True) -> float:
+    found = number(value, what, unit)
+    if not found > 0 or (finite and found == math.inf):
+        raise InputError(f"{what} must be one positive number, not {value!r}")
+    return found
 
 
-def floats(value: Any, what: str, *, copy: bool = True) -> Floats:
-    """A finite, contiguous array of doubles."""
-    array = _array(value, what)
+def elevation(value: object, what: str) -> float:
+    degrees = number(value, what, "deg")
+    if not -90 <= degrees < 90:
+        raise InputError(f"{what} must be an elevation from -90 to 90 degrees, not {value!r}")
+    return degrees
+
+
+def _doubles(array: np.ndarray, what: str, copy: bool) -> Floats:
     try:
         if array.dtype.kind not in "biufO":
             raise TypeError
-        array = np.array(array, dtype=np.float64, order="C", copy=copy or None)
+        return np.array(array, dtype=np.float64, order="C", copy=copy or None)
     except (TypeError, ValueError, OverflowError):
-        raise InputTypeError(f"{what} must hold real numbers, not {array.dtype}") from None
-    if not _surely_finite(array):
-        refuse_any(~np.isfinite(array), array, what, "finite")
-    return array
+        found = f"{array.dtype}"
+        for each in array.flat if array.dtype.kind == "O" else ():
+            if not hasattr(each, "__float__"):
+                found = repr(each)
+                break
+        raise InputTypeError(f"{what} must hold real numbers, not {found}") from None
+
+
+def _converted(array: Floats, unit: units.Unit, wanted: str | None, what: str) -> Floats:
+    # A mere factor may well come with a unit, as 1 / variance does, so that is not refused.
+    target = units.parse(wanted) if wanted else None
+    return np.asarray(array * units.factors(unit, target, what, strict=wanted != "1"))
 
 
 def _surely_finite(array: Floats) -> bool:
@@ -68,9 +87,16 @@ def _surely_finite(array: Floats) -> bool:
         return bool(np.isfinite(np.einsum("i->", array.reshape(-1))))  # one pass, and no temporary
 
 
+def _unitless(value: Any, what: str) -> Any:
+    array, (unit, _) = unwrap(value, what)
+    if unit and unit.firm and not unit.is_one:
+        raise InputTypeError(f"{what} must hold integers, not a quantity in {unit.text!r}")
+    return array
+
+
 def indices(value: Any, count: int, what: str) -> Ints:
     """A scalar or a vector of integers in range(count)."""
-    array = _array(value, what)
+    array = _unitless(value, what)
     if array.dtype.kind not in "iu" and array.size:
         raise InputTypeError(f"{what} must hold integers, not {array.dtype}")
     if array.ndim > 1:
@@ -87,7 +113,7 @@ def indices(value: Any, count: int, what: str) -> Ints:
 def natural(value: Any, what: str, least: int = 0) -> int:
     """An integer of at least `least`."""
     try:
-        number = operator.index(value)
+        number = operator.index(value if isinstance(value, int) else _unitless(value, what)[()])
     except TypeError:
         raise InputTypeError(f"{what} must be an integer, not {value!r}") from None
     if number < least:
@@ -104,23 +130,28 @@ def broadcast(array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarra
         raise InputError(f"{what} has shape {array.shape}, which does not fit {shape}") from None
 
 
-def matrix(value: Any, what: str) -> Matrix:
+def matrix(value: Any, what: str) -> tuple[Matrix, Tags]:
     """A finite matrix: a new COO array if the value is sparse, else dense and perhaps not a copy.
 
-    Arrays over blocks, with the four axes of `NormalEquations.block`, are flattened.
+    Arrays over blocks, with the four axes of `NormalEquations.block`, are flattened, and so are
+    their labels.
     """
-    if _is_pydata(value):
+    tags = PLAIN
+    if is_pydata(value):
         if value.fill_value != 0:
             raise InputError(f"{what} must have a fill value of 0, not {value.fill_value}")
         value = _from_pydata(value.asformat("coo"), what)
     if not sp.issparse(value):
-        value = floats(value, what, copy=False)
+        value, tags = tagged(value, what, copy=False)
         if value.ndim == 4:
+            if tags.axes:
+                a, b, c, d = zip(tags.axes, value.shape, strict=True)
+                tags = tags._replace(axes=(flattened(*a, *b), flattened(*c, *d)))
             value = value.reshape(value.shape[0] * value.shape[1], value.shape[2] * value.shape[3])
     if value.ndim != 2:
         raise InputError(f"{what} must be a matrix, but has shape {value.shape}")
     if not sp.issparse(value):
-        return value
+        return value, tags
     if value.dtype.kind not in "biuf":
         raise InputTypeError(f"{what} must hold real numbers, not {value.dtype}")
     if value.format in ("csr", "csc"):  # SciPy cannot convert arrays of the other byte order
@@ -132,7 +163,7 @@ def matrix(value: Any, what: str) -> Matrix:
         raise InputError(
             f"{what} must be finite, but is {coo.data[k]} in row {coo.row[k]}, column {coo.col[k]}"
         )
-    return coo
+    return coo, tags
 
 
 def _from_pydata(array: Any, what: str) -> Matrix:
@@ -142,29 +173,3 @@ def _from_pydata(array: Any, what: str) -> Matrix:
         raise InputError(f"{what} must be a matrix, but has shape {array.shape}")
     (i, r, j, c), (m, height, n, width) = array.coords.astype(np.int64), array.shape
     return sp.coo_array((array.data, (i * height + r, j * width + c)), (m * height, n * width))
-
-
-def symmetric(N: Matrix, what: str) -> None:
-    """Refuse a matrix, or a stack of them, that is unsymmetric or has a negative diagonal."""
-    diagonal = N.diagonal() if sp.issparse(N) else np.diagonal(N, axis1=-2, axis2=-1)
-    refuse_any(diagonal < 0, diagonal, f"the diagonal of {what}", "zero or positive")
-    root = np.sqrt(diagonal)
-    if sp.issparse(N):
-        gap = sp.coo_array(N - N.T)
-        bad = np.abs(gap.data) > _ASYMMETRY * root[gap.row] * root[gap.col]
-        places = np.column_stack([gap.row[bad], gap.col[bad]])
-    elif np.array_equal(N, mirror := np.swapaxes(N, -1, -2)):
-        return
-    else:
-        limit = _ASYMMETRY * root[..., None] * root[..., None, :]
-        places = np.argwhere(np.abs(N - mirror) > limit)
-    if len(places):
-        place = tuple(int(i) for i in places[0])
-        raise InputError(f"{what} is not symmetric: see row {place[0]} (at {place})")
-
-
-def positive(value: object, what: str) -> float:
-    number = floats(value, what)
-    if number.ndim or number <= 0:
-        raise InputError(f"{what} must be one positive number, not {value!r}")
-    return float(number)

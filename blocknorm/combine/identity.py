@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocknorm.arguments.times import joined, seconds_between
 from blocknorm.arguments.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
@@ -186,7 +187,7 @@ def _lacks_units(group: Group) -> bool:
 def _same_times(a: Group, b: Group) -> bool:
     if a.times is None or b.times is None or a.times.dtype.kind != b.times.dtype.kind:
         return False
-    return np.array_equal(a.times, b.times)
+    return a.count == b.count and not seconds_between(a.times, b.times).any()
 
 
 def _numbered(values: np.ndarray) -> Ints:
@@ -202,7 +203,7 @@ def _times(groups: Sequence[Group], timeless: bool) -> np.ndarray | None:
             "another: if its labels alone identify its blocks, list it in ignore_times"
         )
     times = [group.times for group in groups if group.times is not None]
-    return np.concatenate(times) if times and len(kinds) == 1 else None
+    return joined(times, f"the times of {groups[0].name!r}") if times and len(kinds) == 1 else None
 
 
 def _components(groups: Sequence[Group]) -> tuple[list[Ints | None], tuple[str, ...] | None]:

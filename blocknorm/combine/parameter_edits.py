@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import labels as labelling
 from blocknorm.combine.identity import labels_of
-from blocknorm.combine.selection import Selection, selected, spread_over
+from blocknorm.combine.selection import Selection, selected
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.arithmetic import shifted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.groups import Group, Selector
+from blocknorm.model.groups import Group, Selector, spread_over
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, layout_with, subset
 from blocknorm.model.provenance import Origin
@@ -170,7 +171,11 @@ def set_apriori(
 def _relabelled(group: Group, labels: Mapping[str, str]) -> list[str]:
     if not isinstance(labels, Mapping):
         raise InputTypeError(f"labels must be {{old: new}}, not {labels!r}")
-    old, new = labels_of(group).tolist(), {str(a): str(b) for a, b in labels.items()}
-    if unknown := new.keys() - old:
-        raise UnknownNameError(f"{group.name!r} has no label {min(unknown)!r}")
+    old, new = labels_of(group).tolist(), dict[str, str]()
+    known = dict.fromkeys(old)
+    for key, value in labels.items():
+        label = labelling.one(key, "an old label")
+        if not (found := [label] if label in known else labelling.alike(label, known)):
+            raise UnknownNameError(f"{group.name!r} has no label {label!r}")
+        new |= dict.fromkeys(found, labelling.one(value, f"the new label of {label!r}"))
     return list(map(new.get, old, old))

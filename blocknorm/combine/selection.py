@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import fnmatch
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from blocknorm.arguments import checks
+from blocknorm.arguments import labels as labelling
+from blocknorm.arguments import times
+from blocknorm.arguments.times import Time
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Ints
-from blocknorm.errors import InputError, InputTypeError, UnknownNameError
+from blocknorm.errors import InputError, UnknownNameError
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group, Selector, word_for
 from blocknorm.model.layout import Layout
 from blocknorm.plan.structure import Structure
 
 Patterns = str | int | Iterable[str | int]
-Time = float | np.datetime64
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -69,10 +69,10 @@ class Selection:
     ) -> None:
         vars(self).update(
             groups=tuple(map(word_for, groups)),
-            labels=_patterns(labels),
-            exclude=_patterns(exclude),
-            start=None if start is None else as_time(start, "start"),
-            end=None if end is None else as_time(end, "end"),
+            labels=_patterns(labels, "labels"),
+            exclude=_patterns(exclude, "exclude"),
+            start=None if start is None else times.one(start, "start"),
+            end=None if end is None else times.one(end, "end"),
         )
 
     def __repr__(self) -> str:
@@ -144,7 +144,7 @@ def _in_span(selection: Selection, group: Group) -> np.ndarray:
         if bound is not None:
             if not selection.groups and not _comparable(group, bound):
                 return np.zeros(group.count, bool)
-            mask &= compare(times_of(group, bound), bound)
+            mask &= compare(times.seconds_between(bound, times_of(group, bound)), 0)
     return mask
 
 
@@ -156,25 +156,6 @@ def selected(layout: Layout, selection: Selection | Selector) -> dict[int, Ints]
     return found
 
 
-def spread_over(group: Group, index: Ints, values: Any, what: str) -> np.ndarray:
-    """Values for these blocks, as `(len(index), size)`; with size 1 the last axis may be absent."""
-    what, shape = f"{what} of {group.name!r}", (len(index), group.size)
-    array = checks.floats(values, what)
-    return checks.broadcast(array[:, None] if group.size == array.ndim == 1 else array, shape, what)
-
-
-def as_time(value: Any, what: str) -> Time:
-    """Seconds, or a date."""
-    try:
-        seconds = np.asarray(value).dtype.kind in "iuf"
-        time = float(value) if seconds else np.datetime64(value)
-    except (TypeError, ValueError):
-        raise InputTypeError(f"{what} must be seconds or a date, not {value!r}") from None
-    if time != time:
-        raise InputError(f"{what} must be seconds or a date, not {value!r}")
-    return time
-
-
 def times_of(group: Group, like: Time) -> np.ndarray:
     """The group's times, which must be of the same type as another time."""
     if group.times is None:
@@ -184,22 +165,16 @@ def times_of(group: Group, like: Time) -> np.ndarray:
     return group.times
 
 
-def seconds_between(earlier: Any, later: np.ndarray) -> np.ndarray:
-    """For times in seconds or dates of any resolution; a month or a year stands for its start."""
-    if later.dtype.kind == "f":
-        return later - earlier
-    return (later + np.timedelta64(0, "D") - earlier) / np.timedelta64(1, "s")
-
-
 def _comparable(group: Group, time: Time) -> bool:
     return group.times is not None and (group.times.dtype.kind == "f") == isinstance(time, float)
 
 
-def _patterns(given: Patterns | None) -> tuple[str, ...] | None:
+def _patterns(given: Patterns | None, what: str) -> tuple[str, ...] | None:
     if given is None:
         return None
-    single = isinstance(given, str) or not isinstance(given, Iterable)
-    return (str(given),) if single else tuple(map(str, given))  # type: ignore[arg-type]
+    if labelling.is_single(given):
+        return (labelling.one(given, what),)
+    return labelling.several([*given] if isinstance(given, Set) else given, what)
 
 
 def _matching(groups: list[Group], patterns: tuple[str, ...]) -> list[np.ndarray]:
@@ -208,7 +183,8 @@ def _matching(groups: list[Group], patterns: tuple[str, ...]) -> list[np.ndarray
     known = dict.fromkeys(labels.tolist())
     found = [pattern for pattern in patterns if pattern in known]
     for pattern in (each for each in patterns if each not in known):
-        if not (matches := list(filter(re.compile(fnmatch.translate(pattern)).match, known))):
+        matches = list(filter(re.compile(fnmatch.translate(pattern)).match, known))
+        if not (matches := matches or labelling.alike(pattern, known)):
             names = ", ".join(repr(group.name) for group in groups[:12])
             raise UnknownNameError(f"no label of {names} matches {pattern!r}")
         found += matches

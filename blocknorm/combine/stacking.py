@@ -9,7 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from blocknorm.arguments import checks
+import numpy as np
+
+from blocknorm.arguments import checks, labels
+from blocknorm.arguments.alignment import aligned
+from blocknorm.arguments.containers import Axis, axes_of
 from blocknorm.combine.identity import unite, without_apriori
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
@@ -84,10 +88,8 @@ def stack(
     systems = [system_of(each) for each in equations]
     if not systems:
         raise InputError("stack needs at least one set of equations")
-    factors = [
-        checks.positive(weight, f"weight {k}")
-        for k, weight in enumerate(_one_each(weights, len(systems), "weights", 1.0))
-    ]
+    titles = _one_each(names, len(systems), "names", None)
+    factors = _factors(weights, titles)
     layouts = [system.layout for system in systems]
     timeless = _timeless(layouts, ignore_times)
     layout, group_maps = _joint_layout(layouts, timeless)
@@ -96,7 +98,7 @@ def stack(
 
     apriori, numbers = layout.apriori(), itertools.count()
     contributions, orders = [], []
-    for k, name in enumerate(_one_each(names, len(systems), "names", None)):
+    for k, name in enumerate(titles):
         system = systems[k]
         provenance.check_key(equations[k].metadata)
         mapping = ParameterMap(
@@ -144,6 +146,34 @@ def _warn_without_apriori(layout: Layout, step: Floats, k: int) -> None:
             )
 
 
+def _factors(weights: Any, names: list[Any]) -> list[float]:
+    """The inputs' weights. If they are labelled with the inputs' names, they go by these."""
+    if not hasattr(weights, "__array__"):
+        weights = _one_each(weights, len(names), "weights", 1.0)
+    array, axes = checks.floats(weights, "weights"), axes_of(weights)
+    if all(isinstance(name, str) for name in names):
+        array = aligned(array, axes, [Axis((np.array(names),))], "weights")
+    factors = _one_each(array.tolist(), len(names), "weights", 1.0)
+    return [checks.positive(factor, f"weight {k}") for k, factor in enumerate(factors)]
+
+
+def _warn_of_spellings(united: Group, namesakes: Sequence[Group]) -> None:
+    """Text is kept as it is, so a file may hold `1.0` where a number now gives `1`."""
+    known = {*(united.labels or ())}
+    for label in known if united.count > namesakes[0].count else ():
+        pair = {label, other := labels.respelt(label)}
+        if (
+            other != label
+            and other in known
+            and not any(pair <= {*(g.labels or ())} for g in namesakes)
+        ):
+            warn(
+                f"{united.name!r} has the label {label!r} in one input and {other!r} in another, "
+                "which stay apart. If they are one, rename one of them"
+            )
+            return
+
+
 def _one_each(values: Iterable[Any] | None, count: int, what: str, default: Any) -> list[Any]:
     if values is None:
         return [default] * count
@@ -183,6 +213,7 @@ def _joint_layout(
             )
         for doubt in doubts:
             warn(doubt)
+        _warn_of_spellings(united[name], namesakes)
         ways[name] = iter(found)
 
     taken = Counter(name for layout in layouts for name in layout.numbers)

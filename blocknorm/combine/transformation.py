@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from blocknorm.arguments import times
 from blocknorm.arguments.checks import Matrix
+from blocknorm.arguments.times import Time, seconds_between
 from blocknorm.arguments.units import YEAR
 from blocknorm.combine.identity import labels_of, warn_invented_times
-from blocknorm.combine.selection import Time, as_time, seconds_between, spread_over, times_of
+from blocknorm.combine.selection import times_of
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.arithmetic import reassembled, shifted, spread, with_vectors
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group
+from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group, spread_over
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, complete_order
 from blocknorm.model.rows import Columns, make_rows
@@ -71,7 +73,7 @@ def transform(
     added = [term.group for term in terms if term.group.name not in others]
     new = Layout([*old.groups[:g], *added, *old.groups[g + 1 :]])
     shape = (found.count,) if found.size == 1 else (found.count, found.size)
-    function = make_rows(new, np.zeros(shape), terms, None, None)
+    function = make_rows(new, np.zeros(shape), terms, None, None, found.units)
 
     step = np.zeros(old.length)
     step[old.span(g)] = (
@@ -120,7 +122,7 @@ def add_velocities(
         If `group` matches no group or several, lacks labels or times, or is part of a chain, if
         `epoch` is not of the same sort as its times, or if `name` is taken.
     """
-    layout, epoch = system_of(neq).layout, as_time(epoch, "epoch")
+    layout, epoch = system_of(neq).layout, times.one(epoch, "epoch")
     old = layout.groups[layout.find(group)]
     elapsed, per = seconds_between(epoch, times_of(old, epoch)), "s"
     if not isinstance(epoch, float):

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
+from blocknorm.arguments import checks
 from blocknorm.comparison.backward_error import BackwardError
 from blocknorm.comparison.result import FIELDS, Comparison
 from blocknorm.comparison.timing import Phases, Stopwatch, median_phases
@@ -96,8 +96,7 @@ def compare(
     BlocknormWarning
         In the same cases as `solve`.
     """
-    if not (isinstance(repeats, Integral) and repeats >= 1):
-        raise InputError(f"repeats must be an integer of 1 or more, not {repeats!r}")
+    repeats = checks.natural(repeats, "repeats", 1)
     if not (progress is None or callable(progress)):
         raise InputTypeError(f"progress must be a function that takes a line, not {progress!r}")
     subject = "Simulated 8 h arc, pulses every minute: " if neq is None else ""

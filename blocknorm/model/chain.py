@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, units
+from blocknorm.arguments.alignment import aligned
 from blocknorm.compiled.jit import Floats, kernel
 from blocknorm.compiled.vector import axpy
 from blocknorm.errors import InputError, InputTypeError
-from blocknorm.model.groups import Group, restore_group
+from blocknorm.model.groups import Group, block_axis, component_axis, restore_group
 from blocknorm.model.links import invert_links
 
 
@@ -83,8 +84,8 @@ class Chain(Group):
         links = np.empty((m + 1, n, n + p))
         links[0] = np.eye(n, n + p)
         transition = 1.0 if transition is None else transition
-        links[1:, :, :n] = _matrices(transition, m, n, n, f"transition of {name!r}")
-        links[1:, :, n:] = _matrices(gain, m, n, p, f"gain of {name!r}")
+        links[1:, :, :n] = _matrices(transition, inputs, start, start, f"transition of {name!r}")
+        links[1:, :, n:] = _matrices(gain, inputs, start, inputs, f"gain of {name!r}")
         self._links = Links(links, invert_links(links))  # once, for all solves
         super().__init__(name, count=m + 1, size=n, components=start.components, units=start.units)
 
@@ -196,8 +197,21 @@ def _pull(links: Floats, X: Floats, S: Floats, r: int) -> None:
                 axpy(target, at * r, links[i, row, c], S, (i * n + row) * r, r)
 
 
-def _matrices(value: ArrayLike, m: int, rows: int, columns: int, what: str) -> Floats:
-    array = checks.floats(value, what, copy=False)
+def _matrices(value: ArrayLike, links: Group, of: Group, by: Group, what: str) -> Floats:
+    """The derivatives of one group's parameters by another's, for each link."""
+    array, (unit, axes) = checks.tagged(value, what, copy=False)
+    if axes:
+        wanted = block_axis(links), component_axis(of), component_axis(by)
+        array = aligned(array, axes, wanted[:1] if array.ndim == 1 else wanted, what)
+    array = _shaped(array, links.count, of.size, by.size, what)
+    if unit is None:
+        return array
+    above, below = units.each_of(of.units), units.each_of(by.units)
+    needed = None if above is None or below is None else above[:, None] / below
+    return array * units.factors(unit, needed, what, strict=unit.firm)
+
+
+def _shaped(array: Floats, m: int, rows: int, columns: int, what: str) -> Floats:
     if array.ndim == 0 and rows == columns:
         return array * np.eye(rows)
     if array.shape == (m,) and rows == columns == 1:

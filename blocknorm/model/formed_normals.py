@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, units
+from blocknorm.arguments.alignment import aligned
+from blocknorm.arguments.containers import Tags
+from blocknorm.arguments.symmetry import symmetric
+from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError
-from blocknorm.model.groups import Selector
+from blocknorm.model.groups import Group, Selector, block_axis, component_axis, parameter_axis
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import Tiles, tiles_of
@@ -36,12 +41,15 @@ def from_blocks(
         what = f"block ({layout.groups[g].name!r}, {layout.groups[h].name!r})"
         if frozenset((g, h)) in tiles:
             raise InputError(f"{what} is given twice: give each pair once, in either order")
-        N = checks.matrix(value, what)
+        N, tags = checks.matrix(value, what)
+        groups = layout.groups[g], layout.groups[h]
+        if tags.axes:
+            N = aligned(N, tags.axes, [*map(parameter_axis, groups)], what)
         shape = tuple(layout.counts[k] * layout.sizes[k] for k in (g, h))
         if N.shape != shape:
             raise InputError(f"{what} has shape {N.shape}, but needs {shape}")
+        N = _converted(symmetric(N, what) if g == h else N, tags, groups, what)
         if g == h:
-            checks.symmetric(N, what)
             diagonal[layout.span(g)] = N.diagonal()
         tiles[frozenset((g, h))] = tiles_of(layout, g, h, N if sp.issparse(N) else N.copy())
 
@@ -50,11 +58,15 @@ def from_blocks(
         raise InputError("rhs names a group twice")
     for g, value in vectors.items():
         group = layout.groups[g]
-        vector = checks.floats(value, f"rhs of {group.name!r}")
+        vector, tags = checks.tagged(value, what := f"rhs of {group.name!r}")
         n = group.count * group.size
+        if tags.axes and (vector.ndim == 1 or vector.shape == (n, 1)):
+            vector = aligned(vector.ravel(), tags.axes[:1], [parameter_axis(group)], what)
+        elif tags.axes:
+            vector = aligned(vector, tags.axes, [block_axis(group), component_axis(group)], what)
         if vector.shape not in ((n,), (n, 1), group.shape):
-            raise InputError(f"rhs of {group.name!r} has shape {vector.shape}, but needs {(n,)}")
-        b[layout.span(g)] = vector.ravel()
+            raise InputError(f"{what} has shape {vector.shape}, but needs {(n,)}")
+        b[layout.span(g)] = _converted(vector.ravel(), tags, (group,), what)
 
     if lpl is not None:
         number = checks.floats(lpl, "lpl")
@@ -65,3 +77,16 @@ def from_blocks(
     kept = tuple(each for each in tiles.values() if each.values.size)
     index = np.flatnonzero((diagonal != 0) | (b != 0))
     return Contribution(name, kept, index, b[index], diagonal[index], lpl, count)
+
+
+def _converted(array: Floats, tags: Tags, groups: tuple[Group, ...], what: str) -> Floats:
+    """In the reciprocal of the units of one group for each axis."""
+    if tags.unit is None:
+        return array
+    own = [each for group in groups if (each := units.each_of(group.units)) is not None]
+    wanted = (
+        units.ONE / functools.reduce(np.multiply.outer, own) if len(own) == len(groups) else None
+    )
+    # Equations that were formed without weights have other units, and need not be wrong.
+    factors = units.factors(tags.unit, wanted, what, strict=False)
+    return array * np.tile(factors, [group.count for group in groups]) if factors.ndim else array

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import datetime
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -14,12 +13,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
+from blocknorm.arguments import labels as labelling
+from blocknorm.arguments import times as timing
+from blocknorm.arguments import units as measuring
+from blocknorm.arguments.alignment import aligned
+from blocknorm.arguments.containers import PLAIN, Axis, Tags, axes_of, flattened
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import ImmutableError, InputError, InputTypeError
 
 FIELDS = ("name", "count", "size", "labels", "components", "times", "apriori", "units", "local")
 _FROZEN = {*FIELDS, "kind", "kinds", "start", "inputs"}
 _COPIED = 2**23  # elements, up to which a design matrix is copied
+
+IDENTITY = Tags()  # marks the default partial, which is a pure number whatever the units are
+_ONE = np.broadcast_to(1.0, ())
 
 
 class Invented(Flag):
@@ -55,7 +62,8 @@ class Group:
         The number of parameters in each block. The default is the length of `components`, or else
         the type's default, which is 1 for a plain `Group`.
     labels : sequence of str, optional
-        A name for each of the `count` blocks, such as a site code.
+        A name for each of the `count` blocks, such as a site code. Other values are turned into
+        text, and equal ones, such as 1 and 1.0, into the same.
     components : sequence of str, optional
         A name for each of the `size` parameters of a block, such as `x`, `y` and `z`.
     times : array_like, optional
@@ -63,10 +71,10 @@ class Group:
         dates as `datetime64`, `datetime` or ISO text.
     apriori : array_like, optional
         The values about which the observations were linearised, in the parameters' units, broadcast
-        to `shape`.
+        to `shape`. A quantity is converted to `units`, or sets them if they are not given.
     units : str or sequence of str, optional
-        One unit for all parameters, or one for each component. Solving ignores units; `stack` uses
-        them to convert between its inputs.
+        One unit for all parameters, or one for each component. Solving ignores units. Quantities
+        are converted to them, and `stack` converts between its inputs.
     local : bool, optional
         Whether the group belongs to one arc, so that `stack` never merges it with a group of
         another arc. The default is True for `Clock`, `Ambiguity`, `InitialState` and `Pulses`, and
@@ -117,7 +125,7 @@ class Group:
         self.kinds = tuple(vars(t)["kind"] for t in type(self).__mro__ if issubclass(t, Group))
         self.labels = _words(labels, f"labels of {name!r}")
         self.components = _words(components, f"components of {name!r}")
-        self.times = None if times is None else _times(times, f"times of {name!r}")
+        self.times = None if times is None else timing.vector(times, f"times of {name!r}")
 
         if count is None:
             count = next((len(x) for x in (self.labels, self.times) if x is not None), 1)
@@ -125,7 +133,11 @@ class Group:
             size = type(self).size if self.components is None else len(self.components)
         self.count = checks.natural(count, f"count of {name!r}")
         self.size = checks.natural(size, f"size of {name!r}", 1)
-        units = (units,) * self.size if isinstance(units, str) else units
+        if apriori is not None:
+            apriori, tags = checks.tagged(apriori, f"apriori of {name!r}")
+            if units is None and tags.unit and not tags.unit.is_one:
+                units = tags.unit.text
+        units = None if units is None else measuring.texts(units, self.size)
         self.units = _words(units, f"units of {name!r}")
         for what in ("labels", "times", "components", "units"):
             values = getattr(self, what)
@@ -133,7 +145,7 @@ class Group:
             if values is not None and len(values) != (n := getattr(self, measure)):
                 raise InputError(f"{name!r} has {len(values)} {what}, but a {measure} of {n}")
 
-        self.apriori = None if apriori is None else spread(self, apriori, "apriori")
+        self.apriori = None if apriori is None else _spread(self, apriori, tags, "apriori")
         float_times = self.times is not None and self.times.dtype.kind == "f"
         self.local = bool(type(self).local or float_times if local is None else local)
         self._frozen = True
@@ -214,11 +226,8 @@ class Group:
         InputError
             If an index is not an integer or lies outside the group, or a partial is not finite.
         """
-        return Term(
-            self,
-            checks.indices(index, self.count, f"index of {self.name!r}"),
-            checks.floats(1.0 if partial is None else partial, f"partial of {self.name!r}"),
-        )
+        blocks = checks.indices(index, self.count, f"index of {self.name!r}")
+        return Term(self, blocks, *partial_of(self, partial), axes_of(index))
 
     def design(self, A: Any) -> Term:
         """Make this group's term in observation equations from a design matrix over all of it.
@@ -241,14 +250,16 @@ class Group:
         InputError
             If `A` is not a matrix of finite numbers, or has the wrong number of columns.
         """
-        A = checks.matrix(A, f"design matrix of {self.name!r}")
+        A, tags = checks.matrix(A, what := f"design matrix of {self.name!r}")
+        if tags.axes:
+            A = aligned(A, tags.axes[1:], [parameter_axis(self)], what)
         if A.shape[1] != self.count * self.size:
             raise InputError(
                 f"design matrix of {self.name!r} has {A.shape[1]} columns, "
                 f"but the group has {self.count * self.size} parameters"
             )
         small = isinstance(A, np.ndarray) and A.size <= _COPIED
-        return Term(self, None, A.copy() if small else A)
+        return Term(self, None, A.copy() if small else A, tags, ())
 
 
 class Clock(Group):
@@ -322,15 +333,70 @@ class Term:
     group: Group
     index: Ints | None = field(repr=False)  # None for a design matrix
     partial: checks.Matrix = field(repr=False)
+    tags: Tags = field(repr=False)  # of the partial
+    index_axes: tuple[Axis, ...] = field(repr=False)
+
+
+def partial_of(group: Group, partial: ArrayLike | None) -> tuple[Floats, Tags]:
+    """Partial derivatives by the parameters of a block, in the order of its components."""
+    if partial is None:
+        return _ONE, IDENTITY
+    array, tags = checks.tagged(partial, what := f"partial of {group.name!r}")
+    if tags.axes and group.size > 1:
+        array = aligned(array, tags.axes[-1:], [component_axis(group)], what)
+    return array, tags
+
+
+def block_axis(group: Group, index: Ints | None = None) -> Axis:
+    """The labels and the times of all blocks, or of some."""
+    known = (np.asarray(each) for each in (group.labels, group.times) if each is not None)
+    return Axis(tuple(each if index is None else each[index] for each in known))
+
+
+def component_axis(group: Group) -> Axis:
+    return Axis(() if group.components is None else (np.array(group.components),))
+
+
+def parameter_axis(group: Group) -> Axis:
+    return flattened(block_axis(group), group.count, component_axis(group), group.size)
 
 
 def spread(group: Group, values: ArrayLike, what: str) -> Floats:
-    """Values for every parameter, read-only and in the group's shape."""
+    """Values for every parameter, in the group's units, order and shape, and read-only."""
+    return _spread(group, *checks.tagged(values, f"{what} of {group.name!r}"), what)
+
+
+def _spread(group: Group, array: Floats, tags: Tags, what: str) -> Floats:
     what = f"{what} of {group.name!r}"
-    array = checks.floats(values, what)
+    if tags is not PLAIN:
+        array = _fitted(group, block_axis(group), array, tags, what)
     if array.shape == (group.count, group.size):
         array = array.reshape(group.shape)
     return checks.broadcast(array, group.shape, what)
+
+
+def spread_over(
+    group: Group, index: Ints, values: Any, what: str, *, pairs: bool = False
+) -> Floats:
+    """Values for these blocks, as `(len(index), size)`; with size 1 the last axis may be absent.
+
+    With `pairs` each is for a block and its neighbour, and may be labelled after either.
+    """
+    what, shape = f"{what} of {group.name!r}", (len(index), group.size)
+    array, tags = checks.tagged(values, what)
+    if tags is not PLAIN:
+        blocks = block_axis(group, index)._replace(binding=not pairs)
+        array = _fitted(group, blocks, array, tags, what)
+    return checks.broadcast(array[:, None] if group.size == array.ndim == 1 else array, shape, what)
+
+
+def _fitted(group: Group, blocks: Axis, array: Floats, tags: Tags, what: str) -> Floats:
+    axes = [blocks] if group.size == array.ndim == 1 else [blocks, component_axis(group)]
+    array = aligned(array, tags.axes, axes, what)
+    if tags.unit is None:
+        return array
+    factors = measuring.factors(tags.unit, measuring.each_of(group.units), what)
+    return measuring.scaled(array, factors, what)
 
 
 def invented_of(group: Group) -> Invented:
@@ -369,26 +435,4 @@ def word_for(selector: Selector) -> str:
 
 
 def _words(values: Iterable[Any] | None, what: str) -> tuple[str, ...] | None:
-    if values is None:
-        return None
-    if isinstance(values, str | bytes | set | frozenset) or not isinstance(values, Iterable):
-        raise InputTypeError(f"{what} must be a sequence of words, not {values!r}")
-    return tuple(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
-
-
-def _times(values: ArrayLike, what: str) -> np.ndarray:
-    times = np.array(values, ndmin=1)
-    if times.size and isinstance(times.flat[0], str | datetime.date):
-        try:
-            times = times.astype("datetime64")
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{what} must be dates: {error}") from None
-    if times.dtype.kind == "M":
-        checks.refuse_any(np.isnat(times), times, what, "a date")
-        times = times.astype(times.dtype.newbyteorder("="))
-    else:
-        times = np.atleast_1d(checks.floats(values, f"{what} (seconds or datetime64)"))
-    if times.ndim != 1:
-        raise InputError(f"{what} must be a vector, but has shape {times.shape}")
-    times.flags.writeable = False
-    return times
+    return None if values is None else labelling.several(values, what)

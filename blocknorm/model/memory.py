@@ -6,10 +6,9 @@ import math
 import re
 import sys
 from collections.abc import Iterator
-from numbers import Real
 from pathlib import Path, PurePosixPath
 
-from blocknorm.errors import InputError
+from blocknorm.arguments import checks
 
 _SURELY = 2**26  # bytes that need no asking
 _ROOT = Path("/")
@@ -25,9 +24,9 @@ _USUAL_MOUNTS = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cg
 
 def allowed_bytes(needed: float, memory_limit: float | None = None) -> float:
     """The lesser of the caller's limit and what is free. Small needs skip asking the system."""
-    if memory_limit is not None and not (isinstance(memory_limit, Real) and memory_limit > 0):
-        raise InputError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}")
-    limit = math.inf if memory_limit is None else float(memory_limit)
+    limit = math.inf
+    if memory_limit is not None:
+        limit = checks.positive(memory_limit, "memory_limit", "bytes", finite=False)
     return limit if needed <= _SURELY else min(limit, free_bytes())
 
 

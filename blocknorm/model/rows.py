@@ -6,16 +6,20 @@ With the weight P = R'R, rows are kept as R A and R l, so that N = (R A)'(R A).
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments import checks
+from blocknorm.arguments.containers import PLAIN
+from blocknorm.arguments.symmetry import symmetric
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.groups import Term
 from blocknorm.model.layout import Layout
+from blocknorm.model.reconciliation import Observations
 from blocknorm.model.tiles import full_pattern
 
 
@@ -81,38 +85,74 @@ class Rows(NamedTuple):
 
 
 def make_rows(
-    layout: Layout, misclosure: Any, terms: Sequence[Term], sigma: Any, weight: Any
+    layout: Layout,
+    misclosure: Any,
+    terms: Sequence[Term],
+    sigma: Any,
+    weight: Any,
+    units: Sequence[str] | None = None,
 ) -> Rows:
-    """Check the arguments of `observe`, and weight them."""
-    l = checks.floats(misclosure, "misclosure", copy=False)
+    """Check and weight the arguments of `observe`. A plain misclosure is in `units`."""
+    l, tags = checks.tagged(misclosure, "misclosure", copy=False)
     if l.ndim > 2 or l.shape[1:] == (0,):
         raise InputError(f"misclosure must have shape (m,) or (m, r), not {l.shape}")
     if not terms:
         raise InputError("observations need at least one term, such as group.at(index)")
     shape = l.shape or (1,)
     m, r = shape[0], shape[1] if l.ndim == 2 else 1
-    root = _root(sigma, weight, shape, m, r)
+    if sigma is not None and weight is not None:
+        raise InputError("give sigma or weight, not both")
+    if weight is None:
+        given, own = checks.tagged(1.0 if sigma is None else sigma, "sigma", copy=False)
+    else:
+        given, own = checks.tagged(weight, "weight")
+    plain = tags is own is PLAIN
+    for term in terms:
+        if not isinstance(term, Term):
+            raise InputTypeError(f"a term must come from group.at or group.design, not {term!r}")
+        plain = plain and term.tags.unit is None
+    if not plain:
+        observations = Observations(tags, r, terms, units)
+        given = (
+            observations.sigma(given, own) if weight is None else observations.weight(given, own)
+        )
+        pairs = zip(terms, observations.partial_factors(), strict=True)
+        terms = [_scaled(term, factors, shape) for term, factors in pairs]
+    root = (_root_of_sigma if weight is None else _root_of_weight)(given, shape, m, r)
     with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
         columns = [_columns(layout, term, shape, root) for term in terms]
         l = _weighted(root, l.reshape(m, r, 1)).reshape(m, r)
     return Rows(_merged(layout, columns), l, root, shape)
 
 
-def _root(sigma: Any, weight: Any, shape: tuple[int, ...], m: int, r: int) -> Floats:
-    if weight is None:
-        sigma = checks.floats(1.0 if sigma is None else sigma, "sigma", copy=False)
-        checks.refuse_any(sigma <= 0, sigma, "sigma", "positive")
-        with np.errstate(over="ignore"):
-            return checks.broadcast(np.asarray(1 / sigma), shape, "sigma").reshape(m, r)
-    if sigma is not None:
-        raise InputError("give sigma or weight, not both")
-    P = checks.floats(weight, "weight")
+def _scaled(term: Term, factors: Floats, shape: tuple[int, ...]) -> Term:
+    """The term with its partials multiplied by factors of shape (r, size)."""
+    A, (r, size) = term.partial, factors.shape
+    if (factors == 1).all():
+        return term
+    if term.index is not None:
+        A = np.broadcast_to(_partial(term, shape, shape[0], r) * factors, (shape[0], r, size))
+        return replace(term, partial=A.reshape(*shape, size))
+    if sp.issparse(A):
+        data = A.data * factors[A.row % r, A.col % size]
+        return replace(term, partial=sp.coo_array((data, (A.row, A.col)), A.shape))
+    rows, columns = np.ix_(np.arange(A.shape[0]) % r, np.arange(A.shape[1]) % size)
+    return replace(term, partial=A * factors[rows, columns])
+
+
+def _root_of_sigma(sigma: Floats, shape: tuple[int, ...], m: int, r: int) -> Floats:
+    checks.refuse_any(sigma <= 0, sigma, "sigma", "positive")
+    with np.errstate(over="ignore"):
+        return checks.broadcast(np.asarray(1 / sigma), shape, "sigma").reshape(m, r)
+
+
+def _root_of_weight(P: Floats, shape: tuple[int, ...], m: int, r: int) -> Floats:
     if len(shape) != 2 or P.shape not in ((m, r, r), (r, r)):
         raise InputError(
             f"weight of shape {P.shape} does not fit a misclosure of shape {shape}: "
             "it needs (m, r, r) or (r, r) for a misclosure of (m, r)"
         )
-    checks.symmetric(P, "weight")
+    P = symmetric(P, "weight")
     try:
         return np.broadcast_to(np.swapaxes(np.linalg.cholesky(P), -1, -2), (m, r, r))
     except np.linalg.LinAlgError:
@@ -131,8 +171,6 @@ def _weighted(root: Floats, A: Floats) -> Floats:
 
 
 def _columns(layout: Layout, term: Term, shape: tuple[int, ...], root: Floats) -> Columns:
-    if not isinstance(term, Term):
-        raise InputTypeError(f"a term must come from group.at or group.design, not {term!r}")
     g, name, (m, r) = layout.own(term.group), term.group.name, root.shape[:2]
     if term.index is not None:
         if term.index.shape not in ((), (m,)):

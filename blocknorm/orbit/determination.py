@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime
 import math
 import os
@@ -13,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import blocknorm as bn
+from blocknorm.arguments import checks
+from blocknorm.arguments import times as timing
 from blocknorm.errors import gathering_warnings, import_extra
 from blocknorm.orbit.estimation.adjustment import Adjustment, Settings
 from blocknorm.orbit.estimation.first_orbit import first_orbit, point_positions
@@ -34,7 +35,6 @@ from blocknorm.orbit.formats.sp3 import read_sp3
 from blocknorm.orbit.models.constellation import Constellation, merge
 from blocknorm.orbit.models.dynamics import LIGHT, Grid
 from blocknorm.orbit.models.earth import SECOND, Earth
-from blocknorm.orbit.options import require_integer, require_mask, require_positive
 from blocknorm.orbit.progress import Progress
 from blocknorm.orbit.result import DeterminedOrbit
 
@@ -148,25 +148,24 @@ def determine(
         If the arc is shortened, no clock file is given, antennas are missing, or the fit gives
         cause for doubt, as with a large sigma0, a long gap or a likely manoeuvre.
     """
-    optional = {"hours": hours, "pulse_sigma": pulse_sigma}
-    require_positive(**{name: value for name, value in optional.items() if value is not None})
-    require_positive(sampling=sampling, pulse_minutes=pulse_minutes)
-    require_positive(phase_sigma=phase_sigma, code_sigma=code_sigma)
-    require_integer("degree", degree, least=2)
-    require_integer("max_iterations", max_iterations, least=1)
-    require_mask(mask)
+    hours = None if hours is None else checks.positive(hours, "hours", "h")
+    sampling = checks.positive(sampling, "sampling", "s")
+    pulse_minutes = checks.positive(pulse_minutes, "pulse_minutes", "min")
+    degree = checks.natural(degree, "degree", 2)
+    if pulse_sigma is not None:
+        pulse_sigma = checks.positive(pulse_sigma, "pulse_sigma", "m/s")
     if 60 * pulse_minutes < 1 or not 0.01 <= sampling <= 3600:
         raise bn.InputError("pulses must be 1 s or more apart, and sampling from 0.01 to 3600 s")
     settings = Settings(
         plan=plan,
         antenna_offset=_offset(antenna_offset),
         sampling=sampling,
-        mask=mask,
-        phase_sigma=phase_sigma,
-        code_sigma=code_sigma,
+        mask=checks.elevation(mask, "mask"),
+        phase_sigma=checks.positive(phase_sigma, "phase_sigma", "m"),
+        code_sigma=checks.positive(code_sigma, "code_sigma", "m"),
         pulse_sigma=pulse_sigma,
         empirical=bool(empirical),
-        max_iterations=max_iterations,
+        max_iterations=checks.natural(max_iterations, "max_iterations", 1),
     )
     begin, run = _date(start), Progress(progress)
     for module in "erfa", "astropy_iers_data":
@@ -279,10 +278,9 @@ def _paths(name: str, paths: object) -> list[PathLike]:
 
 
 def _offset(values: ArrayLike) -> np.ndarray:
-    with contextlib.suppress(TypeError, ValueError):
-        offset = np.array(values, dtype=float)
-        if offset.shape == (3,) and np.all(np.abs(offset) < 100):
-            return offset
+    offset = checks.floats(values, "antenna_offset", "m")
+    if offset.shape == (3,) and np.all(np.abs(offset) < 100):
+        return offset
     raise bn.InputError(
         "antenna_offset must be three lengths in metres, each under 100 "
         f"(radial, along-track, cross-track), not {values!r}"
@@ -293,10 +291,9 @@ def _date(start: str | datetime.datetime | np.datetime64 | None) -> np.datetime6
     """A time zone is refused: it would suggest UTC, which is some seconds off."""
     if start is None:
         return None
-    with contextlib.suppress(ValueError):
-        date = datetime.datetime.fromisoformat(str(start))
-        if date.tzinfo is None and 1980 <= date.year < 2200:
-            return np.datetime64(date, "ns")
+    date = None if timing.has_zone(start) else timing.one(start, "start")
+    if isinstance(date, np.datetime64) and 1980 <= 1970 + date.astype("M8[Y]").astype(int) < 2200:
+        return date.astype("M8[ns]")
     raise bn.InputError(
         f"start must be a GPS time with no zone, as 2007-03-21T06:00, not {start!r}"
     )

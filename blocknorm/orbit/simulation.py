@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.arguments import checks
 from blocknorm.orbit.models.dynamics import EARTH_RADIUS, GM, Grid, Trajectory, dot, integrate, unit
-from blocknorm.orbit.options import require_integer, require_mask, require_positive
 
 _RADIUS, _INCLINATION = EARTH_RADIUS + 460e3, math.radians(89)
 _GPS_RADIUS, _GPS_INCLINATION, _GPS_PLANES, _GPS_SLOTS = 26_560e3, math.radians(55), 6, 5
@@ -145,13 +145,18 @@ def simulate(
         If a time or a standard deviation is not positive, another option is out of range, the arc
         has fewer than two epochs, or no satellite rises above the mask.
     """
-    require_positive(hours=hours, pulse_minutes=pulse_minutes, sampling=sampling)
-    require_positive(phase_sigma=phase_sigma, code_sigma=code_sigma, pulse_sigma=pulse_sigma)
-    require_mask(mask)
-    require_integer("seed", seed, least=0)
+    hours, sampling = (
+        checks.positive(hours, "hours", "h"),
+        checks.positive(sampling, "sampling", "s"),
+    )
+    pulse_minutes = checks.positive(pulse_minutes, "pulse_minutes", "min")
+    phase_sigma = checks.positive(phase_sigma, "phase_sigma", "m")
+    code_sigma = checks.positive(code_sigma, "code_sigma", "m")
+    pulse_sigma = checks.positive(pulse_sigma, "pulse_sigma", "m/s")
+    mask, seed = checks.elevation(mask, "mask"), checks.natural(seed, "seed")
     if coordinates not in ("local", "initial"):
         raise bn.InputError(f"coordinates must be 'local' or 'initial', not {coordinates!r}")
-    times = float(sampling) * np.arange(math.ceil(hours * 3600 / sampling - 1e-9))
+    times = sampling * np.arange(math.ceil(hours * 3600 / sampling - 1e-9))
     if len(times) < 2:
         raise bn.InputError(f"{hours} hours at a sampling of {sampling} s are under two epochs")
 
@@ -185,7 +190,7 @@ def simulate(
         "pulse_time": grid.pulse_times,
         **links,
         "pulse_prior_mean": random.normal(pulse, pulse_sigma),
-        "pulse_sigma": np.array(float(pulse_sigma)),
+        "pulse_sigma": np.array(pulse_sigma),
         "phase_ambiguity": ambiguity,
         "ambiguity_prn": prn[rises],
         "check_partial": check,
@@ -193,7 +198,7 @@ def simulate(
     }
     for name, exact, sigma in ("phase", phase, phase_sigma), ("code", code, code_sigma):
         arrays[f"{name}_interval"], arrays[f"{name}_clock"] = interval, clock
-        arrays[f"{name}_partial"], arrays[f"{name}_sigma"] = partial, np.array(float(sigma))
+        arrays[f"{name}_partial"], arrays[f"{name}_sigma"] = partial, np.array(sigma)
         arrays[f"{name}_misclosure"] = random.normal(exact, sigma)
     truth = {
         "clock": true_clock,

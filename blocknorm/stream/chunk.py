@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
+from blocknorm.arguments.containers import axes_of
 from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
 from blocknorm.model.assembly import assemble
 from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
-from blocknorm.model.groups import Group, Selector, Term, spread
+from blocknorm.model.groups import Group, Selector, Term, partial_of, spread_over
 from blocknorm.model.rows import Rows, make_rows
 from blocknorm.model.system import Contribution
 from blocknorm.stream.filter_state import FilterState
@@ -116,8 +117,8 @@ class Chunk:
         """
         g = self._open(group)
         found = self._window.groups[g]
-        partial = checks.floats(1.0 if partial is None else partial, f"partial of {found.name!r}")
-        return _Located(found, self._window.locate(g, index), partial, self._window)
+        blocks = self._window.locate(g, index)
+        return _Located(found, blocks, *partial_of(found, partial), axes_of(index), self._window)
 
     def observe(
         self,
@@ -194,13 +195,13 @@ class Chunk:
         found = self._window.groups[g]
         whole = self._window.fates[g] in (Fate.GLOBAL, Fate.START)
         m = found.count if whole else len(self.indices(found))
-        new = found if m == found.count else Group(found.name, count=m, size=found.size)
-        sigma = spread(new, sigma, "sigma").reshape(m, found.size)
+        index = np.arange(found.count - m, found.count)
+        sigma = spread_over(found, index, sigma, "sigma")
         checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
-        mean = spread(new, mean, "mean").reshape(m, found.size)
-        term = found.at(np.arange(found.count - m, found.count))
-        rows = make_rows(self._window, mean, [term], sigma, None)
-        self._add(rows._replace(shape=new.shape), name, True, CONSTRAINED)
+        mean = spread_over(found, index, mean, "mean")
+        rows = make_rows(self._window, mean, [found.at(index)], sigma, None)
+        shape = found.shape if m == found.count else (m,) if found.size == 1 else mean.shape
+        self._add(rows._replace(shape=shape), name, True, CONSTRAINED)
 
     def end(self, group: Selector, index: ArrayLike) -> None:
         """Say that no later chunk touches these blocks of a carried group, such as ended passes.

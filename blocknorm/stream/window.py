@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, times
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, OutOfRangeError, PlanError
 from blocknorm.model.chain import Chain, apriori_states, relinked
@@ -186,7 +186,8 @@ def joined(groups: Sequence[Group]) -> Group:
     if len(filled) == 1:
         return filled[0]
     parts = {field: [_rows(each, field) for each in filled] for field in _PER_BLOCK}
-    changes = {k: np.concatenate(v) for k, v in parts.items() if v[0] is not None}
+    join = {"times": lambda each: times.joined(each, f"the times of {filled[0].name!r}")}
+    changes = {k: join.get(k, np.concatenate)(v) for k, v in parts.items() if v[0] is not None}
     return filled[0].replace(count=sum(each.count for each in filled), **changes)
 
 

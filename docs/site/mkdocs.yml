@@ -15,6 +15,7 @@ nav:
   - Overview: index.md
   - Guide:
       - tutorial.md
+      - arguments.md
       - plans.md
       - combining.md
       - formats.md
