@@ -24,8 +24,11 @@ def tagged(value: Any, what: str, *, copy: bool = True) -> tuple[Floats, Tags]:
     """A finite, contiguous array of doubles, and the tags that the caller has to honour."""
     if type(value) is float and math.isfinite(value):
         return np.array(value), PLAIN
-    array, tags = unwrap(value, what)
-    array = _doubles(array, what, copy)
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        array, tags = np.array(value, np.float64, order="C", copy=copy or None), PLAIN
+    else:
+        array, tags = unwrap(value, what)
+        array = _doubles(array, what, copy)
     if not _surely_finite(array):
         refuse_any(~np.isfinite(array), array, what, "finite")
     return array, tags
@@ -96,7 +99,8 @@ def _unitless(value: Any, what: str) -> Any:
 
 def indices(value: Any, count: int, what: str) -> Ints:
     """A scalar or a vector of integers in range(count)."""
-    array = _unitless(value, what)
+    plain = type(value) is np.ndarray and value.dtype.kind == "i"
+    array = value if plain else _unitless(value, what)
     if array.dtype.kind not in "iu" and array.size:
         raise InputTypeError(f"{what} must hold integers, not {array.dtype}")
     if array.ndim > 1:

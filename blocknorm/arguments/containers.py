@@ -64,10 +64,10 @@ def is_pydata(value: Any) -> bool:
 
 def unwrap(value: Any, what: str) -> tuple[np.ndarray, Tags]:
     """A plain array and its tags. Masked values are refused, and durations become seconds."""
-    if type(value) in _NUMBERS:
-        return np.asarray(value), PLAIN
     if type(value) is np.ndarray and value.dtype.kind not in "Om":
         return value, PLAIN
+    if type(value) in _NUMBERS:
+        return np.asarray(value), PLAIN
     if isinstance(value, SEQUENCES):
         return _gathered(value, what)
     array, tags = opened(value, what)
@@ -124,7 +124,7 @@ def opened(value: Any, what: str) -> tuple[np.ndarray, Tags]:
 def axes_of(value: Any) -> tuple[Axis, ...]:
     """The labelled axes of an array of xarray or a table of pandas."""
     kind = type(value)
-    if kind is np.ndarray:
+    if kind in (np.ndarray, int, list):
         return ()
     if hasattr(kind, "dims") and hasattr(kind, "coords"):
         along = value.coords.values()
@@ -178,10 +178,9 @@ def _wraps(kind: type) -> bool:
     return not issubclass(kind, np.generic) and (hasattr(kind, "__array__") or hasattr(kind, "jd1"))
 
 
-def _only_numbers(items: Any) -> bool:
+def _only_numbers(items: Any, kinds: set[type]) -> bool:
     """Whether nested sequences hold nothing that has a mask or a unit. No loop runs in Python."""
     for _ in range(8):
-        kinds = set(map(type, items))
         if kinds <= _NUMBERS:
             return True
         if kinds == {np.ndarray}:
@@ -189,13 +188,16 @@ def _only_numbers(items: Any) -> bool:
         if not kinds <= {list, tuple}:
             break
         items = [*chain.from_iterable(items)]
+        kinds = set(map(type, items))
     return False
 
 
 def _gathered(items: Any, what: str) -> tuple[np.ndarray, Tags]:
     """One array of a sequence's items, in the unit of the first that has one."""
-    tags = PLAIN
-    if not _only_numbers(items):
+    tags, kinds = PLAIN, set(map(type, items))
+    if kinds == {float}:  # NumPy need not look at their types again
+        return np.fromiter(items, float, len(items)), PLAIN
+    if not _only_numbers(items, kinds):
         parts = [unwrap(item, f"row {k} of {what}") for k, item in enumerate(items)]
         unit = next((each.unit for _, each in parts if each.unit), None)
         axes = next((each.axes for _, each in parts if each.axes), ())

@@ -21,6 +21,7 @@ Time = float | np.datetime64
 _ISO = re.compile(r"(\d{4}-\d\d(?:-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d)?)?)?)?)(?:[.,](\d*))?")
 _ZONE = re.compile(r"(.*\d[T ][\d:.,]+) ?(?:Z|([-+])([01]\d|2[0-3]):?([0-5]\d)?)")
 _COMPACT = re.compile(r"((?:19|2\d)\d\d(?:\d{4}|-?W\d\d-?\d)(?:[T ][\d:]+)?)(?:[.,](\d+))?")
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _SECOND = np.timedelta64(1, "s")
 
@@ -171,14 +172,35 @@ def _in_utc(time: Any, what: str) -> np.ndarray:
     return np.asarray(time.value)
 
 
+def _suit_numpy(items: Any) -> bool:
+    """Whether NumPy reads these dates rightly by itself, which is twenty times quicker."""
+    kinds = set(map(type, items))
+    if kinds == {str}:  # as a rule they all have one form
+        forms = {*"\n".join(items).translate(_ZEROS).split("\n")}
+        return all(
+            form.startswith("0000-00")
+            and "0000-00-00T00:00:00.000000".startswith(form.replace(" ", "T"))
+            for form in forms
+        )
+    if kinds == {np.datetime64}:
+        return len({item.dtype for item in items}) == 1
+    return kinds <= {datetime.date, datetime.datetime} and not any(
+        getattr(item, "tzinfo", None) for item in items
+    )
+
+
 def _dates(items: Any, what: str, rule: str) -> np.ndarray:
+    if _suit_numpy(items):
+        with contextlib.suppress(ValueError):  # the long way names the row
+            if not np.isnat(array := np.array(items, "datetime64")).any():
+                return array
     dates = []
     for k, item in enumerate(items):
         place = f"{what} must be {rule}: row {k}" if len(items) > 1 else what
         if _is_astropy(item) or (hasattr(item, "__array__") and not isinstance(item, np.generic)):
             item = _read(item, place, rule)[()]
         dates.append(date_of(item, place, "a date" if len(items) > 1 else rule))
-    if year := next(filter(_is_year, items), None):
+    if year := next((y for y in filter(_is_year, items) if not 1900 <= int(y) < 2200), None):
         warn(f"{what}: the text {year!r} is taken for a year. Write a full date, or a number")
     if len(set(map(has_zone, items))) > 1:
         warn(f"only some {what} have a time zone, so the others are taken to be in UTC")

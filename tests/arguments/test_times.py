@@ -37,6 +37,7 @@ def selected(values, **span):
         (pd.Timestamp(FINE, tz="UTC").tz_convert(EAST), NANO),
         (Time(FINE), NANO),
         (xr.DataArray(NANO), NANO),
+        ("2020", np.datetime64("2020-01-01")),
         ("20200102", np.datetime64("2020-01-02")),
         (pd.Period("2020-02"), np.datetime64("2020-02-01")),
         (datetime.datetime(2020, 1, 2, tzinfo=EAST), np.datetime64("2020-01-01T23")),
@@ -89,7 +90,7 @@ def test_what_is_no_time_is_refused(values):
 @pytest.mark.parametrize(
     ("values", "right", "doubt"),
     [
-        (["2020"], np.datetime64("2020-01-01"), "taken for a year"),
+        (["3600"], np.datetime64("3600-01-01"), "taken for a year"),
         (["2020-01-01", "2020-01-02T00:00Z"], np.datetime64("2020-01-01"), "only some"),
         (Time(["2020-01-01T00:00:37"], scale="tai"), np.datetime64("2020-01-01"), "TAI"),
         (xr.DataArray([2], attrs={"units": "days since 2020-01-01"}), 172_800, "seconds since"),
