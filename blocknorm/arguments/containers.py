@@ -134,7 +134,7 @@ def axes_of(value: Any) -> tuple[Axis, ...]:
     if hasattr(kind, "axes") and hasattr(kind, "iloc"):
         return tuple(
             Axis(
-                tuple(np.asarray(index.get_level_values(k)) for k in range(index.nlevels)),
+                tuple(np.asarray(index.get_level_values(k).values) for k in range(index.nlevels)),
                 index.name,
                 binding=index.name is not None or index.dtype.kind not in "iu",
             )

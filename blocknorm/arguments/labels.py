@@ -29,8 +29,11 @@ def several(values: Any, what: str) -> tuple[str, ...]:
         if is_single(values) or isinstance(values, set | frozenset):
             raise InputTypeError(f"{what} must be a sequence of words, not {values!r}")
         values = _items(values, what)
-    if set(map(type, values)) <= {str}:
+    kinds = set(map(type, values))
+    if kinds <= {str}:
         return tuple(values)
+    if kinds == {int} or (kinds == {float} and not np.isnan(values).any()):  # long ones, quickly
+        return tuple(str(int(each) if each % 1 == 0 else each) for each in values)
     return tuple(one(value, f"row {k} of {what}") for k, value in enumerate(values))
 
 
@@ -62,7 +65,9 @@ def _items(values: Any, what: str) -> list[Any]:
         rows = np.ma.filled(values[...], b"")
         return [row if isinstance(row, str) else b"".join(row) for row in rows.tolist()]
     array = opened(values, what)[0]
-    return array.tolist() if array.dtype.kind in "USOiu" else list(array)
+    if array.dtype.kind == "M" and not np.isnat(array).any():
+        array = np.datetime_as_string(array, "auto")
+    return array.tolist() if array.dtype.kind in "USOiu" or array.dtype == float else list(array)
 
 
 def _has_unit(value: Any) -> bool:

@@ -140,12 +140,12 @@ def _is_astropy(value: Any) -> bool:
 def _read(values: Any, what: str, rule: str) -> np.ndarray:
     if type(values) is np.ndarray and values.dtype.kind == "f":
         return values
-    if _is_astropy(values):
+    if type(values) is not np.ndarray and _is_astropy(values):
         values = _in_utc(values, what)
     if isinstance(values, SEQUENCES):
         dated = len(values) and _is_dated(values[0], what)
         return _dates(values, what, rule) if dated else _seconds(values, what, rule)
-    array = opened(values, what)[0]
+    array = values if type(values) is np.ndarray else opened(values, what)[0]
     if array.dtype.kind == "M":
         refuse_any(np.isnat(array), array, what, "a date")
         return array

@@ -119,8 +119,8 @@ def ratio(unit: str, other: str) -> float | None:
 
 def of_attribute(text: object) -> Unit | None:
     """The unit that the attribute `units` of a variable states."""
-    text = text.decode(errors="replace") if isinstance(text, bytes) else str(text or "")
-    return replace(parse(text), firm=False) if text.strip() else None
+    text = text.decode(errors="replace") if isinstance(text, bytes) else text
+    return replace(parse(text), firm=False) if isinstance(text, str) and text.strip() else None
 
 
 def of_library(unit: Any) -> Unit:
