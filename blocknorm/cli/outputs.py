@@ -6,7 +6,6 @@ from pathlib import Path
 
 import blocknorm as bn
 from blocknorm.cli.messages import print_json, remark
-from blocknorm.files import replacing, together
 
 PICTURES = ".png", ".pdf", ".svg"
 
@@ -38,6 +37,8 @@ def check_plot(path: Path | None) -> None:
 
 def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
     """No file appears unless all were written."""
+    from blocknorm.files import replacing, together
+
     with together():
         for path, write in writers.items():
             foreign = path.suffix.lower() in PICTURES  # Matplotlib writes in place

@@ -91,7 +91,7 @@ def test_plans_covariances_and_readers_obey_a_cgroup(write):
     write("sys/fs/cgroup", max=10**9, current=9 * 10**8)
     solution = bn.solve(neq)
     for work in lambda: bn.solve(neq, "solve dense"), solution.covariance:
-        with pytest.raises(bn.MemoryLimitError, match="needs"):
+        with pytest.raises(bn.MemoryLimitError, match=r"needs? about"):
             work()
     with pytest.raises(bn.MemoryLimitError, match=r"limit of 0\.1 GB"):
         check_dense(4000, "a file")
