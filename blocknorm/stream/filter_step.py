@@ -13,6 +13,7 @@ from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, PlanError
+from blocknorm.factorization.inherited_errors import with_inherited
 from blocknorm.factorization.trust import Attempt, factor_checked
 from blocknorm.model.system import Contribution, System
 from blocknorm.stream.filter_state import FilterState, anchor_for
@@ -73,11 +74,9 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
 
     diagonal = factorization.information[remaining]
     _forget_noise(window, remaining, N, rhs, diagonal)
-    handed_on = np.zeros(window.length)
-    handed_on[remaining] = factorization.handed_on()
-    for c in window.chains:  # from link to link, a state's would grow without end
-        handed_on[window.span(c)] = 0
-    diagonal = np.maximum(diagonal, handed_on[remaining] * (diagonal > 0))
+    states = np.zeros(window.length, bool)  # from link to link, what they inherit would not end
+    states[window.positions(window.chains)] = True
+    diagonal = np.maximum(diagonal, with_inherited(diagonal * ~states[remaining], factorization))
     anchor = anchor_for(N, rhs, diagonal)
     x = factorization.recover(state, anchor)
     squares, rounding = filter_state.squares_at(x[segment.incoming])
@@ -90,8 +89,7 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
 
     # Each chain's last state takes the place of its start.
     touched = ~factorization.untouched
-    states = sum(window.counts[c] * window.sizes[c] for c in window.chains)
-    eliminated = np.count_nonzero(touched) - states - np.count_nonzero(touched[remaining])
+    eliminated = np.count_nonzero(touched) - states.sum() - np.count_nonzero(touched[remaining])
     return FilterState(
         window=window.shrunk(segment.ended, filter_state.window),
         N=N,

@@ -335,3 +335,36 @@ def test_a_stream_of_1_0_0_gets_its_apriori_state_back_or_says_so(tmp_path):
     close(bn.Stream.resume(tmp_path / "apriori_history1.bstream").solution().estimate("c"), [108.4])
     with pytest.warns(bn.BlocknormWarning, match="does not hold the a priori value"):
         close(bn.Stream.resume(tmp_path / "apriori1.bstream").solution()["c"], [0.4])
+
+
+@pytest.mark.parametrize("first_held", [True, False])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_inherited_errors_do_not_grow_from_reduction_to_reduction(first_held, sparse):
+    """Pairs of heights, of which each follows from the next as 3 h[0] - 2 h[1]. The weights sum
+    to 1, so errors stay as they are, but their squares sum to 13.
+    """
+
+    def step(*labels):
+        neq = bn.NormalEquations(pair := bn.Group("pair", size=2, labels=labels))
+        k = np.arange(len(labels) - 1)
+        neq.observe(np.ones((len(k), 2)), pair.at(k), pair.at(k + 1, [[-3.0, 2.0]] * 2))
+        neq.observe(np.sin(labels[1:]), pair.at(k + 1, [1.0, -1.0]), sigma=0.1)
+        return neq
+
+    def held(label):
+        neq = bn.NormalEquations(pair := bn.Group("pair", size=2, labels=[label]))
+        neq.observe([[1.0, 2.0]], pair.at(0))
+        return neq
+
+    datum, neq = held(0 if first_held else 30), None
+    for k in range(30):
+        parts = [step(k, k + 1), *([neq] if k else [datum] * first_held)]
+        plan = bn.Plan(bn.Selection("pair", labels=[k]), bn.Solve("superlu" if sparse else "dense"))
+        neq = bn.reduce(bn.stack(parts), plan).equations
+    if not first_held:
+        with pytest.raises(bn.SingularError):
+            bn.solve(neq)
+        neq = bn.stack([neq, datum])
+    whole = bn.solve(bn.stack([step(*range(31)), datum]))
+    close(bn.solve(neq)["pair"][0], whole["pair"][30])
+    close(bn.solve(neq).std("pair")[0], whole.std("pair")[30])

@@ -123,9 +123,9 @@ def feed_orbit(stream, d, first, last):
     stream.append(chunk)
 
 
-def simulated(hours):
+def simulated(hours, **options):
     """A simulated arc's arrays, with the passes numbered as they rise."""
-    d = dict(bn.orbit.simulate(hours=hours).arrays)
+    d = dict(bn.orbit.simulate(hours=hours, **options).arrays)
     first = np.unique(d["phase_ambiguity"], return_index=True)[1]
     number = np.argsort(np.argsort(d["phase_clock"][first], kind="stable"))
     return d | {"phase_ambiguity": number[d["phase_ambiguity"]]}

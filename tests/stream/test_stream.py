@@ -326,3 +326,11 @@ def test_an_epoch_may_be_split_if_clocks_are_carried(tmp_path):
     )
     with pytest.raises(bn.InputError, match="never holds its whole"):
         stream.smooth().equations  # noqa: B018
+
+
+def test_a_long_stream_does_not_pile_up_imagined_rounding_errors():
+    d, stream = simulated(36, sampling=10), bn.Stream("rapid")
+    for first in range(0, len(d["clock_time"]), 360):
+        feed_orbit(stream, d, first, first + 360)
+    batch = bn.solve(SimulatedArc(d, {}).equations(), "rapid")
+    assert_allclose(stream.solution()["orbit"][0], batch["orbit"][-1], atol=1e-7)

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
 from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.inherited_errors import with_inherited
 from blocknorm.model.arithmetic import EPS, clamped, with_vectors
 from blocknorm.model.facts import Facts
 from blocknorm.model.layout import Layout
@@ -95,5 +96,5 @@ def _unreduced(factorization: Factorization) -> Floats:
     unreduced, positions = system.diagonal.copy(), layout.positions(heirs)
     unreduced[positions] = np.maximum(factorization.information[positions], np.finfo(float).tiny)
     unreduced = np.maximum(unreduced[tape.remaining], factorization.remainder.diagonal)
-    unreduced = np.maximum(unreduced, factorization.handed_on())
+    unreduced = with_inherited(unreduced, factorization)
     return np.where(factorization.untouched[tape.remaining], 0.0, unreduced)
