@@ -218,3 +218,20 @@ def random_plan(rng, problem):
             left = left[count:]
     choices = backends()
     return bn.Plan(*steps, bn.Solve(choices[rng.integers(len(choices))]))
+
+
+def lattice(*shape):
+    """The two ends of the edges of a grid."""
+    point = np.arange(np.prod(shape)).reshape(shape)
+    return np.hstack(
+        [[np.delete(point, end, k).ravel() for end in (-1, 0)] for k in range(len(shape))]
+    )
+
+
+def differences(ends):
+    """Differences along the edges of a graph, and a loose prior on every point."""
+    rng, point = np.random.default_rng(0), bn.Group("point", count=ends.max() + 1)
+    neq = bn.NormalEquations(point)
+    neq.observe(rng.normal(size=ends.shape[1]), point.at(ends[0]), point.at(ends[1], -1.0))
+    neq.constrain(point, sigma=10, name="prior")
+    return neq

@@ -12,9 +12,12 @@ from blocknorm.compiled.records import Records
 
 
 @kernel
-def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> None:
-    """Give each pivot its turn in a postorder, the largest subtree first, and its supernode."""
-    root = len(pivots) - 1
+def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> int:
+    """Give each pivot its turn in a postorder, the largest subtree first, and its supernode.
+
+    Return the number of supernodes.
+    """
+    root, count = len(pivots) - 1, 1
     pivots[root].top = pivots[root].turn = pivots[root].children_end = postorder[root] = root
     pivots[root].expected_width = pivots[root].border
     for p in range(root - 1, -1, -1):
@@ -30,10 +33,12 @@ def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> None:
         # A pivot works in its parent's front until the idle slots there, summed along the
         # path, have cost as much as a front of its own would. Costs are rough processor cycles.
         needs = pivot.own + pivot.border
-        waste = _cycles(pivot.own, pivot.rows, parent.expected_width)
+        waste = _cycles(pivot.own, pivot.rows, 1.0 * parent.expected_width)
         waste -= _cycles(pivot.own, pivot.rows, min(parent.expected_width, 1.15 * needs + 8))
         waste += parent.waste if parent.largest_child == p else 0
-        if waste < min(200 + 0.6 * pivot.border**2, 2e9) and (dense_root or pivot.parent != root):
+        if waste < min(200 + 0.6 * pivot.border * pivot.border, 2e9) and (
+            dense_root or pivot.parent != root
+        ):
             pivot.top, pivot.expected_width, pivot.waste = (
                 parent.top,
                 max(parent.expected_width, needs),
@@ -41,6 +46,8 @@ def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> None:
             )
         else:
             pivot.top, pivot.expected_width, pivot.waste = p, needs, 0
+            count += 1
+    return count
 
 
 @inline

@@ -19,15 +19,14 @@ _PATIENCE = 0.1  # the share of the best run time that may go into looking for a
 
 def choose(layout: Layout, tiles: Sequence[Tiles]) -> tuple[Plan, Tape]:
     best: tuple[float, Plan, Tape] | None = None
-    tried, spent = set(), 0.0
-    for plan in _candidates(layout, tiles):
-        if plan in tried:
-            continue
-        tried.add(plan)
+    spent, candidates = 0.0, dict.fromkeys(_candidates(layout, tiles))
+    for plan in candidates:
         try:
             tape = make_tape(Stages(plan, layout, tiles), tiles)
         except PlanError:  # a name may be a kind too, and so select more than was meant
             continue
+        if len(candidates) == 1:
+            return plan, tape
         seconds = cost.seconds(tape)
         if best is None or seconds < best[0]:
             best = seconds, plan, tape

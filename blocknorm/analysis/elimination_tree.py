@@ -13,6 +13,7 @@ from blocknorm.compiled.records import Records
 @kernel
 def sort_edges(
     ends: Ints,
+    number: Ints,
     nodes: Records,
     pivots: Records,
     pivot_starts: Ints,
@@ -21,12 +22,15 @@ def sort_edges(
 ) -> None:
     """Count the edges of each pivot, their earlier end, and list them under their later end.
 
-    `by_column` gets (pivot, edge) pairs. A link counts as edge -1 to the state that it makes.
+    The `ends` get their new numbers, and `by_column` gets (pivot, edge) pairs. A link counts as
+    edge -1 to the state that it makes.
     """
     for edge in range(ends.shape[1]):
-        pivot, column = _ends(nodes, ends[0, edge], ends[1, edge])
-        pivot_starts[pivot + 2] += 1
-        column_starts[column + 2] += pivot < nodes[column].pivot
+        u, v = number[ends[0, edge]], number[ends[1, edge]]
+        ends[0, edge], ends[1, edge] = u, v
+        pivot_starts[nodes[min(u, v)].pivot + 2] += 1
+        if u != v:
+            column_starts[max(u, v) + 2] += 1
     for pivot in pivots:
         column_starts[pivot.makes + 2] += pivot.makes >= 0
     _accumulate(pivot_starts)
@@ -36,15 +40,10 @@ def sort_edges(
             at = claim(column_starts, pivots[p].makes)
             by_column[at, 0], by_column[at, 1] = p, -1
     for edge in range(ends.shape[1]):
-        pivot, column = _ends(nodes, ends[0, edge], ends[1, edge])
-        if pivot < nodes[column].pivot:
-            at = claim(column_starts, column)
-            by_column[at, 0], by_column[at, 1] = pivot, edge
-
-
-@inline
-def _ends(nodes: Records, u: int, v: int) -> tuple[int, int]:
-    return min(nodes[u].pivot, nodes[v].pivot), v if nodes[u].pivot <= nodes[v].pivot else u
+        u, v = ends[0, edge], ends[1, edge]
+        if u != v:
+            at = claim(column_starts, max(u, v))
+            by_column[at, 0], by_column[at, 1] = nodes[min(u, v)].pivot, edge
 
 
 @inline
@@ -56,19 +55,18 @@ def claim(starts: Ints, key: int) -> int:
 
 @routine
 def _accumulate(counts: Ints) -> None:
-    for k in range(1, len(counts)):
-        counts[k] += counts[k - 1]
+    total = 0
+    for k in range(len(counts)):
+        counts[k] = total = total + counts[k]
 
 
 @kernel
-def grow_tree(
-    nodes: Records, pivots: Records, columns: Ints, column_starts: Ints, by_column: Ints
-) -> None:
+def grow_tree(nodes: Records, pivots: Records, column_starts: Ints, by_column: Ints) -> None:
     """Find the parents by Liu's method, in which each pivot points to the last known ancestor."""
     root = len(pivots) - 1
     for pivot in pivots:
         pivot.parent, pivot.ancestor, pivot.largest_child, pivot.subtree = root, -1, -1, 1
-    for column in columns:
+    for column in range(len(nodes)):
         own = nodes[column].pivot
         for k in range(column_starts[column], column_starts[column + 1] if own < root else 0):
             p = by_column[k, 0]
@@ -85,9 +83,7 @@ def grow_tree(
 
 
 @kernel
-def count_borders(
-    nodes: Records, pivots: Records, columns: Ints, column_starts: Ints, by_column: Ints
-) -> None:
+def count_borders(nodes: Records, pivots: Records, column_starts: Ints, by_column: Ints) -> None:
     """A node is in the border of each pivot from its edges up to its own.
 
     Following it step by step would take as long as the factor is large. So it leaps along *paths*
@@ -99,7 +95,7 @@ def count_borders(
         parent = pivots[pivots[p].parent]
         pivots[p].path = parent.path if parent.largest_child == p else p
         pivots[p].visited = -1
-    for column in columns:
+    for column in range(len(nodes)):
         node = nodes[column]
         path = pivots[pivots[node.pivot].path]
         path.visited, path.entered = column, node.pivot

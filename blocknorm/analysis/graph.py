@@ -42,20 +42,20 @@ class Graph:
 
         self.group = np.repeat(np.arange(len(counts), dtype=Index), counts)
         self.size = np.repeat(np.array(sizes, Index), counts)
-        spans = zip(layout.offsets, counts, sizes, strict=False)
-        positions = [at + size * np.arange(count, dtype=Index) for at, count, size in spans]
-        self.position = np.concatenate([self.size[:0], *positions])
+        self.sizes = sizes  # of each group's nodes
 
         # The two ends of each edge, and where within a bundled node its tile starts.
         self.ends = np.empty((2, starts[-1]), Index)
         self.inner = np.zeros((2, starts[-1] if any(self.bundled) else 0), Index)
-        for each, start, stop in zip(tiles, starts, starts[1:], strict=False):
-            for side, (g, blocks) in enumerate(((each.a, each.rows), (each.b, each.cols))):
-                if self.bundled[g]:
-                    self.ends[side, start:stop] = self.first[g]
-                    self.inner[side, start:stop] = blocks * layout.sizes[g]
-                else:
-                    np.add(blocks, self.first[g], out=self.ends[side, start:stop], dtype=Index)
+        if tiles:
+            sides = [(t.a, t.rows) for t in tiles] + [(t.b, t.cols) for t in tiles]
+            lengths, ends = [len(blocks) for _, blocks in sides], self.ends.reshape(-1)
+            np.concatenate([blocks for _, blocks in sides], out=ends, casting="unsafe")
+            if self.inner.size:
+                steps = [layout.sizes[g] * self.bundled[g] for g, _ in sides]
+                self.inner.reshape(-1)[:] = ends * np.repeat(steps, lengths)
+                ends *= np.repeat([not self.bundled[g] for g, _ in sides], lengths)
+            ends += np.array([self.first[g] for g, _ in sides], Index).repeat(lengths)
 
     def nodes(self, g: int, blocks: Ints) -> Ints:
         return np.full(len(blocks), self.first[g]) if self.bundled[g] else blocks + self.first[g]

@@ -42,12 +42,13 @@ def list_operations(tape: Tape) -> str:
 
 def _details(tape: Tape, op: Record) -> Iterator[str]:
     def placed(part: str, size: int) -> str:
-        slot = op[f"{part}slot"]
-        slots = f"slot {slot}" if size == 1 else f"slots {slot}-{slot + size - 1}"
-        return f"{_block(tape, op[f'{part}position'])} in {slots}"
+        return f"{_block(tape, op[f'{part}position'])} in {_slots(op[f'{part}slot'], size)}"
 
     if op["kind"] == kinds.ELIMINATE:
-        yield placed("", op["size"])
+        blocks = dict.fromkeys(
+            _block(tape, each) for each in tape.variables[op["row"] :][: op["size"]]
+        )
+        yield f"{' '.join(blocks)} in {_slots(op['slot'], op['size'])}"
     elif op["kind"] == kinds.SUBSTITUTE:
         driven = f" and {placed('input_', op['input_size'])}" if op["input_size"] else ""
         yield f"{placed('', op['size'])}{driven} -> {placed('next_', op['size'])}"
@@ -64,6 +65,10 @@ def _tiles(tape: Tape, op: Record) -> Iterator[str]:
         tiles, k = tape.tiles[entry["source"] // 2], entry["tile"]
         a, b = layout.groups[tiles.a].name, layout.groups[tiles.b].name
         yield f"({a}[{tiles.rows[k]}], {b}[{tiles.cols[k]}])"
+
+
+def _slots(first: int, size: int) -> str:
+    return f"slot {first}" if size == 1 else f"slots {first}-{first + size - 1}"
 
 
 def _block(tape: Tape, position: int) -> str:

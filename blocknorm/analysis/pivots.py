@@ -7,8 +7,8 @@ import numpy as np
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order
 from blocknorm.analysis.stages import Stages
-from blocknorm.compiled.jit import Ints, kernel
-from blocknorm.compiled.records import Records, record
+from blocknorm.compiled.jit import Ints, kernel, routine
+from blocknorm.compiled.records import Record, Records, record
 
 NODE = record(
     "",
@@ -39,18 +39,22 @@ PIVOT = record(
     "width width_after "  # of its front, at its turn and after it
     "next_index in_place",  # the index of the state that it makes; whether that takes the old slot
 )
+_GROUP = record("", "first offset size bundled chain")
 
 
 def make_pivots(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Records, Ints]:
-    """The nodes, the pivots and the root, and the nodes in the order of their elimination."""
+    """The nodes, the pivots and the root, and the new number of each node of the graph.
+
+    Nodes are numbered in the order of their elimination, so later phases read memory in order.
+    """
     nodes, pivots = np.empty(len(graph.size), NODE), np.zeros(len(order.pivots) + 1, PIVOT)
-    nodes["size"], nodes["position"], nodes["pivot"] = graph.size, graph.position, len(order.pivots)
-    nodes["bundled"] = np.array(graph.bundled, bool)[graph.group]
-    swept = np.zeros(len(graph.bundled), np.int64)
-    swept[stages.swept] = np.arange(len(stages.swept))
-    columns, links = np.empty(len(nodes), Index), (order.input, order.makes)
-    _fill(nodes, pivots, order.pivots, *links, graph.group, np.array(graph.first), swept, columns)
-    return nodes, pivots, columns
+    groups = np.zeros(len(graph.bundled), _GROUP)
+    groups["first"], groups["bundled"] = graph.first[:-1], graph.bundled
+    groups["offset"], groups["size"] = graph.layout.offsets[:-1], graph.sizes
+    groups["chain"][stages.swept] = range(len(stages.swept))
+    number = np.full(len(nodes), -1, Index)
+    _fill(nodes, pivots, order.pivots, order.input, order.makes, graph.group, groups, number)
+    return nodes, pivots, number
 
 
 @kernel
@@ -61,28 +65,35 @@ def _fill(
     inputs: Ints,
     makes: Ints,
     group: Ints,
-    first: Ints,
-    swept: Ints,
-    columns: Ints,
+    groups: Records,
+    number: Ints,
 ) -> None:
     count, root = 0, pivots[len(order)]
+    root.node = root.input = root.makes = -1
     for p in range(len(order)):
         pivot, node = pivots[p], order[p]
-        pivot.node, pivot.input, pivot.makes = node, inputs[node], makes[node]
-        pivot.own = pivot.rows = nodes[node].size
-        nodes[node].pivot, columns[count] = p, node
-        count += 1
+        pivot.node, pivot.input, pivot.makes = count, -1, makes[node]
+        pivot.own = pivot.rows = _add(nodes[count], node, groups[group[node]], p)
+        number[node], count = count, count + 1
         if pivot.makes >= 0:
-            g = group[pivot.makes]
-            pivot.chain, pivot.link, pivot.rows = swept[g], pivot.makes - first[g], 0
-        if pivot.input >= 0:
-            pivot.rows = nodes[pivot.input].size
+            chain = groups[group[pivot.makes]]
+            pivot.chain, pivot.link, pivot.rows = chain.chain, pivot.makes - chain.first, 0
+        if pivot.link:  # the first link has no input
+            node = inputs[node]
+            pivot.input, pivot.rows = count, _add(nodes[count], node, groups[group[node]], p)
             pivot.own += pivot.rows
-            nodes[pivot.input].pivot, columns[count] = p, pivot.input
-            count += 1
-    root.node = root.input = root.makes = -1
+            number[node], count = count, count + 1
     for node in range(len(nodes) - 1, -1, -1):  # backwards, so that their slots run forwards
-        if nodes[node].pivot == len(order):
-            root.border += nodes[node].size
-            columns[count] = node
-            count += 1
+        if number[node] < 0:
+            root.border += _add(nodes[count], node, groups[group[node]], len(order))
+            number[node], count = count, count + 1
+    for pivot in pivots:
+        if pivot.makes >= 0:
+            pivot.makes = number[pivot.makes]
+
+
+@routine
+def _add(record: Record, node: int, group: Record, pivot: int) -> int:
+    record.size, record.bundled, record.pivot = group.size, group.bundled, pivot
+    record.position = group.offset + (node - group.first) * group.size
+    return group.size

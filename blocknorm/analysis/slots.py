@@ -8,14 +8,11 @@ from __future__ import annotations
 from blocknorm.compiled.jit import Ints, kernel, routine
 from blocknorm.compiled.records import Record, Records, record
 
-# Fronts lie on two stacks, a child on the other one than its parent, because a parent opens only
-# when its first child is done. Fronts that outlive the tape lie on a third.
-EVEN_STACK, ODD_STACK, LASTING_STACK = range(3)
-
 # One node in the index list of one front. Lists end with -1.
 INDEX = record(
     "",
     "front size slot "
+    "fleeting "  # whether it is eliminated at its first touch
     "since "  # the turn of its first touch, or -1 if it needs no slot of its own
     "in_parent "  # the index of the same node in the parent front
     "next_border "  # the next in the front's border, by slot
@@ -25,12 +22,17 @@ INDEX = record(
 # A front while it is being laid out.
 SUPERNODE = record(
     "",
-    "top parent stack "  # its last pivot; the front that takes its update matrix
+    "top parent "  # its last pivot; the front that takes its update matrix
+    "outlives "  # whether it outlives the tape instead
+    "task stack "  # see `tasks`
     "last_node last_index "  # the node that joined it last, and that node's index
     "first_border first_free "  # the heads of those lists
     "unplaced "  # scalars of the border without a slot
-    "width rows link_rows "  # the most slots in use; rows pivoted on; the most rows of one link
-    "opened pending previous",  # its state while the operations are written
+    "width pivots rows link_rows "  # its greatest width; in all; in all; the most rows of one link
+    "narrow "  # whether its operations get shapes
+    # Its state while the operations are written.
+    "opened pending previous "
+    "row waiting waiting_slot",  # the last row of the factor that it has taken; its panel so far
 )
 
 
@@ -47,13 +49,8 @@ def number_fronts(pivots: Records, dense: bool, front_of: Ints, supernodes: Reco
         supernode.top, supernode.parent = p, front_of[pivot.parent]
         supernode.width = supernode.unplaced = pivot.border
         supernode.last_node = supernode.first_border = supernode.first_free = -1
-        supernode.rows = supernode.link_rows = supernode.opened = supernode.pending = 0
         supernode.previous = -1
-        if count == 0 or (supernode.parent == 0 and not dense):
-            supernode.stack = LASTING_STACK
-        else:
-            even = supernodes[supernode.parent].stack == EVEN_STACK
-            supernode.stack = ODD_STACK if even else EVEN_STACK
+        supernode.outlives = count == 0 or (supernode.parent == 0 and not dense)
         count, borders = count + 1, borders + pivot.border_nodes
     return borders
 
@@ -64,7 +61,6 @@ def list_indices(
     pivots: Records,
     front_of: Ints,
     supernodes: Records,
-    columns: Ints,
     column_starts: Ints,
     by_column: Ints,
     indices: Records,
@@ -72,7 +68,7 @@ def list_indices(
 ) -> None:
     """Follow each node from the fronts of its edges up to its own, and note each first touch."""
     root, count = len(pivots) - 1, 0
-    for column in columns:
+    for column in range(len(nodes)):
         node = nodes[column]
         node.home, stays = count, node.pivot == root
         _join(supernodes, front_of[node.pivot], indices, count, column, node.size, stays)
@@ -108,7 +104,7 @@ def _join(
 ) -> None:
     supernode, index = supernodes[front], indices[i]
     supernode.last_node, supernode.last_index = node, i
-    index.front, index.size = front, size
+    index.front, index.size, index.fleeting = front, size, False
     if border:  # the later a node is eliminated, the lower its slot
         supernode.unplaced -= size
         index.slot, index.next_border = supernode.unplaced, supernode.first_border
@@ -143,12 +139,13 @@ def assign_slots(
         supernode = supernodes[front_of[postorder[turn]]]
         pivot.width_after = supernode.width
         if pivot.input >= 0:
-            _place(supernode, indices, nodes[pivot.input].home)
+            _place(supernode, indices, nodes[pivot.input].home, turn)
         if pivot.in_place:
             indices[nodes[pivot.node].home].slot = indices[pivot.next_index].slot
         else:
-            _place(supernode, indices, nodes[pivot.node].home)
+            _place(supernode, indices, nodes[pivot.node].home, turn)
         pivot.width = supernode.width
+        supernode.pivots += 1
         supernode.rows += pivot.rows
         if pivot.makes >= 0:
             supernode.link_rows = max(supernode.link_rows, pivot.own)
@@ -160,10 +157,16 @@ def assign_slots(
 
 
 @routine
-def _place(supernode: Record, indices: Records, i: int) -> None:
-    """Reuse a free slot of the same size, or widen the front."""
+def _place(supernode: Record, indices: Records, i: int, turn: int) -> None:
+    """Reuse a free slot of the same size, or widen the front.
+
+    Fleeting blocks, such as clocks, keep to slots of their own, so that their shapes repeat.
+    """
     index, before, free = indices[i], -1, supernode.first_free
-    while free >= 0 and indices[free].size != index.size:
+    index.fleeting = index.since == turn
+    while free >= 0 and (
+        indices[free].size != index.size or indices[free].fleeting != index.fleeting
+    ):
         before, free = free, indices[free].next_free
     if free < 0:
         index.slot = supernode.width

@@ -29,6 +29,7 @@ class Stage:
     """What one step eliminates, in this order: swept and carried, then free, then listed."""
 
     text: str
+    ordering: str  # of the free blocks, or of all that a final solve gets
     swept: list[Blocks] = field(default_factory=list)  # for a chain: the states that links make
     times: list[np.ndarray] = field(default_factory=list)  # of those, unless they go by index
     carried: list[Blocks] = field(default_factory=list)
@@ -56,7 +57,8 @@ class Stages:
         for number, step in enumerate(plan.steps, 1):
             if isinstance(step, Solve) and partial:
                 break
-            stage = Stage(describe(step))
+            ordering = step.ordering if isinstance(step, Eliminate | Solve) else "auto"
+            stage = Stage(describe(step), ordering)
             try:
                 if isinstance(step, Solve):
                     self.backend = step.backend

@@ -12,8 +12,10 @@ from blocknorm.analysis.amalgamation import amalgamate
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order, make_order
 from blocknorm.analysis.pivots import make_pivots
+from blocknorm.analysis.shapes import find_shapes, tile_shapes
 from blocknorm.analysis.stages import Stages
-from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN
+from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN, Shape
+from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
 from blocknorm.compiled.jit import Ints
 from blocknorm.compiled.records import Records
 from blocknorm.model.expansion import Expansion
@@ -28,6 +30,10 @@ class Tape:
     fronts: Records  # the first is the root
     entries: Records
     runs: Records
+    variables: Ints  # the stored variable of each row of the factor
+    shapes: tuple[tuple[int, Shape], ...]  # the frequent ones, with their numbers
+    tile_shapes: tuple[tuple[int, int] | None, ...]
+    tasks: list[tuple[int, int]]  # spans of operations that need nothing from outside
     # Numbers of doubles: in all fronts; in their vectors; in the factor; for a link's work.
     arena: int
     vectors: int
@@ -41,6 +47,7 @@ class Tape:
     unassembled: Ints  # numbered through all the lists
     pivots: Records  # for costs and pictures
     nodes: Records
+    number: Ints  # of each node of the graph among the `nodes`
     order: Order
 
 
@@ -50,49 +57,54 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         tiles = Expansion(stages.layout, c, tiles).pattern()
     graph = Graph(stages.layout, tiles, stages.expanded)
     order = make_order(graph, tiles, stages) if like is None else like.order
-    nodes, pivots, columns = make_pivots(graph, order, stages)
+    nodes, pivots, number = make_pivots(graph, order, stages)
     root, edges = len(pivots) - 1, graph.ends.shape[1]
+    left = nodes[len(nodes) - np.count_nonzero(~order.gone) :][::-1]
 
     pivot_starts, column_starts = np.zeros(root + 3, Index), np.zeros(len(nodes) + 2, Index)
-    by_column = np.empty((edges + root, 2), Index)
-    elimination_tree.sort_edges(graph.ends, nodes, pivots, pivot_starts, column_starts, by_column)
-    elimination_tree.grow_tree(nodes, pivots, columns, column_starts, by_column)
-    elimination_tree.count_borders(nodes, pivots, columns, column_starts, by_column)
+    columns = column_starts, np.empty((edges + root, 2), Index)
+    elimination_tree.sort_edges(graph.ends, number, nodes, pivots, pivot_starts, *columns)
+    elimination_tree.grow_tree(nodes, pivots, *columns)
+    elimination_tree.count_borders(nodes, pivots, *columns)
     dense, unassembled = True, np.empty(0, np.int64)
     if stages.backend not in ("auto", "dense"):
-        left = np.flatnonzero(~(order.gone[graph.ends[0]] | order.gone[graph.ends[1]]))
-        if not _is_dense(pivots, tiles, graph, left):
-            dense, unassembled = False, left
+        on_root = np.flatnonzero(graph.ends.min(axis=0) >= len(nodes) - len(left))
+        if not _is_dense(pivots, tiles, graph, on_root):
+            dense, unassembled = False, on_root
     postorder = np.empty(root + 1, Index)
-    amalgamate(pivots, dense, postorder)
+    count = amalgamate(pivots, dense, postorder)
 
-    count = np.count_nonzero(pivots["top"] == np.arange(root + 1))
-    supernodes, fronts = np.empty(count, slots.SUPERNODE), np.zeros(count, FRONT)
+    supernodes, fronts = np.zeros(count, slots.SUPERNODE), np.zeros(count, FRONT)
     front_of = np.empty(root + 1, Index)
     borders = slots.number_fronts(pivots, dense, front_of, supernodes)
     indices, edge_index = np.empty(len(nodes) + borders, slots.INDEX), np.empty(edges, Index)
-    known = nodes, pivots, front_of
-    slots.list_indices(*known, supernodes, columns, column_starts, by_column, indices, edge_index)
-    slots.assign_slots(*known, supernodes, postorder, indices, np.full(root + 1, -1, Index))
-    scratch = tape_writing.size_fronts(pivots, supernodes, fronts)
+    known = nodes, pivots, front_of, supernodes
+    slots.list_indices(*known, *columns, indices, edge_index)
+    slots.assign_slots(*known, postorder, indices, np.full(root + 1, -1, Index))
+    tasks = choose_tasks(supernodes)
+    supernodes["task"][tasks] = range(1, len(tasks) + 1)
+    blas_width = BLAS_WIDTH if len(tasks) else BLAS_WIDTH_ALONE
+    scratch, rows = tape_writing.size_fronts(pivots, supernodes, fronts, blas_width)
 
     entries = np.empty(edges - len(unassembled), ENTRY)
     sources = graph.ends, graph.inner, edge_index, graph.starts
     tape_writing.write_entries(*known, fronts, indices, *sources, pivot_starts, entries)
-    pieces = int(pivots["own"].sum()) // tape_writing.PIECE
-    ops, runs = np.empty(3 * (root + count) + 2 * pieces, OP), np.empty(borders, RUN)
-    heights = np.zeros((4, 3), np.int64)
-    used, run_count, factor = tape_writing.write_ops(
-        *known, supernodes, fronts, postorder, indices, pivot_starts, dense, ops, runs, heights
+    ops, runs = np.empty(3 * (root + count) + rows // 4 + 3, OP), np.empty(borders, RUN)
+    variables, written = np.empty(rows, Index), np.zeros(1, tape_writing.COUNTS)
+    heights, spans = (
+        np.zeros((4, 3 + 2 * len(tasks)), np.int64),
+        np.full((len(tasks) + 1, 2), len(ops)),
     )
-    most = heights[[tape_writing.MOST_MATRICES, tape_writing.MOST_VECTORS]]
-    bases = np.cumsum(most, axis=1) - most
-    fronts["matrix"] += bases[0][supernodes["stack"]]
-    fronts["vector"] += bases[1][supernodes["stack"]]
+    outputs = ops, runs, variables, heights, spans, written
+    tape_writing.write_ops(*known, fronts, postorder, indices, pivot_starts, dense, *outputs)
+    used, run_count, factor = written[0].item()
+    most = heights[tape_writing.MOST_MATRICES :]
+    bases = (most.cumsum(axis=1) - most)[:, supernodes["stack"]]
+    fronts["matrix"] += bases[0]
+    fronts["vector"] += bases[1]
     fronts["pending_at"] = fronts["matrix"] + fronts["stride"].astype(np.int64) ** 2
+    arena, vectors = most.sum(axis=1).tolist()
 
-    updates = np.flatnonzero(supernodes["stack"] == slots.LASTING_STACK)[1:]
-    left = np.flatnonzero(~order.gone)
     return Tape(
         stages=stages,
         tiles=tiles,
@@ -100,16 +112,21 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         fronts=fronts,
         entries=entries,
         runs=runs[:run_count],
-        arena=int(most[0].sum()),
-        vectors=int(most[1].sum()),
+        variables=variables,
+        shapes=find_shapes(ops[:used], supernodes, fronts),
+        tile_shapes=tile_shapes(tiles),
+        tasks=[*map(tuple, spans[1:].tolist())],
+        arena=arena,
+        vectors=vectors,
         factor=factor,
         scratch=scratch,
-        remaining=ranges(graph.position[left], graph.size[left]),
+        remaining=ranges(left["position"], left["size"]),
         dense=dense,
-        updates=updates,
+        updates=supernodes["outlives"].nonzero()[0][1:],
         unassembled=unassembled,
         pivots=pivots,
         nodes=nodes,
+        number=number,
         order=order,
     )
 

@@ -8,6 +8,8 @@ at once. What is left when all its pivots are gone is the front's *update matrix
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from blocknorm.compiled.jit import inline
 from blocknorm.compiled.records import Record, record
 
@@ -25,6 +27,8 @@ OP = record(
     "pending "  # rows that wait
     "first last "  # its entries
     "previous "  # the last operation that pivoted in this front since a FLUSH, or -1
+    "shape "  # its number among the tape's shapes, or 0
+    "row "  # the number of its first row of the factor
     "slot size position touched "  # the block, and whether the front holds anything for it yet
     "input_slot input_size input_position input_touched "
     "next_slot next_position "  # the state that a link makes
@@ -34,7 +38,8 @@ FRONT = record(
     "matrix pending_at vector",  # offsets of the matrix, its pending rows and its right-hand side
     "stride capacity "  # the room in a row, and for pending rows
     "border "  # the order of its update matrix
-    "parent first_run last_run",  # where that goes
+    "parent first_run last_run "  # where that goes
+    "blas",  # whether it is wide enough for BLAS, and its threads
 )
 # One tile, and where it is added, counted from the first of the rows that the operation works on.
 # Source 2k is list k as it stands, and 2k + 1 its transpose.
@@ -42,9 +47,23 @@ ENTRY = record("target", "source tile")
 RUN = record("", "slot target size")  # slots of a front that lie together in its parent too
 
 
+class Shape(NamedTuple):
+    """All that the instructions of an operation in a narrow front depend on."""
+
+    kind: int
+    stride: int
+    width: int  # in whole vectors
+    slot: int
+    size: int
+    touched: int
+    input_slot: int
+    input_size: int
+    input_touched: int
+
+
 @inline
-def pivots_of(op: Record) -> tuple[int, int, int]:
-    """The slot, the size and the position of the variables that an operation pivots on."""
+def pivots_of(op: Record) -> tuple[int, int]:
+    """The slot and the size of the variables that an operation pivots on."""
     if op.kind == ELIMINATE:
-        return op.slot, op.size, op.position
-    return op.input_slot, op.input_size, op.input_position
+        return op.slot, op.size
+    return op.input_slot, op.input_size

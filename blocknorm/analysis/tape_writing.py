@@ -3,45 +3,54 @@
 from __future__ import annotations
 
 from blocknorm.analysis.elimination_tree import claim
-from blocknorm.analysis.slots import LASTING_STACK
 from blocknorm.analysis.tape_records import ASSEMBLE, ELIMINATE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE
+from blocknorm.analysis.tasks import LASTING_STACK
 from blocknorm.compiled.jit import Ints, inline, kernel, routine
-from blocknorm.compiled.records import Record, Records
-from blocknorm.compiled.vector import padded
+from blocknorm.compiled.records import Record, Records, record
+from blocknorm.compiled.vector import LANES, padded
 
-PANEL = 12  # a wider block is assembled into the front, and then eliminated in pieces
-PIECE = 8
+PANEL = 8  # rows that are taken out of a front, and eliminated, together
+_BLOCK = 12  # a wider block is assembled into the front, and then eliminated in panels
+_NARROW, _MANY = 48, 64  # the greatest stride and the fewest pivots of a front that gets shapes
 MATRICES, VECTORS, MOST_MATRICES, MOST_VECTORS = range(4)  # the rows of the stacks' heights
+COUNTS = record("ops runs factor", "")  # how many have been written
 
 
 @inline
 def batch(width: int) -> int:
     """How many rows may wait. Each slows later pivots a little, but makes the update efficient."""
-    return max(PANEL, min(width // 12, 192))
-
-
-@inline
-def in_pieces(node: Record, pivot: Record) -> bool:
-    return (pivot.makes < 0) & ((node.size > PANEL) | (node.bundled != 0))
+    return max(2 * PANEL, min(width // 16, 192))
 
 
 @kernel
-def size_fronts(pivots: Records, supernodes: Records, fronts: Records) -> int:
-    """Set strides and pending rows. Return the scratch space that the widest link needs."""
-    scratch = 0
+def size_fronts(
+    pivots: Records, supernodes: Records, fronts: Records, blas_width: int
+) -> tuple[int, int]:
+    """Set strides and stacks. Return the scratch space needed, and the rows of the factor."""
+    scratch = rows = 0
     for f in range(len(fronts)):
         supernode, front = supernodes[f], fronts[f]
         front.border, front.stride = pivots[supernode.top].border, padded(supernode.width)
-        if front.stride % 128 == 0:  # else a column would crowd into a few sets of the cache
-            front.stride += 8
+        if front.stride > 64:  # an odd number of cache lines, or a column would crowd into few sets
+            front.stride |= LANES
         if f == 0 and supernode.width == front.border:  # no pivots: LAPACK can factor it in place
             front.stride = supernode.width
+        front.parent, front.blas = supernode.parent, supernode.width >= blas_width
         front.capacity = min(supernode.rows, batch(supernode.width)) + supernode.link_rows
         if supernode.rows or supernode.link_rows:
             front.capacity += 1  # the inverse marks slots in it
             work = (front.capacity + supernode.link_rows + 2) * front.stride
             scratch = max(scratch, work + (supernode.link_rows + 4) * padded(supernode.link_rows))
-    return scratch
+        supernode.narrow = front.stride <= _NARROW and supernode.pivots >= _MANY
+        supernode.row = rows = rows + supernode.rows
+
+        parent = supernodes[supernode.parent]
+        supernode.stack = LASTING_STACK
+        if not supernode.task:
+            supernode.task, even = parent.task, 1 + 2 * parent.task
+            if not supernode.outlives:
+                supernode.stack = even + (parent.stack == even)
+    return scratch, rows
 
 
 @kernel
@@ -49,6 +58,7 @@ def write_entries(
     nodes: Records,
     pivots: Records,
     front_of: Ints,
+    supernodes: Records,
     fronts: Records,
     indices: Records,
     ends: Ints,
@@ -60,24 +70,23 @@ def write_entries(
 ) -> None:
     """Say where each tile goes: into the rows of its pivot, or else into the lower triangle."""
     for node in nodes:
-        pivot = pivots[node.pivot]
-        node.slot, node.stride = indices[node.home].slot, fronts[front_of[node.pivot]].stride
-        node.lower = pivot.node < 0 or in_pieces(node, pivot)
+        pivot, f = pivots[node.pivot], front_of[node.pivot]
+        node.slot, node.stride = indices[node.home].slot, fronts[f].stride
+        # The highest slots of a front leave for good, so their rows can gather into panels.
+        gathers = pivot.width_after <= node.slot and not supernodes[f].narrow
+        in_panels = pivot.makes < 0 and (gathers or node.size > _BLOCK or node.bundled)
+        node.lower = pivot.node < 0 or in_panels
         node.row = node.slot * node.lower
     for pivot in pivots:
         if pivot.input >= 0:
             nodes[pivot.input].row = nodes[pivot.node].size
     for number in range(len(list_starts) - 1):
         for edge in range(list_starts[number], list_starts[number + 1]):
-            u, v = nodes[ends[0, edge]], nodes[ends[1, edge]]
-            flip = (u.pivot > v.pivot) | ((u.pivot == v.pivot) & (u.row > v.row))
-            near, far = (v, u) if flip else (u, v)
-            row, column = (
-                near.row,
-                far.slot if u.pivot == v.pivot else indices[edge_index[edge]].slot,
-            )
+            u, v = ends[0, edge], ends[1, edge]
+            near, flip = nodes[min(u, v)], u > v
+            row, column = near.row, near.slot if u == v else indices[edge_index[edge]].slot
             if inner.shape[1]:
-                row, column = row + inner[int(flip), edge], column + inner[1 - flip, edge]
+                row, column = row + inner[0 + flip, edge], column + inner[1 - flip, edge]
             if near.lower and row < column:
                 row, column, flip = column, row, not flip
             k = claim(pivot_starts, near.pivot)
@@ -99,109 +108,152 @@ def write_ops(
     dense_root: bool,
     ops: Records,
     runs: Records,
+    variables: Ints,
     heights: Ints,
-) -> tuple[int, int, int]:
-    """Write the operations in turn. Return their number, that of the runs, and the factor's size.
+    spans: Ints,
+    counts: Records,
+) -> None:
+    """Write the operations in turn, and the stored variable of each row of the factor.
 
     `heights` gets the present and the greatest height of each stack, for matrices and for vectors.
+    `spans` gets where the operations of each task start and stop.
     """
-    root, count, run_count, stored = len(pivots) - 1, 0, 0, 0
+    root, written = len(pivots) - 1, counts[0]
     for turn in range(root):
         p = postorder[turn]
         pivot, f = pivots[p], front_of[p]
-        node, supernode = nodes[pivot.node], supernodes[f]
-        home = indices[node.home]
-        count = _open(ops, count, supernodes, fronts, f, heights)
-        first, last, touched = pivot_starts[p], pivot_starts[p + 1], home.since < turn
-        pieces = in_pieces(node, pivot)
-        if pieces:
-            _start(ops[count], ASSEMBLE, f, pivot.width, first, last)
-            count, first, touched = count + 1, last, True
+        node, supernode, front = nodes[pivot.node], supernodes[f], fronts[f]
+        spans[supernode.task, 0] = min(spans[supernode.task, 0], written.ops)
+        _open(ops, written, supernode, front, f, heights)
+        first, last = pivot_starts[p], pivot_starts[p + 1]
+        if not (node.lower and node.slot + node.size == supernode.waiting_slot):
+            _write_panels(ops, written, supernode, f, 0, 1)
+        position = nodes[pivot.input].position if pivot.input >= 0 else node.position
+        supernode.row -= pivot.rows
+        for i in range(pivot.rows):
+            variables[supernode.row + i] = position + i
 
-        stop = node.size
-        while stop > 0:
-            start = max(stop - PIECE, 0) if pieces else 0
-            rows = stop - start if pieces else pivot.rows
-            width = home.slot + stop if pieces and pivot.width_after <= home.slot else pivot.width
-            if supernode.pending + rows > batch(width):
-                count = _flush(ops, count, supernode, f, width)
-            op = ops[count]
-            _start(op, SUBSTITUTE if pivot.makes >= 0 else ELIMINATE, f, width, first, last)
-            op.slot, op.size, op.position = home.slot + start, stop - start, node.position + start
-            op.touched, op.factor_at, op.pending, op.previous = (
-                touched,
-                stored,
-                supernode.pending,
-                supernode.previous,
+        if node.lower:
+            _assemble(ops, written, f, pivot.width, first, last)
+            supernode.waiting, supernode.waiting_slot = supernode.waiting + node.size, node.slot
+            if pivot.width_after > node.slot:
+                _write_panels(ops, written, supernode, f, pivot.width, 1)
+            else:
+                _write_panels(ops, written, supernode, f, 0, 1 if pivot.top == p else PANEL)
+        else:
+            touched = indices[node.home].since < turn
+            op = _pivot(
+                ops, written, supernode, f, pivot.width, pivot.rows, touched or pivot.makes >= 0
             )
-            op.input_slot = op.input_size = op.input_position = op.input_touched = 0
-            stored += rows * padded(width)
+            op.first, op.last, op.row, op.touched = first, last, supernode.row, touched
+            op.slot, op.size, op.position = node.slot, node.size, node.position
             if pivot.makes >= 0:
                 _describe_link(op, nodes, pivot, indices)
-            supernode.pending, supernode.previous = supernode.pending + rows, count
-            count, stop = count + 1, start
 
         if pivot.top == p:
-            count = _flush(ops, count, supernode, f, pivot.border)
-            front = fronts[f]
-            front.parent, front.first_run = supernode.parent, run_count
-            front.last_run = run_count = _write_runs(
-                indices, supernode.first_border, runs, run_count
-            )
+            _flush(ops, written, supernode, f, pivot.border)
+            spans[supernode.task, 1], front.first_run = written.ops, written.runs
+            written.runs = _write_runs(indices, supernode.first_border, runs, written.runs)
+            front.last_run = written.runs
+            if not supernode.outlives:
+                _open(
+                    ops,
+                    written,
+                    supernodes[front.parent],
+                    fronts[front.parent],
+                    front.parent,
+                    heights,
+                )
+                _start(ops, written, EXTEND_ADD, f, pivot.border)
             if supernode.stack != LASTING_STACK:
-                count = _open(ops, count, supernodes, fronts, supernode.parent, heights)
                 heights[MATRICES, supernode.stack] = front.matrix
                 heights[VECTORS, supernode.stack] = front.vector
-                _start(ops[count], EXTEND_ADD, f, pivot.border, 0, 0)
-                count += 1
     if dense_root:
-        f, width = front_of[root], pivots[root].border
-        count = _flush(
-            ops, _open(ops, count, supernodes, fronts, f, heights), supernodes[f], f, width
-        )
-        _start(ops[count], ASSEMBLE, f, width, pivot_starts[root], pivot_starts[root + 1])
-        count += 1
-    return count, run_count, stored
+        _open(ops, written, supernodes[0], fronts[0], 0, heights)
+        _write_panels(ops, written, supernodes[0], 0, 0, 1)
+        _flush(ops, written, supernodes[0], 0, pivots[root].border)
+        _assemble(ops, written, 0, pivots[root].border, pivot_starts[root], pivot_starts[root + 1])
 
 
-@inline
-def _start(op: Record, kind: int, front: int, width: int, first: int, last: int) -> None:
-    op.kind, op.front, op.width, op.first, op.last = kind, front, width, first, last
+@routine
+def _start(ops: Records, written: Record, kind: int, front: int, width: int) -> Record:
+    op = ops[written.ops]
+    op.pending = op.first = op.last = op.shape = op.slot = op.size = op.position = op.touched = 0
+    op.input_slot = op.input_size = op.input_touched = 0
+    op.kind, op.front, op.width = kind, front, width
+    written.ops += 1
+    return op
 
 
 @routine
 def _open(
-    ops: Records, count: int, supernodes: Records, fronts: Records, f: int, heights: Ints
-) -> int:
-    supernode, front = supernodes[f], fronts[f]
+    ops: Records, written: Record, supernode: Record, front: Record, f: int, heights: Ints
+) -> None:
     if supernode.opened:
-        return count
+        return
     supernode.opened, stack = 1, supernode.stack
     front.matrix, front.vector = heights[MATRICES, stack], heights[VECTORS, stack]
     heights[MATRICES, stack] += padded(front.stride * (front.stride + front.capacity))
     heights[VECTORS, stack] += padded(front.stride)
     heights[MOST_MATRICES, stack] = max(heights[MOST_MATRICES, stack], heights[MATRICES, stack])
     heights[MOST_VECTORS, stack] = max(heights[MOST_VECTORS, stack], heights[VECTORS, stack])
-    if stack == LASTING_STACK:  # it starts as zeros, and clearing it would only touch its memory
-        return count
-    _start(ops[count], OPEN, f, supernode.width, 0, 0)
-    return count + 1
+    if stack != LASTING_STACK:  # that starts as zeros, and clearing it would only touch its memory
+        _start(ops, written, OPEN, f, supernode.width)
 
 
 @routine
-def _flush(ops: Records, count: int, supernode: Record, f: int, width: int) -> int:
-    if supernode.pending == 0:
-        return count
-    _start(ops[count], FLUSH, f, width, 0, 0)
-    ops[count].pending, ops[count].previous = supernode.pending, supernode.previous
-    supernode.pending, supernode.previous = 0, -1
-    return count + 1
+def _assemble(ops: Records, written: Record, f: int, width: int, first: int, last: int) -> None:
+    before = ops[max(written.ops - 1, 0)]
+    if written.ops and before.kind == ASSEMBLE and before.front == f and before.last == first:
+        before.last = last
+    else:
+        op = _start(ops, written, ASSEMBLE, f, width)
+        op.first, op.last = first, last
+
+
+@routine
+def _write_panels(
+    ops: Records, written: Record, supernode: Record, f: int, width: int, least: int
+) -> None:
+    """Eliminate the rows that have gathered, from the highest, while there are at least `least`."""
+    while supernode.waiting >= least:
+        rows, stop = min(supernode.waiting, PANEL), supernode.waiting_slot + supernode.waiting
+        op = _pivot(ops, written, supernode, f, max(width, stop), rows, True)
+        supernode.waiting -= rows
+        op.slot, op.size, op.row, op.touched = (
+            stop - rows,
+            rows,
+            supernode.row + supernode.waiting,
+            1,
+        )
+
+
+@routine
+def _pivot(
+    ops: Records, written: Record, supernode: Record, f: int, width: int, rows: int, reads: bool
+) -> Record:
+    """Start an elimination. In a narrow front, one that `reads` the front finds no row pending."""
+    if supernode.pending + rows > batch(width) or (supernode.narrow and reads):
+        _flush(ops, written, supernode, f, width)
+    op = _start(ops, written, ELIMINATE, f, width)
+    op.factor_at, op.pending, op.previous = written.factor, supernode.pending, supernode.previous
+    supernode.pending, supernode.previous = supernode.pending + rows, written.ops - 1
+    written.factor += rows * padded(width)
+    return op
+
+
+@routine
+def _flush(ops: Records, written: Record, supernode: Record, f: int, width: int) -> None:
+    if supernode.pending:
+        op = _start(ops, written, FLUSH, f, width)
+        op.pending, op.previous = supernode.pending, supernode.previous
+        supernode.pending, supernode.previous = 0, -1
 
 
 @inline
 def _describe_link(op: Record, nodes: Records, pivot: Record, indices: Records) -> None:
     op.next_slot, op.next_position = indices[pivot.next_index].slot, nodes[pivot.makes].position
-    op.chain, op.link = pivot.chain, pivot.link
+    op.kind, op.chain, op.link = SUBSTITUTE, pivot.chain, pivot.link
     if pivot.input >= 0:
         node = nodes[pivot.input]
         op.input_slot, op.input_size = indices[node.home].slot, node.size

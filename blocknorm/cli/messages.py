@@ -64,7 +64,6 @@ def show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
 
 
 def _compiling_notice() -> contextlib.AbstractContextManager:
-    from blocknorm.compiled.events import on_compiling
+    from blocknorm.compiled.events import announce_compiling, on_compiling
 
-    notice = "compiling for this machine; later runs start at once"
-    return on_compiling(functools.cache(lambda: remark(notice)))  # so it is given once
+    return on_compiling(announce_compiling)  # also where the stream is no terminal

@@ -3,8 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
+
+
+@functools.cache  # so it is said once
+def announce_compiling() -> None:
+    print(
+        "blocknorm is compiling for this machine; later runs start at once",
+        file=sys.stderr,
+        flush=True,
+    )
+
+
+def announce_on_terminal() -> None:
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # there may be no such stream
+        if sys.stderr.isatty():
+            announce_compiling()
 
 
 @contextlib.contextmanager

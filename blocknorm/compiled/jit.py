@@ -19,6 +19,7 @@ import numpy as np
 from numba import extending
 from numpy.typing import NDArray
 
+from blocknorm.compiled.allocator import keep_freed_pages
 from blocknorm.compiled.numba_cache import keep_compiled
 from blocknorm.errors import BlocknormWarning, LibraryError, library_errors, warn
 
@@ -29,6 +30,8 @@ Kind = Literal["kernel", "array kernel", "routine", "inline"]
 
 # To a type checker, the first argument of an intrinsic would seem to be the caller's to give.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+
+keep_freed_pages()
 
 
 def kernel(function: Function) -> Function:

@@ -15,6 +15,7 @@ import numba
 import numpy as np
 
 from blocknorm.compiled import cache
+from blocknorm.compiled.events import announce_on_terminal
 from blocknorm.errors import warn
 
 _warned = False
@@ -38,6 +39,7 @@ def keep_compiled(dispatcher: Any, name: str, fingerprint: str) -> None:
                     context.refresh()
                     if data := cache.read(key(signature), stamp):
                         return compiler.CompileResult._rebuild(context, *pickle.loads(data))
+                announce_on_terminal()
                 return None
 
             def save_overload(self, *arguments: Any, **more: Any) -> None:

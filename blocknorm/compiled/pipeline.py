@@ -18,6 +18,13 @@ from numba.core.ir_utils import build_definitions
 from numba.core.untyped_passes import LiteralUnroll
 from numba.extending import intrinsic
 
+from blocknorm.compiled.shortcuts import (
+    KernelLibrary,
+    RoutineLibrary,
+    remembering,
+    without_collection,
+)
+
 
 @intrinsic
 def _unsigned(typing: Any, index: Any) -> Any:
@@ -39,6 +46,26 @@ def _plain_loops(typing: Any) -> Any:
     return types.void(), emit
 
 
+def _extreme(relation: str) -> Any:
+    """`min` or `max` of two numbers. Numba compiles a function for each pair of types."""
+
+    def choose(typing: Any, a: Any, b: Any) -> Any:
+        real = isinstance(a, types.Float) or isinstance(b, types.Float)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            compare = builder.fcmp_ordered if real else builder.icmp_signed
+            return builder.select(compare(relation, args[1], args[0]), args[1], args[0])
+
+        number = types.float64 if real else types.int64
+        return number(number, number), emit
+
+    return intrinsic(choose)
+
+
+_NEEDLESS = {"InlineClosureLikes", "InlineOverloads", "NopythonRewrites"}  # for array expressions
+_BUILT_IN = {min: _extreme("<"), max: _extreme(">")}
+
+
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Rewrite(FunctionPass):
     _name = "blocknorm_rewrite"
@@ -52,6 +79,8 @@ class _Rewrite(FunctionPass):
             statements, block.body = block.body, []
             for statement in statements:
                 access = statement.value if isinstance(statement, ir.Assign) else statement
+                if isinstance(access, ir.Global) and (access.value is min or access.value is max):
+                    access.value = _BUILT_IN[access.value]
                 if isinstance(access, ir.SetItem) or getattr(access, "op", "") == "getitem":
                     access.index = _call(block, _unsigned, access.index)
                 if label == min(blocks) and statement is statements[-1]:
@@ -72,8 +101,22 @@ def _call(block: Any, function: Any, *args: Any) -> Any:
 
 
 class Pipeline(CompilerBase):
+    def compile_extra(self, function: Any) -> Any:
+        with (
+            without_collection(),
+            remembering(self.state.typingctx, "resolve_function_type"),
+            remembering(self.state.targetctx, "make_array"),
+            remembering(self.state.targetctx, "get_function"),
+        ):
+            return super().compile_extra(function)
+
     def define_pipelines(self) -> list[Any]:
+        state = self.state
+        library = RoutineLibrary if state.flags.no_cpython_wrapper else KernelLibrary
+        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [each for each in passes.passes if each[0].__name__ not in _NEEDLESS]
         passes.add_pass_after(_Rewrite, LiteralUnroll)
         passes.finalize()
         return [passes]

@@ -12,6 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
+from blocknorm.compiled.code import Code
 from blocknorm.compiled.jit import Floats, inline, intrinsic, routine
 from blocknorm.compiled.vector import LANES, element_pointer, fma, load, padded, splat, store
 
@@ -22,6 +23,38 @@ for _name in ("dgemm", "dsyrk"):
     )
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+def _block_of(pieces: int) -> Any:
+    """`multiply_add` for eight rows of so many vectors."""
+
+    def block(
+        typing: Any, C: Any, c: Any, c_stride: Any, sign: Any, A: Any, a: Any, a_row: Any,
+        a_step: Any, B: Any, b: Any, b_stride: Any, depth: Any,
+    ) -> Any:  # fmt: skip
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            out, c, c_stride, sign, left, a, a_row, a_step, right, b, b_stride, depth = args
+            code, width, mul = Code(builder), _I64(pieces * LANES), builder.mul
+            out = _matrix(context, builder, C, out, c, c_stride, _I64(LANES), width)
+            right = _matrix(context, builder, B, right, b, b_stride, depth, width)
+            span = builder.add(mul(a_row, _I64(LANES - 1)), _I64(1))
+            left = _matrix(context, builder, A, left, a, a_step, depth, span)
+            code.multiply_block(
+                lambda i: code.at(out, c_stride, i),
+                sign,
+                lambda i, k: code.number(code.at(left, a_row, i), mul(k, a_step)),
+                lambda k: code.at(right, mul(k, b_stride)),
+                pieces,
+                depth,
+            )
+
+        n = types.int64
+        return types.void(C, n, n, types.float64, A, n, n, n, B, n, n, n), emit
+
+    return intrinsic(block)
+
+
+_block, _wide_block = _block_of(1), _block_of(3)
 
 
 @routine
@@ -43,9 +76,19 @@ def multiply_add(
 ) -> None:
     """C[i, :] += sign * sum over k of A[a + i a_row + k a_step] B[k, :], in whole vectors.
 
-    Three rows at a time share each load of B, and suit blocks of 3, 6 and 9.
+    Eight rows at a time keep the processor busy. Of the rest, three at a time share each load of
+    B, and suit blocks of 3, 6 and 9.
     """
-    factor, i = splat(sign), 0
+    factor, i, whole = splat(sign), 0, padded(width) - padded(width) % (3 * LANES)
+    while i + LANES <= rows and rows != 9 and depth:
+        left, at = a + i * a_row, c + i * c_stride
+        for j in range(0, whole, 3 * LANES):
+            _wide_block(
+                C, at + j, c_stride, sign, A, left, a_row, a_step, B, b + j, b_stride, depth
+            )
+        for j in range(whole, width, LANES):
+            _block(C, at + j, c_stride, sign, A, left, a_row, a_step, B, b + j, b_stride, depth)
+        i += LANES
     while i + 3 <= rows:
         for j in range(0, width, LANES):
             first = second = third = splat(0.0)
@@ -57,7 +100,6 @@ def multiply_add(
             _add_three(C, c + i * c_stride + j, c_stride, factor, first, second, third)
         i += 3
     while i < rows:
-        whole = padded(width) - padded(width) % (3 * LANES)
         for j in range(0, whole, 3 * LANES):  # three sums at a time here too, since each must wait
             first = second = third = splat(0.0)
             for k in range(depth):

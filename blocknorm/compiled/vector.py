@@ -15,9 +15,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
+from blocknorm.compiled.code import LANES, Code
 from blocknorm.compiled.jit import Floats, inline, intrinsic, kernel
 
-LANES = 8
 NO_WEIGHTS = np.empty(0)
 _I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
@@ -243,6 +243,28 @@ def axpy(y: Floats, y0: int, alpha: float, x: Floats, x0: int, n: int) -> None:
         rest = n - j
         value = fma(factor, load_part(x, x0 + j, rest), load_part(y, y0 + j, rest))
         store_part(y, y0 + j, rest, value)
+
+
+@intrinsic
+def _add_four(typing: Any, y: Any, y0: Any, x: Any, x0: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = element_pointer(context, builder, y, args[0], args[1], _I64(4))
+        source, code = (
+            element_pointer(context, builder, x, args[2], args[3], _I64(4)),
+            Code(builder),
+        )
+        code.store(target, 0, builder.fadd(code.load(target, 0, 4), code.load(source, 0, 4)))
+
+    return types.void(y, types.int64, x, types.int64), emit
+
+
+@inline
+def add_row(y: Floats, y0: int, x: Floats, x0: int, n: int) -> None:
+    """y[y0 : y0 + n] += x[x0 : x0 + n]. Rows are often short, and masked stores slow."""
+    for j in range(0, n - 3, 4):
+        _add_four(y, y0 + j, x, x0 + j)
+    for j in range(n & -4, n):
+        y[y0 + j] += x[x0 + j]
 
 
 @inline

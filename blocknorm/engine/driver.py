@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from blocknorm.analysis.tape import Tape
 from blocknorm.compiled.array_table import ArrayTable, address_of
-from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.compiled.records import Records
+from blocknorm.compiled.threads import in_threads
+from blocknorm.engine import generated
 from blocknorm.engine.backends import Breakdown, Factor
 from blocknorm.engine.factor import run_factor
 from blocknorm.engine.remainder import Remainder, UpdateMatrices
@@ -33,14 +37,18 @@ def eliminate(
     """
     assert [each.shape for each in values] == [each.values.shape for each in tape.tiles]
     tiles, done = ArrayTable(values), Elimination(tape, links, len(information))
-    arena = _aligned(np.zeros, tape.arena)
-    broken, done.loss = run_factor(
-        tape.ops, tape.fronts, tape.entries, tape.runs, tiles.table, done.links.table,
-        information, shift, arena, _aligned(np.empty, tape.scratch),
-        done.factor, done.reciprocals, done.unreduced,
-    )  # fmt: skip
-    if broken >= 0:
-        raise Breakdown(broken)
+    arena, code = _aligned(np.zeros, tape.arena), generated.kernels(tape.shapes, "factor")
+    sources = tape.entries, tiles.table, generated.tile_kernels(tape.tile_shapes)
+    given = *done.program, *sources, information, shift if shift.any() else shift[:0]
+
+    def factor(first: int, last: int, work: Floats) -> float:
+        loss = np.ones(1)
+        broken = run_factor(*given, done.unreduced, arena, code, loss, first, last, work)
+        if broken >= 0:
+            raise Breakdown(broken)
+        return loss[0]
+
+    done.loss = float(max(_run(tape, factor)))
     return done, Remainder(done.updates, arena, values, shift[tape.remaining])
 
 
@@ -50,7 +58,10 @@ class Elimination:
     def __init__(self, tape: Tape, links: Sequence[Floats], length: int) -> None:
         self.tape, self.updates = tape, UpdateMatrices(tape)
         self.links = ArrayTable([each.reshape(-1, *each.shape[2:]) for each in links])
-        self.factor, self.reciprocals = _aligned(np.empty, tape.factor), np.empty(length)
+        self.factor, self.reciprocals = (
+            _aligned(np.empty, tape.factor),
+            np.empty(len(tape.variables)),
+        )
         self.unreduced = np.zeros((2, length))  # see `link_substitution`
         self.loss = 1.0  # the largest factor by which cancellation shrank a diagonal element
 
@@ -67,7 +78,8 @@ class Elimination:
     def forward(self, X: Floats) -> Floats:
         """Substitute forwards in place, and return the right-hand sides of what remains."""
         tape, updates, vectors = self.tape, self.updates, self._vectors(len(X))
-        run_forward(*self._program(), self.reciprocals, X, vectors, self._work())
+        code = generated.kernels(tape.shapes, "forward")
+        _run(tape, partial(run_forward, *self.program, X, vectors, code))
         reduced = X[:, tape.remaining]
         np.add.at(reduced.T, updates.index, vectors[:, updates.vector].T)
         return reduced
@@ -76,30 +88,48 @@ class Elimination:
         """Substitute backwards in place, from the solutions of what remains."""
         tape, updates, vectors = self.tape, self.updates, self._vectors(len(X))
         X[:, tape.remaining], vectors[:, updates.vector] = solved, solved[:, updates.index]
-        run_backward(*self._program(), X, vectors, self._work())
+        code = generated.kernels(tape.shapes, "backward")
+        _run(tape, partial(run_backward, *self.program, X, vectors, code), backwards=True)
 
     def inverse(self, rest: Factor, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The diagonal of inv(N) over the stored variables, and if asked, inv(N) on N's tiles."""
         tape = self.tape
-        arena, variances = _aligned(np.zeros, tape.arena), np.zeros(len(self.reciprocals))
+        arena, variances = _aligned(np.zeros, tape.arena), np.zeros(self.unreduced.shape[1])
         tiles = ArrayTable([np.empty(each.values.shape) for each in tape.tiles] if on_tiles else [])
         variances[tape.remaining] = self.updates.fill_inverse(rest, arena, tiles.arrays)
-        outputs = variances, tiles.table
-        run_inverse(*self._program(), self.reciprocals, tape.entries, arena, self._work(), *outputs)
+        given = *self.program, tape.entries, arena, variances, tiles.table
+        _run(tape, partial(run_inverse, *given), backwards=True)
         return variances, tiles.arrays
 
-    def _program(self) -> tuple[Records, Records, Records, Records, Floats]:
-        return self.tape.ops, self.tape.fronts, self.tape.runs, self.links.table, self.factor
+    @property
+    def program(self) -> tuple[Records, Records, Records, Ints, Records, Floats, Floats]:
+        """The first arguments of every pass."""
+        tape, numbers = self.tape, (self.links.table, self.factor, self.reciprocals)
+        return tape.ops, tape.fronts, tape.runs, tape.variables, *numbers
 
     def _vectors(self, count: int) -> Floats:
         return _aligned(np.zeros, count * self.tape.vectors).reshape(count, self.tape.vectors)
 
-    def _work(self) -> Floats:
-        return _aligned(np.empty, self.tape.scratch)
+
+def _run(tape: Tape, run: Callable[..., Any], *, backwards: bool = False) -> list[Any]:
+    """Call `run(first, last, work)` on the tape's tasks at once, and on the top between them."""
+
+    def span(ends: tuple[int, int]) -> Any:
+        return run(*ends, _aligned(np.empty, tape.scratch))
+
+    if not tape.tasks:
+        return [span((0, len(tape.ops)))]
+    ends = [0, *(end for task in sorted(tape.tasks) for end in task), len(tape.ops)]
+    top = [*zip(ends[::2], ends[1::2], strict=True)]
+    if backwards:
+        return [*map(span, reversed(top)), *in_threads(span, tape.tasks)]
+    return [*in_threads(span, tape.tasks), *map(span, top)]
 
 
 def _aligned(make: Callable[[int], Floats], size: int) -> Floats:
     """An array that starts on a cache line, so that no vector straddles two."""
     array = make(size + 8)
+    if size < 4096:  # it would not repay asking for the address
+        return array[:size]
     start = -address_of(array) % 64 // 8
     return array[start : start + size]

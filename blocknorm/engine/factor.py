@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE
+from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE, pivots_of
 from blocknorm.compiled.array_table import array_at
-from blocknorm.compiled.jit import Floats, kernel
-from blocknorm.compiled.records import Records
+from blocknorm.compiled.generator import call, pointer
+from blocknorm.compiled.jit import Floats, Ints, inline, kernel
+from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import clear
 from blocknorm.engine.frontal_matrix import assemble, extend_add, flush, pivot_rows, take_rows
 from blocknorm.engine.link_substitution import (
@@ -22,63 +23,103 @@ from blocknorm.engine.link_substitution import (
 def run_factor(
     ops: Records,
     fronts: Records,
-    entries: Records,
     runs: Records,
-    tiles: Records,
+    variables: Ints,
     links: Records,
-    information: Floats,
-    shift: Floats,
-    arena: Floats,
-    work: Floats,
     factor: Floats,
     reciprocals: Floats,
+    entries: Records,
+    tiles: Records,
+    tile_kernels: Ints,
+    information: Floats,
+    shift: Floats,
     unreduced: Floats,
-) -> tuple[int, float]:
-    """Factor N + diag(shift).
+    arena: Floats,
+    generated: Ints,
+    loss: Floats,
+    first: int,
+    last: int,
+    work: Floats,
+) -> int:
+    """Factor N + diag(shift), by the operations from `first` to `last`. The shift may be empty.
 
-    Return the stored variable at which that broke down, or -1; and the largest factor by which
-    cancellation shrank the diagonal of a state or a pivot at the links.
+    Return the stored variable at which that broke down, or -1. `loss[0]` rises to the largest
+    factor by which cancellation shrank the diagonal of a state or a pivot at the links.
     """
-    loss = 1.0
-    for op in ops:
-        front = fronts[op.front]
-        stride = front.stride
+    for op_index in range(first, last):
+        op = ops[op_index]
+        front, code = fronts[op.front], generated[op.shape]
+        F, stride = front.matrix, front.stride
+        if op.kind == FLUSH:
+            if code:
+                call(code, (pointer(arena, F), pointer(arena, front.pending_at), op.pending))
+            else:
+                flush(arena, front, op.width, op.pending)
+            continue
+        if op.kind == EXTEND_ADD:
+            extend_add(arena, front, fronts[front.parent], runs)
+            continue
         if op.kind == OPEN:
             for i in range(op.width):
-                clear(arena, front.matrix + i * stride, i + 1)
-        elif op.kind == FLUSH:
-            flush(arena, front, op.width, op.pending)
-        elif op.kind == EXTEND_ADD:
-            extend_add(arena, front, fronts[front.parent], runs)
-        elif op.kind == ASSEMBLE:
-            assemble(arena, front.matrix, stride, op, entries, tiles)
+                clear(arena, F + i * stride, i + 1)
+            continue
+
+        rows, linked = front.pending_at + op.pending * stride, op.kind == SUBSTITUTE
+        clear(arena, rows, (op.size + op.input_size) * stride)
+        for i in range(op.size + op.input_size if len(shift) else 0):
+            variable = position_of(op, i) if linked else variables[op.row + i]
+            arena[rows + i * stride + slot_of(op, i)] = shift[variable]
+        assemble(
+            arena, F if op.kind == ASSEMBLE else rows, stride, op, entries, tiles, tile_kernels
+        )
+        if op.kind == ASSEMBLE:
+            continue
+
+        slot, size = pivots_of(op)
+        own = pointer(arena, F), pointer(arena, rows), pointer(factor, op.factor_at)
+        if code and linked:
+            source = links[op.chain]
+            done = call(code, (
+                *own, pointer(reciprocals, op.row), source.address + 8 * map_of(op, source),
+                pointer(work, 0), pointer(information, 0), pointer(unreduced, 0), len(information),
+                op.position, op.input_position, pointer(loss, 0),
+            ))  # fmt: skip
+        elif code:
+            done = call(code, (*own, pointer(reciprocals, op.row)))
         else:
-            rows, linked = front.pending_at + op.pending * stride, op.kind == SUBSTITUTE
-            for i in range(op.size + op.input_size):
-                clear(arena, rows + i * stride, op.width)
-                if shift[position_of(op, i)]:
-                    arena[rows + i * stride + slot_of(op, i)] = shift[position_of(op, i)]
-            assemble(arena, rows, stride, op, entries, tiles)
-            slot, size, position = op.slot, op.size, op.position
             if op.touched:
-                take_rows(arena, front, op, slot, size, rows)
+                take_rows(arena, front, op, op.slot, op.size, rows)
             if linked:
-                slot, size, position = op.input_slot, op.input_size, op.input_position
-                if op.input_touched:
-                    take_rows(arena, front, op, slot, size, rows + op.size * stride)
-                source = links[op.chain]
-                maps, M, pitch = (
-                    array_at(source.address, source.length),
-                    map_of(op, source),
-                    source.width,
+                _substitute(
+                    arena, front, op, rows, links[op.chain], information, unreduced, loss, work
                 )
-                loss = track_cancellation(
-                    arena, rows, stride, op, maps, M, pitch, information, work, unreduced, loss
-                )
-                change_variables(arena, front, op, rows, maps, M, pitch, work)
-            done = pivot_rows(arena, rows, stride, op, slot, size, position, factor, reciprocals)
-            if done < size:
-                return position + done, loss
-            for i in range(position, position + size):
-                loss = max(loss, unreduced[FOR_RANK, i] * reciprocals[i])
-    return -1, loss
+            done = pivot_rows(arena, rows, stride, op, slot, size, factor, reciprocals)
+        if done < size:
+            return variables[op.row + done]
+        if len(links) and (linked or op.touched):
+            worst = loss[0]
+            for i in range(op.row, op.row + size):
+                worst = max(worst, unreduced[FOR_RANK, variables[i]] * reciprocals[i])
+            loss[0] = worst
+    return -1
+
+
+@inline
+def _substitute(
+    arena: Floats,
+    front: Record,
+    op: Record,
+    rows: int,
+    source: Record,
+    information: Floats,
+    unreduced: Floats,
+    loss: Floats,
+    work: Floats,
+) -> None:
+    maps, M, pitch = array_at(source.address, source.length), map_of(op, source), source.width
+    if op.input_touched:
+        take_rows(arena, front, op, op.input_slot, op.input_size, rows + op.size * front.stride)
+    loss[0] = track_cancellation(
+        arena, rows, front.stride, op, maps, M, pitch, information, work, unreduced, loss[0]
+    )
+    change_variables(arena, front, op, rows, maps, M, pitch, work)

@@ -10,19 +10,19 @@ from __future__ import annotations
 import math
 
 from blocknorm.compiled.array_table import array_at
-from blocknorm.compiled.jit import Floats, inline
+from blocknorm.compiled.generator import call, pointer
+from blocknorm.compiled.jit import Floats, Ints, inline
 from blocknorm.compiled.products import multiply_add, subtract_gram
 from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import (
     LANES,
     add,
-    axpy,
+    add_row,
     fma,
     load,
     load_part,
     mul,
     padded,
-    prefetch,
     splat,
     sqrt,
     store,
@@ -52,36 +52,37 @@ def add_tile(
             arena[target + i * stride] += values[start + i * step]
     else:
         for i in range(height):
-            axpy(arena, target + i * stride, 1.0, values, start + i * step, width)
+            add_row(arena, target + i * stride, values, start + i * step, width)
 
 
 @inline
 def assemble(
-    arena: Floats, base: int, stride: int, op: Record, entries: Records, arrays: Records
+    arena: Floats,
+    base: int,
+    stride: int,
+    op: Record,
+    entries: Records,
+    arrays: Records,
+    kernels: Ints,
 ) -> None:
     """Add the operation's tiles: the paper's equations [15] and [16]."""
     k = op.first
-    while k < op.last:  # tiles from one list come together, and share their shape
-        number = entries[k].source
-        source, transposed = arrays[number >> 1], number & 1 != 0
-        height, width, values = source.height, source.width, array_at(source.address, source.length)
-        if height * width == 1:
-            while k < op.last and entries[k].source == number:
-                arena[base + entries[k].target] += values[entries[k].tile]
-                k += 1
-        elif height == 1 and width <= LANES:
-            step = stride if transposed else 1
-            while k < op.last and entries[k].source == number:
-                target, start = base + entries[k].target, entries[k].tile * width
-                prefetch(values, start + 64)
-                for j in range(width):
-                    arena[target + j * step] += values[start + j]
-                k += 1
+    while k < op.last:
+        entry = entries[k]
+        source, code = arrays[entry.source >> 1], kernels[entry.source]
+        if code:
+            target, first = pointer(arena, base), pointer(entries, k)
+            k += call(code, (target, stride, source.address, first, op.last - k))
         else:
-            target, start = base + entries[k].target, entries[k].tile * height * width
-            for j in range(0, min(height * width, 64), LANES):  # the next tile
-                prefetch(values, start + height * width + j)
-            add_tile(arena, target, stride, values, start, width, height, width, transposed)
+            values, height, width = (
+                array_at(source.address, source.length),
+                source.height,
+                source.width,
+            )
+            add_tile(
+                arena, base + entry.target, stride, values, entry.tile * height * width, width,
+                height, width, entry.source & 1 != 0,
+            )  # fmt: skip
             k += 1
 
 
@@ -120,7 +121,6 @@ def pivot_rows(
     op: Record,
     slot: int,
     size: int,
-    position: int,
     factor: Floats,
     reciprocals: Floats,
 ) -> int:
@@ -134,7 +134,7 @@ def pivot_rows(
         d = arena[row + slot + i]
         if not 0.0 < d < math.inf:
             return i
-        reciprocals[position + i] = reciprocal = 1.0 / d
+        reciprocals[op.row + i] = reciprocal = 1.0 / d
         for k in range(i + 1, size):
             multiplier = splat(-arena[row + slot + k] * reciprocal)
             for j in range(0, op.width, LANES):
@@ -152,11 +152,12 @@ def pivot_rows(
 def flush(arena: Floats, front: Record, width: int, pending: int) -> None:
     """F -= W'W"""
     F, W, stride = front.matrix, front.pending_at, front.stride
-    if width * width * pending > 400_000:
+    if front.blas:
         subtract_gram(arena, F, W, stride, width, pending)
         return
-    for i in range(0, width, 3):
-        rows = min(3, width - i)
+    step = LANES if width > 2 * LANES else 3
+    for i in range(0, width, step):
+        rows = min(step, width - i)
         multiply_add(
             arena, F + i * stride, stride, -1.0, arena, W + i, 1, stride, arena, W, stride,
             rows, i + rows, pending,
@@ -179,4 +180,4 @@ def extend_add(arena: Floats, child: Record, parent: Record, runs: Records) -> N
             )  # fmt: skip
         for i in range(down.size):
             target = parent.matrix + (down.target + i) * parent.stride + down.target
-            axpy(arena, target, 1.0, arena, row + i * child.stride + down.slot, i + 1)
+            add_row(arena, target, arena, row + i * child.stride + down.slot, i + 1)

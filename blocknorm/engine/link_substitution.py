@@ -103,7 +103,9 @@ def track_cancellation(
             unreduced[FOR_LOSS, position] = 0.0
             for k in range(both):
                 held = abs(arena[rows + k * stride + slot_of(op, k)])
-                unreduced[FOR_LOSS, position] += held * maps[M + k * pitch + c] ** 2
+                unreduced[FOR_LOSS, position] += (
+                    held * maps[M + k * pitch + c] * maps[M + k * pitch + c]
+                )
     return loss
 
 

@@ -87,6 +87,7 @@ class Remainder:
         self, updates: UpdateMatrices, arena: Floats, values: Sequence[Floats], shift: Floats
     ) -> None:
         self.size, self.dense = updates.size, updates.tape.dense
+        self.between_tasks = bool(updates.tape.tasks)  # whose threads need the cores again at once
         if self.dense:
             self._lower = np.ascontiguousarray(updates.root(arena))
             self._lower.reshape(-1)[:: self.size + 1] += shift

@@ -17,13 +17,14 @@ from __future__ import annotations
 
 from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE, pivots_of
 from blocknorm.compiled.array_table import array_at
-from blocknorm.compiled.jit import Floats, inline, kernel, routine
+from blocknorm.compiled.jit import Floats, Ints, inline, kernel, routine
 from blocknorm.compiled.products import multiply_add, negative_product
 from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, padded, store
 from blocknorm.engine.link_substitution import combine_rows, map_of, position_of, slot_of
 
 _WIDE = 96
+_DEPTH = 64
 
 
 @kernel
@@ -31,17 +32,20 @@ def run_inverse(
     ops: Records,
     fronts: Records,
     runs: Records,
+    variables: Ints,
     links: Records,
     factor: Floats,
     reciprocals: Floats,
     entries: Records,
     arena: Floats,
-    work: Floats,
     variances: Floats,
     targets: Records,
+    start: int,
+    stop: int,
+    work: Floats,
 ) -> None:
     """Fill in the diagonal of Q, and Q on the tiles if there are `targets` for it."""
-    for op_index in range(len(ops) - 1, -1, -1):
+    for op_index in range(stop - 1, start - 1, -1):
         op = ops[op_index]
         front = fronts[op.front]
         Q, stride = front.matrix, front.stride
@@ -52,12 +56,12 @@ def run_inverse(
                 _start_batch(ops, op, front, factor, arena, work)
         elif op.kind != OPEN:
             if op.kind != ASSEMBLE:
-                slot, size, position = pivots_of(op)
+                slot, size = pivots_of(op)
                 for i in range(size - 1, -1, -1):
                     row = op.factor_at + i * padded(op.width)
                     _cofactors(arena, front, op, i, factor, row, work)
-                    work[slot + i] = reciprocals[position + i] - dot(factor, row, work, 0, op.width)
-                    variances[position + i] = work[slot + i]
+                    work[slot + i] = reciprocals[op.row + i] - dot(factor, row, work, 0, op.width)
+                    variances[variables[op.row + i]] = work[slot + i]
                     _set_row(arena, front, slot + i, work, 0, op.width)
             if op.kind == SUBSTITUTE:
                 _undo_link(arena, front, op, links[op.chain], work)
@@ -121,9 +125,27 @@ def _start_batch(
             for j in range(flush.width):
                 work[at + j] = factor[row + j] * (1.0 - arena[dirty + j])
         op_index = op.previous
-    if flush.width:
-        negative_product(
-            arena, front.pending_at, work, front.matrix, stride, flush.pending, flush.width
+    Y, Q, rows, width = front.pending_at, front.matrix, flush.pending, flush.width
+    if front.blas and width:
+        negative_product(arena, Y, work, Q, stride, rows, width)
+        return
+    for k in range(0, width, _DEPTH):  # so that these rows of Q stay in the cache
+        depth = min(_DEPTH, width - k)
+        multiply_add(
+            arena,
+            Y,
+            stride,
+            -1.0,
+            work,
+            k,
+            stride,
+            1,
+            arena,
+            Q + k * stride,
+            stride,
+            rows,
+            width,
+            depth,
         )
 
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from blocknorm.analysis.tape_records import ELIMINATE, EXTEND_ADD, SUBSTITUTE, pivots_of
 from blocknorm.compiled.array_table import array_at
-from blocknorm.compiled.jit import Floats, inline, kernel
+from blocknorm.compiled.generator import call, pointer
+from blocknorm.compiled.jit import Floats, Ints, inline, kernel
 from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import (
     LANES,
@@ -29,17 +30,22 @@ def run_forward(
     ops: Records,
     fronts: Records,
     runs: Records,
+    variables: Ints,
     links: Records,
     factor: Floats,
     reciprocals: Floats,
     X: Floats,
     vectors: Floats,
+    generated: Ints,
+    start: int,
+    stop: int,
     work: Floats,
 ) -> None:
     """y = inv(D) inv(L) b: the right-hand sides of the paper's [4] to [7], [19] and [20]."""
-    for op in ops:
+    for op_index in range(start, stop):
+        op = ops[op_index]
         front = fronts[op.front]
-        first = front.vector
+        first, code = front.vector, generated[op.shape]
         if op.kind == EXTEND_ADD:
             parent = fronts[front.parent].vector
             for r in range(len(X)):
@@ -48,21 +54,41 @@ def run_forward(
                         own, theirs = first + runs[k].slot + i, parent + runs[k].target + i
                         vectors[r, theirs] += vectors[r, own]
                         vectors[r, own] = 0.0
-        elif op.kind in (ELIMINATE, SUBSTITUTE):
-            (slot, size, position), width = pivots_of(op), padded(op.width)
+        elif code:
+            for r in range(len(X)):
+                own = (
+                    _pointers(op, r, X, vectors, first, variables, factor),
+                    pointer(reciprocals, op.row),
+                )
+                if op.kind == ELIMINATE:
+                    call(code, (*own[0], own[1]))
+                else:
+                    source, state = links[op.chain], pointer(X, r * X.shape[1] + op.position)
+                    call(code, (*own[0], own[1], source.address + 8 * map_of(op, source), state))
+        elif (op.kind == ELIMINATE) | (op.kind == SUBSTITUTE):
+            (slot, size), width = pivots_of(op), padded(op.width)
             for r in range(len(X)):
                 v = r * vectors.shape[1] + first
                 if op.kind == SUBSTITUTE:
                     _link_forward(op, links[op.chain], X, r, vectors, first, work)
                 for i in range(size):
                     y, row = (
-                        vectors[r, first + slot + i] + X[r, position + i],
+                        vectors[r, first + slot + i] + X[r, variables[op.row + i]],
                         op.factor_at + i * width,
                     )
-                    X[r, position + i] = y * reciprocals[position + i]
+                    X[r, variables[op.row + i]] = y * reciprocals[op.row + i]
                     for j in range(0, width, LANES):
                         values = fma(splat(-y), load(factor, row + j), load(vectors, v + j))
                         store(vectors, v + j, without(values, slot + i - j, 1))
+
+
+@inline
+def _pointers(
+    op: Record, r: int, X: Floats, vectors: Floats, first: int, variables: Ints, factor: Floats
+) -> tuple[int, int, int]:
+    """To the front's vector, the pivots' place in X, and their rows, for a generated kernel."""
+    x = pointer(X, r * X.shape[1] + variables[op.row])
+    return pointer(vectors, r * vectors.shape[1] + first), x, pointer(factor, op.factor_at)
 
 
 @inline
@@ -92,17 +118,22 @@ def run_backward(
     ops: Records,
     fronts: Records,
     runs: Records,
+    variables: Ints,
     links: Records,
     factor: Floats,
+    reciprocals: Floats,
     X: Floats,
     vectors: Floats,
+    generated: Ints,
+    start: int,
+    stop: int,
     work: Floats,
 ) -> None:
     """x = inv(L') y: the paper's equations [8] and [26] to [28]."""
-    for op_index in range(len(ops) - 1, -1, -1):
+    for op_index in range(stop - 1, start - 1, -1):
         op = ops[op_index]
         front = fronts[op.front]
-        first = front.vector
+        first, code = front.vector, generated[op.shape]
         if op.kind == EXTEND_ADD:
             parent = fronts[front.parent].vector
             for r in range(len(X)):
@@ -110,17 +141,33 @@ def run_backward(
                     for i in range(runs[k].size):
                         own, theirs = first + runs[k].slot + i, parent + runs[k].target + i
                         vectors[r, own] = vectors[r, theirs]
-        elif op.kind in (ELIMINATE, SUBSTITUTE):
-            (slot, size, position), width = pivots_of(op), padded(op.width)
+        elif code:
+            for r in range(len(X)):
+                own = _pointers(op, r, X, vectors, first, variables, factor)
+                if op.kind == ELIMINATE:
+                    call(code, own)
+                else:
+                    source, state = links[op.chain], pointer(X, r * X.shape[1] + op.position)
+                    M = map_of(op, source) + source.length // 2
+                    prefetch_map(
+                        array_at(source.address, 0),
+                        M - 2 * source.width * source.width,
+                        source.width,
+                    )
+                    call(code, (*own, source.address + 8 * M, state))
+        elif (op.kind == ELIMINATE) | (op.kind == SUBSTITUTE):
+            (slot, size), width = pivots_of(op), padded(op.width)
             for i in range(size - 1, -1, -1):
                 row, j = op.factor_at + i * width, (slot + i) & -LANES
                 for r in range(len(X)):
                     v = r * vectors.shape[1] + first
-                    X[r, position + i] -= dot(factor, row, vectors, v, width)
+                    X[r, variables[op.row + i]] -= dot(factor, row, vectors, v, width)
                     # Only if an earlier row reads it, and as a whole vector, which that row can
                     # load without waiting for the cache.
                     if i or (op.touched if op.kind == ELIMINATE else op.input_touched):
-                        values = with_lane(load(vectors, v + j), slot + i - j, X[r, position + i])
+                        values = with_lane(
+                            load(vectors, v + j), slot + i - j, X[r, variables[op.row + i]]
+                        )
                         store(vectors, v + j, values)
             if op.kind == SUBSTITUTE:
                 for r in range(len(X)):

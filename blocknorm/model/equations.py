@@ -16,12 +16,12 @@ from blocknorm.errors import InputTypeError, MemoryLimitError
 from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
 from blocknorm.model.expansion import Expansion
-from blocknorm.model.facts import CONSTRAINED
+from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.formed_normals import from_blocks
 from blocknorm.model.groups import Group, Selector, Term, spread
 from blocknorm.model.layout import Layout
 from blocknorm.model.memory import allowed_bytes
-from blocknorm.model.rows import make_rows
+from blocknorm.model.rows import Rows, make_rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, to_sparse
 
@@ -41,6 +41,10 @@ class NormalEquations:
     *groups : Group or Chain
         The groups of parameters. Their order here is the order of declaration. A chain brings its
         start and its inputs with it.
+    like : NormalEquations, optional
+        Earlier equations that were built by the same calls, as in the last step of an iteration.
+        The work that depends on indices alone is taken from them, if their rows were kept. The
+        indices are compared, and where they differ that work is done again.
 
     Attributes
     ----------
@@ -51,11 +55,14 @@ class NormalEquations:
     Raises
     ------
     InputError
-        If an argument is not a group, or two different groups have the same name.
+        If an argument is not a group, two different groups have the same name, or `like` is not
+        normal equations.
     """
 
-    def __init__(self, *groups: Group) -> None:
+    def __init__(self, *groups: Group, like: NormalEquations | None = None) -> None:
         self._system = System.of(Layout(groups))
+        earlier = () if like is None else system_of(like).contributions
+        self._patterns = {k: each.rows.pattern for k, each in enumerate(earlier) if each.rows}
         self.metadata: dict[str, Any] = {}
 
     def __repr__(self) -> str:
@@ -168,8 +175,8 @@ class NormalEquations:
             value is not finite, a standard deviation is not positive, a weight matrix is not
             symmetric and positive definite, or both `sigma` and `weight` are given.
         """
-        layout = self._system.layout
-        added = assemble(layout, make_rows(layout, misclosure, terms, sigma, weight), name)
+        rows = make_rows(self._system.layout, misclosure, terms, sigma, weight)
+        added = self._assembled(rows, name, OBSERVED)
         self._add(added if keep else replace(added, rows=None))
 
     def constrain(
@@ -206,7 +213,7 @@ class NormalEquations:
         checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
         mean = spread(found, mean, "mean").reshape(shape)
         rows = make_rows(layout, mean, [found.at(np.arange(shape[0]))], sigma.reshape(shape), None)
-        self._add(assemble(layout, rows._replace(shape=found.shape), name, CONSTRAINED))
+        self._add(self._assembled(rows._replace(shape=found.shape), name, CONSTRAINED))
 
     def add_normals(
         self,
@@ -307,6 +314,10 @@ class NormalEquations:
         tiles, b = self._expanded(layout.chains)
         unknowns = layout.unknowns()
         return _compressed(layout, tiles)[:, unknowns][unknowns], b[unknowns, 0]
+
+    def _assembled(self, rows: Rows, name: str | None, facts: Facts) -> Contribution:
+        pattern = self._patterns.pop(len(self._system.contributions), None)
+        return assemble(self._system.layout, rows._replace(pattern=pattern), name, facts)
 
     def _add(self, contribution: Contribution) -> None:
         if not isinstance(contribution.name, str | None):

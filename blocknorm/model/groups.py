@@ -151,9 +151,9 @@ class Group:
         self._frozen = True
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_frozen" in vars(self) and name in _FROZEN:
+        if "_frozen" in self.__dict__ and name in _FROZEN:
             raise ImmutableError(f"groups are immutable: use replace({name}=...)")
-        super().__setattr__(name, value)
+        object.__setattr__(self, name, value)
 
     def __delattr__(self, name: str) -> None:
         if name in _FROZEN:

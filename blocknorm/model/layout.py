@@ -66,7 +66,12 @@ class Layout:
 
     def block_positions(self, g: int, blocks: Ints, extent: int) -> Ints:
         """Positions, of shape (len(blocks), extent), that run on from the start of each block."""
-        return (self.offsets[g] + blocks * self.sizes[g])[:, None] + np.arange(extent)
+        first = self.offsets[g] + blocks * self.sizes[g]
+        if extent == 1:
+            return first[:, None]
+        if len(blocks) > 64 and (np.diff(first) == extent).all():  # NumPy is slow on short rows
+            return np.arange(first[0], first[-1] + extent).reshape(-1, extent)
+        return first[:, None] + np.arange(extent)
 
     def unknowns(self) -> Ints:
         return self.positions(g for g in range(len(self.groups)) if g not in self.chains)

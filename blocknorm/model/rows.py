@@ -19,6 +19,7 @@ from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.groups import Term
 from blocknorm.model.layout import Layout
+from blocknorm.model.pattern import Pattern
 from blocknorm.model.reconciliation import Observations
 from blocknorm.model.tiles import full_pattern
 
@@ -52,6 +53,7 @@ class Rows(NamedTuple):
     misclosure: Floats  # R l, of shape (m, r)
     root: Floats  # R: its diagonal (m, r), or upper triangles (m, r, r)
     shape: tuple[int, ...]  # of the misclosure as it was given
+    pattern: Pattern | None = None  # of these or of similar rows: `assemble` compares the indices
 
     def multiply(self, layout: Layout, X: Floats) -> Floats:
         """R A X, of shape (m r, k), for X of shape (stored variables, k)."""
@@ -72,6 +74,8 @@ class Rows(NamedTuple):
             own = x[layout.span(g)]
             if index is None:
                 v += (values @ own).reshape(v.shape)
+            elif values.shape[1:] == (1, 1):
+                v += values[:, 0] * own[index, None]
             else:
                 blocks = own.reshape(-1, layout.sizes[g]).take(index, axis=0)
                 v += np.einsum("mrs,ms->mr", values, blocks)
@@ -141,6 +145,8 @@ def _scaled(term: Term, factors: Floats, shape: tuple[int, ...]) -> Term:
 
 
 def _root_of_sigma(sigma: Floats, shape: tuple[int, ...], m: int, r: int) -> Floats:
+    if not sigma.ndim and (number := float(sigma)) > 0:
+        return checks.broadcast(np.array(1 / number), shape, "sigma").reshape(m, r)
     checks.refuse_any(sigma <= 0, sigma, "sigma", "positive")
     with np.errstate(over="ignore"):
         return checks.broadcast(np.asarray(1 / sigma), shape, "sigma").reshape(m, r)
@@ -207,7 +213,7 @@ def _partial(term: Term, shape: tuple[int, ...], m: int, r: int) -> Floats:
                 f"partial of {name!r} is needed: its blocks have {size} parameters, "
                 f"but each observation has {r} value{'s' * (r > 1)}"
             )
-        return partial * np.eye(r)
+        return partial.reshape(1, 1) if r == 1 else partial * np.eye(r)
     allowed = [(*shape, size), (*shape[1:], size)] + [(m,)] * (len(shape) == size == 1)
     if partial.shape not in allowed:
         raise InputError(

@@ -48,8 +48,13 @@ class SimulatedArc:
     arrays: Mapping[str, np.ndarray]
     truth: Mapping[str, np.ndarray]
 
-    def equations(self) -> bn.NormalEquations:
+    def equations(self, *, like: bn.NormalEquations | None = None) -> bn.NormalEquations:
         """Build the normal equations.
+
+        Parameters
+        ----------
+        like : NormalEquations, optional
+            Earlier equations of such an arc, as for `NormalEquations`.
 
         Returns
         -------
@@ -68,7 +73,7 @@ class SimulatedArc:
             gain=d["gain"],
             transition=d.get("transition"),
         )
-        neq = bn.NormalEquations(clock, ambiguity, orbit)
+        neq = bn.NormalEquations(clock, ambiguity, orbit, like=like)
         neq.observe(
             d["phase_misclosure"],
             orbit.at(d["phase_interval"], d["phase_partial"]),

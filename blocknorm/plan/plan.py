@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 
 from blocknorm.errors import InputTypeError, PlanError
-from blocknorm.plan.steps import Eliminate, Solve, Step, Sweep, describe
+from blocknorm.plan.steps import ORDERINGS, Eliminate, Solve, Step, Sweep, describe
 
 PRESETS = {
     "rapid": "eliminate clock; sweep pulse carry ambiguity; solve",
@@ -49,7 +49,7 @@ class Plan:
 
     def __init__(self, *steps: AnyStep) -> None:
         for number, step in enumerate(steps, 1):
-            if isinstance(step, type) or not isinstance(step, Eliminate | Sweep | Solve | Step):
+            if isinstance(step, type) or not isinstance(step, (Eliminate, Sweep, Solve, Step)):
                 hint = (
                     "Plan.parse reads text" if isinstance(step, str) else "it has no order method"
                 )
@@ -74,7 +74,8 @@ class Plan:
             One of the presets `rapid`, `literal`, `conventional`, `cholmod` and `superlu`, or steps
             separated by semicolons or line breaks. A step reads `eliminate GROUPS`,
             `sweep GROUPS carry GROUPS` or `solve BACKEND`, where the `carry` part and the backend
-            may be left out. A name with spaces, commas or semicolons goes in double quotes.
+            may be left out. `eliminate` and `solve` may end with `by ORDERING`. A name with spaces,
+            commas or semicolons goes in double quotes.
 
         Returns
         -------
@@ -116,13 +117,17 @@ def _step(tokens: list[str]) -> AnyStep:
         words = [json.loads(token) if token.startswith('"') else token for token in rest]
     except ValueError:
         raise PlanError(f"a quoted word is malformed in '{' '.join(tokens)}'") from None
+    ordering = "auto"
+    # A group may be named `by` too, so that word counts only before the name of an ordering.
+    if verb != "sweep" and rest[-2:-1] == ["by"] and (rest[-1] in ORDERINGS or verb == "solve"):
+        *words, _, ordering = words
     if verb == "eliminate" and "carry" not in rest:
-        return Eliminate(*words)
+        return Eliminate(*words, ordering=ordering)
     if verb == "sweep" and rest.count("carry") <= 1 and rest[-1:] != ["carry"]:
         split = rest.index("carry") if "carry" in rest else len(rest)
         return Sweep(*words[:split], carry=words[split + 1 :])
     if verb == "solve" and len(words) <= 1:
-        return Solve(*words)
+        return Solve(*words, ordering=ordering)
     raise PlanError(
         f"cannot read '{' '.join(tokens)}': a plan is a preset (auto, {', '.join(PRESETS)}) or "
         "steps like 'eliminate GROUPS; sweep GROUPS carry GROUPS; solve BACKEND'"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from blocknorm.errors import PlanError
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from blocknorm.plan.structure import Structure
 
 BACKENDS = ("auto", "dense", "cholmod", "superlu")
+ORDERINGS = ("auto", "minimum_fill", "dissection", "metis")
 
 
 @runtime_checkable
@@ -83,6 +84,9 @@ class Eliminate:
     *groups : Group or type or str
         The groups to eliminate. An object is kept as its name and a type as its kind. Each such
         word selects the group of that name and every group of that kind.
+    ordering : str
+        How that order is found: `minimum_fill`, `dissection`, or `metis`, which needs the package
+        pymetis. `auto` tries those that are likely to repay their time.
 
     Attributes
     ----------
@@ -92,21 +96,23 @@ class Eliminate:
     Raises
     ------
     PlanError
-        If no group is given.
+        If no group is given, or the ordering is unknown.
     InputError
         If an argument is not a group, a type of group or a word.
     """
 
     groups: tuple[str, ...]
+    ordering: str
 
-    def __init__(self, *groups: Selector) -> None:
+    def __init__(self, *groups: Selector, ordering: str = "auto") -> None:
         object.__setattr__(self, "groups", _words(groups, "eliminate"))
+        object.__setattr__(self, "ordering", _known(ordering))
 
     def __str__(self) -> str:
-        return _text("eliminate", self.groups)
+        return _text("eliminate", self.groups) + _by(self.ordering)
 
     def __repr__(self) -> str:
-        return f"Eliminate({', '.join(map(repr, self.groups))})"
+        return _call("Eliminate", self.groups, self.ordering)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -171,14 +177,18 @@ class Solve:
         The solver. `dense` is LAPACK's Cholesky factorisation. `cholmod`, which needs the extra of
         that name, and `superlu` are the sparse solvers. `auto` eliminates in a fill-reducing order
         until the rest is dense, and gives that to LAPACK.
+    ordering : str
+        How the backend `auto` finds that order, as for `Eliminate`. Others choose their own.
 
     Raises
     ------
     PlanError
-        If `backend` is neither one of these words nor an object with a `factor` method.
+        If `backend` is neither one of these words nor an object with a `factor` method, or if the
+        ordering is unknown or comes with another backend than `auto`.
     """
 
     backend: str | Backend = "auto"
+    ordering: str = field(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
         backend = self.backend
@@ -189,12 +199,16 @@ class Solve:
                 f"unknown backend {backend!r}: take one of {', '.join(BACKENDS)}, "
                 "or an object with a factor(N) method"
             )
+        if _known(self.ordering) != "auto" and backend != "auto":
+            raise PlanError(f"the backend {describe(backend)} chooses its own ordering")
 
     def __str__(self) -> str:
-        return "solve" if self.backend == "auto" else f"solve {describe(self.backend)}"
+        return "solve" + (
+            _by(self.ordering) if self.backend == "auto" else f" {describe(self.backend)}"
+        )
 
     def __repr__(self) -> str:
-        return "Solve()" if self.backend == "auto" else f"Solve({self.backend!r})"
+        return _call("Solve", () if self.backend == "auto" else (self.backend,), self.ordering)
 
 
 def describe(thing: object) -> str:
@@ -209,9 +223,24 @@ def _words(groups: tuple[Selector, ...], verb: str) -> tuple[str, ...]:
     return tuple(map(word_for, groups))
 
 
+def _known(ordering: str) -> str:
+    if not isinstance(ordering, str) or ordering not in ORDERINGS:
+        raise PlanError(f"unknown ordering {ordering!r}: take one of {', '.join(ORDERINGS)}")
+    return ordering
+
+
+def _by(ordering: str) -> str:
+    return "" if ordering == "auto" else f" by {ordering}"
+
+
+def _call(name: str, arguments: tuple[object, ...], ordering: str) -> str:
+    keyword = [] if ordering == "auto" else [f"ordering={ordering!r}"]
+    return f"{name}({', '.join([*map(repr, arguments), *keyword])})"
+
+
 def _text(verb: str, words: tuple[str, ...]) -> str:
     def quoted(word: str) -> str:
-        bare = word != "carry" and re.fullmatch(r'[^\s;,"]+', word)
+        bare = word not in ("carry", "by") and re.fullmatch(r'[^\s;,"]+', word)
         return word if bare else json.dumps(word, ensure_ascii=False)
 
     return " ".join([verb, *map(quoted, words)])

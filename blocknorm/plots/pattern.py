@@ -29,13 +29,17 @@ class Pattern:
 
     def __init__(self, tape: Tape, labels: Ints) -> None:
         graph = Graph(tape.stages.layout, tape.tiles, tape.stages.expanded)
-        self.label, self.size, self.pivot = labels[graph.group], graph.size, tape.nodes["pivot"]
+        self.label, self.size, self.pivot = (
+            labels[graph.group],
+            graph.size,
+            tape.nodes["pivot"][tape.number],
+        )
         self.order = np.argsort(self.pivot, kind="stable")  # that of elimination
         self._parent = tape.pivots["parent"][:-1]
         links = tape.pivots[tape.pivots["makes"] >= 0]
         pairs = ("node", "makes"), ("input", "makes"), ("node", "input")
-        ends = np.hstack([graph.ends, *([links[a], links[b]] for a, b in pairs)])
-        ends = ends[:, ends.min(axis=0) >= 0]
+        ties = np.hstack([[links[a], links[b]] for a, b in pairs])
+        ends = np.hstack([graph.ends, np.argsort(tape.number)[ties[:, ties.min(axis=0) >= 0]]])
         self._ends = np.hstack([ends, ends[::-1]])
 
     def raster(self, nodes: Ints, *, start: int = 0, fill: bool = False) -> Raster:

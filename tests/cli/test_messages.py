@@ -7,6 +7,7 @@ import pytest
 
 import blocknorm as bn
 from blocknorm.cli.messages import progress_line, reporting
+from blocknorm.compiled.events import announce_compiling
 
 
 def python(*arguments, **variables):
@@ -33,6 +34,7 @@ def test_an_ascii_terminal_gets_the_table(arc, tmp_path):
 
 
 def test_compiling_is_announced_once_and_only_then(capsys):
+    announce_compiling.cache_clear()
     kernels = [numba.njit(lambda: 0), numba.njit(lambda: 1)]
     command = reporting(lambda: [kernel() for kernel in kernels])
     for announcements in 1, 0:

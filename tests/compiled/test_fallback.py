@@ -13,7 +13,7 @@ from numba.core import compiler, event
 import blocknorm as bn
 from blocknorm import compiled
 from blocknorm.compiled import numba_cache, pipeline, tuning
-from blocknorm.compiled.events import on_compiling
+from blocknorm.compiled.events import announce_compiling, on_compiling
 from blocknorm.compiled.jit import Compiled
 from tests.compiled.tiny import VALUES, tiny_kernel
 
@@ -98,6 +98,17 @@ def test_without_events_a_first_run_counts_as_loading(name, monkeypatch):
     assert seen == ["loading"]
 
 
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_of_compiling_once(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    announce_compiling.cache_clear()
+    tiny_kernel(2)(VALUES), tiny_kernel(3)(VALUES)
+    assert capsys.readouterr().err.count("is compiling") == terminal
+    announce_compiling.cache_clear()
+    tiny_kernel(3)(VALUES)  # from the cache
+    assert not capsys.readouterr().err
+
+
 def test_a_kernel_that_raises_does_not_run_twice():
     values = np.array([-5.0])
     with pytest.raises(ArithmeticError):
@@ -134,6 +145,7 @@ for each in solution, bn.solve(neq, "auto"):
 """
 
 
+@pytest.mark.skipif(bool(os.environ.get("NUMBA_BOUNDSCHECK")), reason="the plain run has done it")
 def test_the_real_kernels_are_right_without_tuning(monkeypatch):
     monkeypatch.undo()  # the usual cache, so that only the first run of this test compiles
     environment = os.environ | {"PYTHONPATH": str(Path(bn.__file__).parent.parent)}

@@ -26,26 +26,6 @@ def last_touch(ends: Ints, gone: np.ndarray, place: Ints) -> Ints:
     return last
 
 
-def cliques(ends: Ints, gone: np.ndarray, nodes: Ints) -> tuple[Ints, Ints]:
-    """The graph on some nodes, as sets of mutually tied ones: their starts and their nodes."""
-    n, root, among = len(gone), components(ends, gone), np.zeros(len(gone), bool)
-    among[nodes] = True
-    inside = among[ends]
-    u, v = ends[:, inside[0] & inside[1] & (ends[0] != ends[1])].astype(np.int64)
-    edges = _distinct(np.minimum(u, v) * n + np.maximum(u, v))
-    u, v = root[ends[:, (inside & gone[ends[::-1]]).any(axis=0)]].astype(np.int64)
-    filled = _distinct(np.where(gone[u], u * n + v, v * n + u))
-    sets = np.flatnonzero(np.diff(filled // n, prepend=-1))
-    starts = [np.arange(0, 2 * len(edges), 2), 2 * len(edges) + np.append(sets, len(filled))]
-    clique_nodes = [np.column_stack(np.divmod(edges, n)).ravel(), filled % n]
-    return np.concatenate(starts), np.concatenate(clique_nodes)
-
-
-def _distinct(keys: Ints) -> Ints:
-    keys.sort()
-    return keys[np.diff(keys, prepend=-1) != 0]
-
-
 @inline
 def _find(root: Ints, node: int) -> int:
     while root[node] != node:

@@ -9,7 +9,8 @@ import numpy as np
 
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering import fill
-from blocknorm.analysis.ordering.minimum_fill import minimum_fill
+from blocknorm.analysis.ordering.adjacency import Adjacency
+from blocknorm.analysis.ordering.fill_reducing import fill_reducing_order
 from blocknorm.analysis.stages import Blocks, Stage, Stages
 from blocknorm.compiled.jit import Ints
 from blocknorm.model.tiles import Tiles
@@ -50,11 +51,11 @@ class _Ordering:
             if stage.swept or stage.carried:
                 self._sweep(stage)
             for blocks in stage.free:
-                self._take(self._free(blocks))
+                self._take(self._free(blocks, stage.ordering))
             for blocks in stage.listed:
                 self._take(self._nodes(blocks))
             if stage is stages.stages[-1] and stages.backend == "auto":
-                self._take(self._sparse_part())
+                self._take(self._sparse_part(stage.ordering))
             stops.append(sum(map(len, self._parts)))
         return Order(np.concatenate(self._parts), stops, self.input, self.makes, self.gone)
 
@@ -117,23 +118,27 @@ class _Ordering:
         turn = np.concatenate([2 * np.arange(end), 2 * last + 1])
         return np.concatenate([pivots, carried])[np.argsort(turn, kind="stable")]
 
-    def _free(self, blocks: Blocks) -> Ints:
+    def _free(self, blocks: Blocks, ordering: str) -> Ints:
         nodes, g = self._nodes(blocks), blocks.group
         # Blocks that only fill ties together are best left in time order, if they have one.
-        filled = self.gone.any() and self.graph.layout.groups[g].times is None
+        timed = self.graph.layout.groups[g].times is not None and ordering == "auto"
+        filled = not timed and self.gone.any()
         if len(nodes) < 3 or not (filled or ties_itself(self._tiles, g)):
             return nodes
-        return minimum_fill(*fill.cliques(self._edges(), self.gone, nodes), self.graph.size, nodes)
+        return fill_reducing_order(self._adjacency(nodes), ordering)
 
-    def _sparse_part(self) -> Ints:
+    def _sparse_part(self, ordering: str) -> Ints:
         """Of all that remains, the nodes that are not worth leaving to a dense factorisation."""
         nodes = np.flatnonzero(~self.gone)
         unknowns = float(self.graph.size[nodes].sum())
         # An order costs about as much per edge as 1,000 flops in LAPACK.
-        if len(nodes) < 2 or unknowns**3 / 3 < 1000 * (self.graph.ends.shape[1] + 5000):
+        cheap = unknowns**3 / 3 < 1000 * (self.graph.ends.shape[1] + 5000)
+        if len(nodes) < 2 or (cheap and ordering == "auto"):
             return nodes[:0]
-        starts, clique_nodes = fill.cliques(self._edges(), self.gone, nodes)
-        return minimum_fill(starts, clique_nodes, self.graph.size, nodes, dense_from=0.9)
+        return fill_reducing_order(self._adjacency(nodes), ordering, dense_from=0.9)
+
+    def _adjacency(self, nodes: Ints) -> Adjacency:
+        return Adjacency.of(self._edges(), self.gone, self.graph.size, nodes)
 
 
 def ties_itself(tiles: Sequence[Tiles], g: int) -> bool:

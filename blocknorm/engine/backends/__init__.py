@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
+from blocknorm.analysis.tasks import BLAS_WIDTH
+from blocknorm.compiled.threads import blas_in_one_thread
 from blocknorm.engine.backends.base import Breakdown, Factor
 from blocknorm.engine.backends.custom import CustomFactor
 from blocknorm.engine.backends.dense import DenseFactor
@@ -22,7 +25,9 @@ def check_installed(backend: Any) -> None:
 def factor_remainder(remainder: Remainder, backend: Any) -> Factor:
     """Factor with a backend given by name or as a user's object. The remainder is used up."""
     if backend in (None, "auto", "dense") or not remainder.size:
-        return DenseFactor(remainder.lower())
+        alone = remainder.between_tasks and remainder.size < BLAS_WIDTH
+        with blas_in_one_thread() if alone else nullcontext():
+            return DenseFactor(remainder.lower())
     if isinstance(backend, str):
         return LibraryFactor(backend, remainder.sparse())
     return CustomFactor(backend, remainder.sparse())

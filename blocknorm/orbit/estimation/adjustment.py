@@ -70,6 +70,7 @@ class Adjustment:
             phase_sigma=settings.phase_sigma,
             code_sigma=settings.code_sigma,
         )
+        self.equations = bn.NormalEquations()
         self.screening = self._screen()
         self.pulse_sigma = self._weigh(np.zeros_like(trajectory.pulses))
 
@@ -144,7 +145,7 @@ class Adjustment:
 
         clock = bn.Clock(times=self.tags[solved])
         ambiguity, orbit = bn.Ambiguity(count=int(passes.max()) + 1), trajectory.chain()
-        neq = bn.NormalEquations(clock, ambiguity, orbit)
+        neq = bn.NormalEquations(clock, ambiguity, orbit, like=self.equations)
         rows = screening.phase
         neq.observe(
             phase[rows] - group_median(phase[rows], passes),

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.compiled.jit import array_kernel
+from blocknorm.compiled.jit import inline, kernel
 
 LIGHT = 299_792_458.0
 GM = 3.986004415e14
@@ -176,7 +176,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 # a = f r + g e_z,  f = -GM/r³ + k (5 z²/r⁷ - 1/r⁵),  g = -2 k z/r⁵
 # da/dr = f I + p r r' + q (r e_z' + e_z r') + (g/z) e_z e_z'
-@array_kernel
+@inline
 def _slope(y: np.ndarray, force: np.ndarray, slope: np.ndarray) -> None:
     z = y[2, 0]
     u = 1 / (y[0, 0] * y[0, 0] + y[1, 0] * y[1, 0] + z * z)
@@ -200,7 +200,7 @@ def _slope(y: np.ndarray, force: np.ndarray, slope: np.ndarray) -> None:
 
 
 # The classical fourth-order rule: y += h (k1 + 2 k2 + 2 k3 + k4) / 6
-@array_kernel
+@kernel
 def _runge_kutta(nodes: np.ndarray, forces: np.ndarray, h: float, work: np.ndarray) -> None:
     trial, slope, total = work[0], work[1], work[2]
     steps = nodes.shape[1] - 1

@@ -1,0 +1,59 @@
+"""Subtrees that threads may work on at once, and the stacks on which fronts lie.
+
+Task 0 is the top of the tree, with all that is too small to be worth a thread. Each task has two
+stacks, and a front lies on the other one than its parent, because a parent opens only when its
+first child is done. The root of a task, and fronts that outlive the tape, lie on one more.
+"""
+
+from __future__ import annotations
+
+import heapq
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats, Ints, kernel
+from blocknorm.compiled.records import Records
+from blocknorm.compiled.threads import cores
+
+LASTING_STACK = 0
+BLAS_WIDTH = 1536  # a front this wide goes to BLAS, so it belongs to the top
+BLAS_WIDTH_ALONE = 384  # the same with no tasks, whose cores its idle threads would take
+_WORTH_THREADS = 1e7  # cycles
+_BALANCED = 1.06
+
+
+def choose_tasks(supernodes: Records) -> Ints:
+    """The roots of the tasks, the costliest first.
+
+    As Geist and Ng do, split the costliest subtree until the cores would have equal shares.
+    """
+    if len(supernodes) < 3 or (lanes := cores()) < 2:
+        return np.empty(0, np.int64)
+    width, rows = supernodes["width"].astype(float), supernodes["rows"]
+    cost = width * (rows * (width / 40 + 8) + width) + 100.0 * supernodes["pivots"]
+    if (total := cost.sum()) < _WORTH_THREADS:
+        return np.empty(0, np.int64)
+    cost[width >= BLAS_WIDTH] = np.inf
+    parent = np.ascontiguousarray(supernodes["parent"])
+    _sum_subtrees(cost, parent)
+    heap, least = [(-np.inf, 0)], min(total, cost[np.isfinite(cost)].max(initial=0)) / (16 * lanes)
+    large = np.flatnonzero(cost > least)[1:]
+    while heap and (heap[0][0] == -np.inf or (len(heap) < 4 * lanes and not _even(heap, lanes))):
+        if heap[0][0] > -_WORTH_THREADS / 4:
+            break
+        for child in large[parent[large] == heapq.heappop(heap)[1]]:
+            heapq.heappush(heap, (-cost[child], child))
+    return np.array([front for _, front in sorted(heap)] * (len(heap) > 1), np.int64)
+
+
+def _even(heap: list[tuple[float, int]], lanes: int) -> bool:
+    loads = np.zeros(lanes)
+    for negative, _ in sorted(heap):
+        loads[loads.argmin()] -= negative
+    return loads.max() < _BALANCED * loads.mean()
+
+
+@kernel
+def _sum_subtrees(cost: Floats, parent: Ints) -> None:
+    for f in range(len(cost) - 1, 0, -1):
+        cost[parent[f]] += cost[f]

@@ -1,0 +1,82 @@
+"""The sums that make up tiles: each row adds A[row]' B[row] to the tile that has its number."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.compiled.array_table import address_of
+from blocknorm.compiled.code import I32, I64, Code, Value
+from blocknorm.compiled.generator import Addresses, Integer, address_of_kernel, run
+from blocknorm.compiled.jit import Floats, Ints, kernel
+from blocknorm.compiled.vector import LANES, fma, load, splat, store
+from blocknorm.model.pattern import Pairs
+
+MANY_ROWS = 1000  # from which a kernel is generated
+_LONGEST = 2500  # multiplications for one row, in such a kernel
+
+
+class _Shape(NamedTuple):
+    length: int  # of an observation
+    sizes: tuple[int, ...]  # of the factors
+    wanted: tuple[tuple[int, int], ...]
+
+
+def sum_products(factors: Sequence[Floats], wanted: dict[tuple[int, int], Pairs]) -> list[Floats]:
+    """The tiles for each wanted pair of factors, which all have the shape (m, r, size)."""
+    (m, r, _), sizes = factors[0].shape, tuple(each.shape[2] for each in factors)
+    shapes = [(len(pairs.rows), sizes[p], sizes[q]) for (p, q), pairs in wanted.items()]
+    ends = [0, *accumulate(count * height * width for count, height, width in shapes)]
+    flat = np.zeros(ends[-1])
+    sums = [flat[a:b] for a, b in pairwise(ends)]
+    short = 0 < r * sum(height * width for _, height, width in shapes) <= _LONGEST
+    factors = [np.ascontiguousarray(each, float).reshape(-1) for each in factors]
+    if m >= MANY_ROWS and short and (code := address_of_kernel(_all, _Shape(r, sizes, (*wanted,)))):
+        arrays = *factors, *sums, *(pairs.number for pairs in wanted.values())
+        addresses = np.array([*map(address_of, arrays)], np.uint64)
+        run(code, address_of(addresses), m)
+    else:
+        for ((p, q), pairs), out in zip(wanted.items(), sums, strict=True):
+            _one(pairs.number, factors[p], factors[q], out, r, sizes[p], sizes[q])
+    return [each.reshape(shape) for each, shape in zip(sums, shapes, strict=True)]
+
+
+@kernel
+def _one(number: Ints, A: Floats, B: Floats, out: Floats, r: int, height: int, width: int) -> None:
+    """out[number[row]] += A[row]' B[row]"""
+    for row in range(len(number)):
+        for part in range(row * r, row * r + r):
+            for i in range(height):
+                a, b, at = A[part * height + i], part * width, (number[row] * height + i) * width
+                for j in range(0, width - LANES + 1, LANES):
+                    store(out, at + j, fma(splat(a), load(B, b + j), load(out, at + j)))
+                for j in range(width & -LANES, width):
+                    out[at + j] += a * B[b + j]
+
+
+def _all(code: Code, shape: _Shape, addresses: Addresses, m: Integer) -> None:
+    """The same for all pairs, in one pass over the rows."""
+    (r, sizes, wanted), builder = shape, code.builder
+    arrays = [code.number(addresses, k) for k in range(len(sizes) + 2 * len(wanted))]
+    sums = arrays[len(sizes) :][: len(wanted)]
+    numbers = [builder.bitcast(each, I32.as_pointer()) for each in arrays[-len(wanted) :]]
+
+    def add_row(row: Value) -> list[Value]:
+        own = [code.at(each, row, r * size) for each, size in zip(arrays, sizes, strict=False)]
+        for (p, q), out, number in zip(wanted, sums, numbers, strict=True):
+            height, width = sizes[p], sizes[q]
+            tile = code.at(out, builder.zext(code.number(number, row), I64), height * width)
+            for j, lanes in code.pieces(width):
+                B = [code.load(own[q], part * width + j, lanes) for part in range(r)]
+                for i in range(height):
+                    total = code.load(tile, i * width + j, lanes)
+                    for part, b in enumerate(B):
+                        a = code.splat(code.number(own[p], part * height + i), lanes)
+                        total = code.fma(a, b, total)
+                    code.store(tile, i * width + j, total)
+        return []
+
+    code.repeat(m, add_row)
