@@ -4,18 +4,30 @@ from __future__ import annotations
 
 import importlib
 import multiprocessing
+import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
+from unittest import mock
 
 from benchmarks import growth, hardware, paper, scaling, solving, startup, targets
+
+# As on a laptop without AVX-512, for our kernels and for every BLAS.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+}
 
 
 class Case(NamedTuple):
     run: Callable[..., dict]
     targets: Callable[[dict], Iterator[targets.Target]]
+    environment: Mapping[str, str] = MappingProxyType({})
 
 
 def _standalone(module: str, *, quick: bool) -> dict:
@@ -24,11 +36,17 @@ def _standalone(module: str, *, quick: bool) -> dict:
 
 
 CASES = {
-    "day": Case(partial(solving.run, "day"), targets.day),
+    "day": Case(partial(solving.day, "day", all_peers=True), targets.day),
+    "simulated-day": Case(partial(solving.day, "simulated-day"), targets.day),
+    "day-avx2": Case(partial(solving.day, "day"), targets.day_on_avx2, AVX2),
     "ladybug": Case(partial(solving.run, "ladybug"), targets.ladybug),
     "network": Case(partial(solving.run, "network"), targets.network),
     "intel": Case(partial(solving.run, "intel"), targets.pose_graph),
     "sphere": Case(partial(solving.run, "sphere"), targets.pose_graph),
+    "czech": Case(partial(solving.run, "czech"), targets.pose_graph),
+    "levelling": Case(partial(solving.run, "levelling"), targets.large_graph),
+    "volume": Case(partial(solving.run, "volume"), targets.large_graph),
+    "cores": Case(solving.cores, targets.cores),
     "dense": Case(partial(solving.run, "dense"), targets.dense),
     "durations": Case(solving.durations, targets.durations),
     "paper": Case(paper.run, targets.paper),
@@ -43,7 +61,10 @@ CASES = {
 def run_apart(name: str, *, quick: bool) -> dict:
     """In a process of its own, so that no case inherits another's memory or threads."""
     start = time.perf_counter()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with (
+        mock.patch.dict(os.environ, CASES[name].environment),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
         result = pool.submit(CASES[name].run, quick=quick).result()
     judged = [each._asdict() | {"met": each.met} for each in CASES[name].targets(result)]
     about = {"quick": quick, "case_seconds": time.perf_counter() - start}

@@ -24,8 +24,24 @@ def scalar_rows(misclosure: np.ndarray, sigma: float, *terms: tuple) -> Rows:
     return Rows(misclosure[:, None] / sigma, weighted)
 
 
-def normals(batches: Sequence[Rows], unknowns: int) -> Normals:
-    """A'PA and A'Pl. A is written straight into compressed rows, so that nothing is sorted."""
+class Design(NamedTuple):
+    """The weighted A and l, and what damping adds to the diagonal of N."""
+
+    A: sp.csr_matrix
+    l: np.ndarray
+    damping: np.ndarray | None = None
+
+    def normals(self) -> Normals:
+        transposed = self.A.T.tocsr()
+        N = (transposed @ self.A).T  # symmetric, so its rows serve as columns
+        N.sort_indices()
+        if self.damping is not None:
+            N.setdiag(N.diagonal() + self.damping)
+        return N, transposed @ self.l
+
+
+def design(batches: Sequence[Rows], unknowns: int) -> Design:
+    """A is written straight into compressed rows, so that nothing is sorted."""
     widths = [sum(values.shape[-1] for _, values in rows.terms) for rows in batches]
     lengths = np.repeat(widths, [rows.misclosure.size for rows in batches])
     starts = np.zeros(len(lengths) + 1, np.int32)
@@ -41,10 +57,7 @@ def normals(batches: Sequence[Rows], unknowns: int) -> Normals:
             left = right
         done = part.stop
     A = sp.csr_matrix((data, columns, starts), shape=(len(lengths), unknowns))
-    transposed = A.T.tocsr()
-    N = (transposed @ A).T  # symmetric, so its rows serve as columns
-    N.sort_indices()
-    return N, transposed @ np.concatenate([rows.misclosure.ravel() for rows in batches])
+    return Design(A, np.concatenate([rows.misclosure.ravel() for rows in batches]))
 
 
 def position_form(transition: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

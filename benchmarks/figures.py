@@ -13,6 +13,9 @@ _TITLES = {
     "network": "GNSS network",
     "intel": "Pose graph intel",
     "sphere": "Pose graph sphere",
+    "czech": "Czech network",
+    "levelling": "Levelling 200,000",
+    "volume": "3D grid 50,000",
     "dense": "Dense 5,000",
 }
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import importlib
 import json
 import pkgutil
+from functools import partial
 from pathlib import Path
 
 from numba.core import event
 
 import blocknorm as bn
-from benchmarks import orbit, problems
+from benchmarks import nets, orbit, problems
 from blocknorm.compiled.jit import Compiled
 
 
@@ -27,6 +28,7 @@ def other_plans() -> None:
     bn.solve(bn.orbit.simulate(hours=24, coordinates="initial").equations(), "rapid")
     for problem in problems.gnss_network(12, 12), problems.PROBLEMS["sphere"]():
         bn.solve(problem.equations()).columns()
+    bn.solve(problems.differences(partial(nets.lattice, 80, 80)).equations(), "solve by dissection")
 
 
 def real_orbit() -> None:

@@ -22,6 +22,7 @@ def describe() -> dict:
     keys = "prefix", "version", "architecture", "num_threads"
     return {
         "processor": model[1] if model else platform.processor(),
+        "avx512": cpuinfo.exists() and "avx512f" in cpuinfo.read_text(),
         "cores": CORES,
         "memory_bytes": psutil.virtual_memory().total,
         "system": f"{platform.system()} {platform.machine()}",

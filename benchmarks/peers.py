@@ -23,7 +23,9 @@ _BLAS_BOUND = 5e9  # flops from which a factorisation without BLAS takes seconds
 
 
 def cholmod(problem: Problem, *, seconds: float = 0.06, again: bool = True) -> dict[str, Job]:
-    """CHOLMOD's `first` solve, its solve `again` with a kept analysis, and `from_arrays`.
+    """CHOLMOD's `first` solve, and its solve `again` with a kept analysis.
+
+    `from_arrays` and `iteration` are the same after SciPy's A'A.
 
     Mode, ordering and threads are found by trial, for the first and the repeated solve apart.
     Each setting gets about `seconds` for that.
@@ -45,7 +47,12 @@ def cholmod(problem: Problem, *, seconds: float = 0.06, again: bool = True) -> d
     first = fastest(firsts, seconds=seconds)
     from_arrays = first._replace(call=lambda: _first(*problem.normals(), **first.call.keywords))
     jobs = {"first": first, "from_arrays": from_arrays}
-    return jobs | {"again": fastest(agains, seconds=seconds)} if again else jobs
+    if again:
+        jobs["again"] = best = fastest(agains, seconds=seconds)
+        jobs["iteration"] = best._replace(
+            call=lambda: _again(best.call.args[0], *problem.normals())
+        )
+    return jobs
 
 
 def superlu(problem: Problem) -> Job:
@@ -56,6 +63,51 @@ def superlu(problem: Problem) -> Job:
         return splu(N, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(b)
 
     return fastest([Job(partial(solve, o), Threads(1), o) for o in ("MMD_AT_PLUS_A", "COLAMD")])
+
+
+def others(problem: Problem) -> dict[str, Job]:
+    """First solves by MKL PARDISO and QDLDL, where they are installed."""
+    N, b = problem.normals()
+    upper, jobs = sp.triu(N, format="csc"), {}
+    with contextlib.suppress(ImportError):
+        import pypardiso
+
+        rows, solver = upper.tocsr(), pypardiso.PyPardisoSolver(mtype=2)
+
+        def pardiso(ordering: int) -> np.ndarray:
+            # No defaults; the ordering; no steps of refinement; and one call for all phases.
+            for number, value in (1, 1), (2, ordering), (8, 0):
+                solver.set_iparm(number, value)
+            return solver.solve(rows, b)
+
+        orderings = {"minimum degree": 0, "metis": 2, "parallel metis": 3}
+        jobs["pardiso first"] = fastest(
+            [
+                Job(
+                    partial(pardiso, number),
+                    threads._replace(openmp=True),
+                    f"{name}, {_describe(threads)}",
+                )
+                for name, number in orderings.items()
+                for threads in _THREADS
+            ]
+        )
+    with contextlib.suppress(ImportError):
+        import qdldl
+
+        if _flops(N, suitesparse.analyze(N)) < _BLAS_BOUND:
+            jobs["qdldl first"] = Job(lambda: qdldl.Solver(upper, upper=True).solve(b), None, "amd")
+    return jobs
+
+
+def solved(problem: Problem) -> np.ndarray:
+    return _first(*problem.normals())
+
+
+def metis_flops(problem: Problem) -> float:
+    """The squares of the factor's column counts in METIS's order, which is how we count too."""
+    N, _ = problem.normals()
+    return _flops(N, suitesparse.analyze(N, mode="simplicial", ordering_method="metis"))
 
 
 def lapack(problem: Problem) -> Job:

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import blocknorm as bn
-from benchmarks import graphs, network
-from benchmarks.design import Normals, Rows, normals, position_form, scalar_rows
+from benchmarks import graphs, nets, network
+from benchmarks.design import Design, Normals, Rows, design, position_form, scalar_rows
 from blocknorm.model.equations import system_of
 from blocknorm.model.tiles import to_sparse
 
@@ -23,14 +23,15 @@ ORBIT_PLANS = ("rapid", "sweep pulse clock carry ambiguity; solve")
 
 @dataclass(frozen=True)
 class Problem:
-    """Both builders start from observation arrays in memory, so either can be timed.
+    """Both builders start from arrays in memory, so either can be timed.
 
     Attributes
     ----------
     equations : callable
-        Assembles our normal equations.
+        Assembles our normal equations. Those of an orbit take `like`.
     normals : callable
-        Forms the N and b that an expert would give a peer, with SciPy alone.
+        Forms the N and b that an expert would give a peer, with SciPy alone. Where there are
+        observations, it starts from a weighted matrix A in compressed rows that is built already.
     unknowns : callable
         Puts a result of ours, such as `solution.__getitem__` or `solution.std`, in the order of
         the peer's unknowns.
@@ -38,7 +39,7 @@ class Problem:
         Plans written by hand, the most obvious first.
     """
 
-    equations: Callable[[], bn.NormalEquations]
+    equations: Callable[..., bn.NormalEquations]
     normals: Callable[[], Normals]
     unknowns: Callable[[Callable[[str], np.ndarray]], np.ndarray]
     plans: tuple[str, ...]
@@ -65,7 +66,7 @@ def arc(d: Mapping[str, np.ndarray]) -> Problem:
     ambiguities = 3 * (len(d["gain"]) + 2)
     clocks = ambiguities + len(d["ambiguity_prn"])
 
-    def in_positions() -> Normals:
+    def in_positions() -> Design:
         states, pulses = position_form(d["transition"], d["gain"])
         batches = []
         for kind in "phase", "code":
@@ -77,9 +78,11 @@ def arc(d: Mapping[str, np.ndarray]) -> Problem:
             batches.append(scalar_rows(d[f"{kind}_misclosure"], d[f"{kind}_sigma"], *terms))
         sigma, first = d["pulse_sigma"], 3 * np.arange(len(pulses))
         batches.append(Rows(d["pulse_prior_mean"] / sigma, [(first, pulses / sigma)]))
-        return normals(batches, clocks + len(d["clock_time"]))
+        return design(batches, clocks + len(d["clock_time"]))
 
-    return Problem(bn.orbit.SimulatedArc(d, {}).equations, in_positions, _positions, ORBIT_PLANS)
+    return Problem(
+        bn.orbit.SimulatedArc(d, {}).equations, in_positions().normals, _positions, ORBIT_PLANS
+    )
 
 
 def formed_arc(neq: bn.NormalEquations) -> Problem:
@@ -119,15 +122,13 @@ def ladybug() -> Problem:
             neq.constrain(name, sigma=weight**-0.5)
         return neq
 
-    def damped() -> Normals:
+    def damped() -> Design:
         diagonal = _joined("camera", "point")(damping.get)
         terms = [(9 * i, by_camera), (damping["camera"].size + 3 * j, by_point)]
-        N, b = normals([Rows(misclosure, terms)], len(diagonal))
-        N.setdiag(N.diagonal() + diagonal)
-        return N, b
+        return design([Rows(misclosure, terms)], len(diagonal))._replace(damping=diagonal)
 
     plans = "eliminate point; solve dense", "eliminate point; solve"
-    return Problem(equations, damped, _joined("camera", "point"), plans)
+    return Problem(equations, damped().normals, _joined("camera", "point"), plans)
 
 
 def pose_graph(file: str) -> Problem:
@@ -142,13 +143,15 @@ def pose_graph(file: str) -> Problem:
         neq.observe(np.zeros((1, size)), pose.at(0), sigma=1e-3)
         return neq
 
-    def weighted() -> Normals:
+    def weighted() -> Design:
         root = np.linalg.cholesky(weight).mT
         terms = [(size * i, root @ by_first), (size * j, root @ by_second)]
         held = Rows(np.zeros((1, size)), [(np.zeros(1, int), np.eye(size)[None] / 1e-3)])
-        return normals([Rows((root @ misclosure[..., None])[..., 0], terms), held], count * size)
+        return design([Rows((root @ misclosure[..., None])[..., 0], terms), held], count * size)
 
-    return Problem(equations, weighted, _joined("pose"), ("solve", "eliminate pose; solve"))
+    return Problem(
+        equations, weighted().normals, _joined("pose"), ("solve", "eliminate pose; solve")
+    )
 
 
 def dense(n: int = 5000) -> Problem:
@@ -214,7 +217,7 @@ def gnss_network(stations: int = 50, epochs: int = 288) -> Problem:
         neq.constrain(coordinates, sigma=network.COORDINATE_SIGMA)
         return neq
 
-    def in_states() -> Normals:
+    def in_states() -> Design:
         *starts, delays = np.cumsum([0, *counts.values()])
         first, batches = dict(zip(counts, starts, strict=True)), []
         for own in slice(bounds[1]), slice(bounds[1], None):
@@ -233,7 +236,7 @@ def gnss_network(stations: int = 50, epochs: int = 288) -> Problem:
             (np.arange(3 * stations), 1.0, network.COORDINATE_SIGMA),
         ):
             batches.append(scalar_rows(np.zeros(len(columns)), sigma, (columns, partials)))
-        return normals(batches, delays + stations * epochs)
+        return design(batches, delays + stations * epochs)
 
     plans = (
         "eliminate station_clock satellite_clock; sweep walk carry ambiguity; solve",
@@ -241,16 +244,58 @@ def gnss_network(stations: int = 50, epochs: int = 288) -> Problem:
         "sweep walk station_clock satellite_clock carry ambiguity; solve",
     )
     unknowns = _joined(*counts, *(f"troposphere_{s}" for s in range(stations)))
-    return Problem(equations, in_states, unknowns, plans)
+    return Problem(equations, in_states().normals, unknowns, plans)
+
+
+def differences(graph: Callable[[], np.ndarray], size: int = 1) -> Problem:
+    """A measured difference of `size` components along each edge, with the first point held."""
+    ends, random = graph(), np.random.default_rng(0)
+    misclosure, sigma = (
+        random.normal(size=(ends.shape[1], size)),
+        random.uniform(1, 2, ends.shape[1]),
+    )
+    return _vectors(ends, misclosure, np.eye(size) / sigma[:, None, None] ** 2, np.zeros(1, int))
+
+
+def czech_network() -> Problem:
+    """The baselines of S-JTSK/05 with their full covariances, and its fixed stations held."""
+    with np.load(DATA / "networks/sjtsk05.npz") as d:
+        kept, apriori = ~d["rejected"], d["apriori"]
+        ends = d["ends"][kept].T
+        misclosure = d["vector"][kept] - (apriori[ends[1]] - apriori[ends[0]])
+        weight, held = np.linalg.inv(d["covariance"][kept]), np.flatnonzero(d["fixed"])
+    return _vectors(ends, misclosure, weight, held)
+
+
+def _vectors(ends: np.ndarray, l: np.ndarray, weight: np.ndarray, held: np.ndarray) -> Problem:
+    count, size, sigma = int(ends.max()) + 1, l.shape[1], 1e-5
+
+    def equations() -> bn.NormalEquations:
+        point = bn.Group("point", count=count, size=size)
+        neq = bn.NormalEquations(point)
+        neq.observe(l, point.at(ends[1]), point.at(ends[0], -1.0), weight=weight)
+        neq.observe(np.zeros((len(held), size)), point.at(held), sigma=sigma)
+        return neq
+
+    root = np.linalg.cholesky(weight).mT
+    rows = Rows((root @ l[..., None])[..., 0], [(size * ends[1], root), (size * ends[0], -root)])
+    datum = Rows(np.zeros((len(held), size)), [(size * held, np.eye(size)[None] / sigma)])
+    normals = design([rows, datum], count * size).normals
+    return Problem(equations, normals, _joined("point"), ("solve", "solve by minimum_fill"))
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "day": real_day,
+    "simulated-day": partial(simulated, 24),
     "ladybug": ladybug,
     "intel": partial(pose_graph, "intel.g2o.gz"),
     "sphere": partial(pose_graph, "sphere2500.g2o.gz"),
     "dense": dense,
     "network": gnss_network,
+    "czech": czech_network,
+    "levelling": partial(differences, partial(nets.delaunay, 200_000)),
+    "volume": partial(differences, partial(nets.lattice, 37, 37, 37)),
+    "plane": partial(differences, partial(nets.delaunay, 60_000), 3),
     "1-day": partial(simulated, 24, sampling=10),
     "10-days": partial(simulated, 240, sampling=10),
 }

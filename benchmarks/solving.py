@@ -10,7 +10,7 @@ import numpy as np
 import blocknorm as bn
 from benchmarks import memory, peers
 from benchmarks.problems import PROBLEMS, Problem, real_arrays
-from benchmarks.timing import Job, fastest, medians
+from benchmarks.timing import CORES, Job, Threads, fastest, medians
 
 TOLERANCE = 1e-3  # in σ
 
@@ -19,15 +19,34 @@ def run(name: str, *, quick: bool) -> dict:
     problem = PROBLEMS[name]()
     if name == "dense":
         return measure(problem, {"lapack first": peers.lapack(problem)}, quick=quick)
-    cholmod = peers.cholmod(problem, again=name == "day")
-    rivals = {"cholmod first": cholmod["first"]}
-    if name == "day":
-        rivals["cholmod again"] = cholmod["again"]
-        rivals["cholmod from_arrays"] = cholmod["from_arrays"]
+    cholmod = peers.cholmod(problem, again=False)
+    rivals = {"cholmod first": cholmod["first"], **peers.others(problem)}
+    result = measure(problem, rivals, quick=quick)
+    if name in ("levelling", "volume"):
+        ours = bn.analyze(problem.equations()).flops
+        result["flops_over_metis"] = ours / peers.metis_flops(problem)
+    return result
+
+
+def day(name: str, *, quick: bool, all_peers: bool = False) -> dict:
+    problem = PROBLEMS[name]()
+    rivals = {f"cholmod {work}": job for work, job in peers.cholmod(problem).items()}
+    if all_peers:
         rivals["superlu first"] = peers.superlu(problem)
         rivals["gtsam first"] = peers.gtsam(real_arrays())
         rivals["cholmod plan"] = Job(partial(bn.solve, problem.equations(), "cholmod"))
+        rivals |= peers.others(problem)
     return measure(problem, rivals, quick=quick)
+
+
+def cores(*, quick: bool) -> dict:
+    """A network in the plane, solved again on all cores and on one."""
+    problem = PROBLEMS["plane"]()
+    neq = problem.equations()
+    again = partial(bn.analyze(neq).solve, neq)
+    jobs = {"one": Job(again, Threads(1)), "all": Job(again, Threads(CORES))}
+    check(problem, {**jobs, "cholmod": Job(partial(peers.solved, problem))})
+    return {"seconds": medians(jobs, seconds=0.5 if quick else 3, least=1 if quick else 7)}
 
 
 def durations(*, quick: bool) -> dict:
@@ -54,6 +73,10 @@ def measure(problem: Problem, rivals: Mapping[str, Job], *, quick: bool) -> dict
         "covariance": Job(_all_deviations, prepare=partial(schedule.solve, neq)),
         "from_arrays": Job(lambda: bn.solve(problem.equations(), plan)),
     }
+    if "cholmod iteration" in rivals:
+        phases["assembly like"] = Job(partial(problem.equations, like=neq))
+        phases["iteration"] = Job(lambda: schedule.solve(problem.equations(like=neq)))
+        differences |= check(problem, {"ours": firsts[plan], "like": phases["iteration"]})
     seconds = medians({**firsts, **phases, **rivals}, **_effort(quick))
     return {
         "unknowns": neq.unknowns,

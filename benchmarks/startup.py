@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from benchmarks.problems import DATA, real_day
 from benchmarks.timing import Job, medians
 
 ROOT = Path(__file__).resolve().parent.parent
+FIRST = "import blocknorm as bn; bn.solve(bn.orbit.simulate().equations(), 'rapid').std('orbit')"
 SOLVE = "import sys, blocknorm as bn; bn.solve(bn.load(sys.argv[1]), 'rapid')"
 
 
@@ -24,6 +26,9 @@ def run(*, quick: bool) -> dict:
         folder = Path(name)
         day, cache = folder / "day.bneq", {"NUMBA_CACHE_DIR": str(folder / "cache")}
         bn.save(real_day().equations(), day)
+        start = time.perf_counter()
+        _python(ROOT, {"NUMBA_CACHE_DIR": str(folder / "first")}, "-c", FIRST)
+        first_answer = time.perf_counter() - start
         compiling = {"empty cache": _cold_and_warm(ROOT, cache)}
         if not quick:
             home = {"NUMBA_CACHE_DIR": "", "HOME": name, "XDG_CACHE_HOME": name}
@@ -35,7 +40,11 @@ def run(*, quick: bool) -> dict:
         }
         jobs = {key: Job(partial(_python, ROOT, cache, *each)) for key, each in commands.items()}
         seconds = medians(jobs, seconds=0, least=1 if quick else 5)
-    return {"compiling": compiling, "process_seconds": seconds}
+    return {
+        "first_answer_seconds": first_answer,
+        "compiling": compiling,
+        "process_seconds": seconds,
+    }
 
 
 def _cold_and_warm(root: Path, variables: dict[str, str]) -> dict:

@@ -20,17 +20,30 @@ class Target(NamedTuple):
         return _RELATIONS[self.relation](self.measured, self.bound)
 
 
-def day(r: dict) -> Iterator[Target]:
-    first, phases, rivals = r["first_seconds"]["rapid"], r["phase_seconds"], r["rival_seconds"]
-    yield Target(
-        "first solve: CHOLMOD's best case / ours", rivals["cholmod first"] / first, ">=", 3
-    )
-    yield Target("again: its refactor / ours", rivals["cholmod again"] / phases["again"], ">=", 1.5)
-    gain = rivals["cholmod from_arrays"] / phases["from_arrays"]
-    yield Target("from arrays: SciPy and CHOLMOD / ours", gain, ">=", 3)
-    yield Target("the cholmod plan / rapid", rivals["cholmod plan"] / first, ">=", 500)
-    yield Target("all standard deviations / again", phases["covariance"] / phases["again"], "<=", 4)
+def day(r: dict, bounds: tuple[float, ...] = (3.5, 2, 4, 3)) -> Iterator[Target]:
+    rivals, ours = r["rival_seconds"], r["phase_seconds"] | {"first": r["first_seconds"]["rapid"]}
+    for work, bound in zip(("first", "again", "from_arrays", "iteration"), bounds, strict=True):
+        gain = rivals[f"cholmod {work}"] / ours[work]
+        yield Target(f"{work}: CHOLMOD's best case / ours", gain, ">=", bound)
+    if "cholmod plan" in rivals:
+        yield Target("the cholmod plan / rapid", rivals["cholmod plan"] / ours["first"], ">=", 500)
+    yield Target("all standard deviations / again", ours["covariance"] / ours["again"], "<=", 2)
     yield from _planning(r)
+
+
+def day_on_avx2(r: dict) -> Iterator[Target]:
+    return day(r, (1, 1, 1, 1))
+
+
+def large_graph(r: dict) -> Iterator[Target]:
+    gain = r["rival_seconds"]["cholmod first"] / r["first_seconds"]["auto"]
+    yield Target("CHOLMOD / auto", gain, ">=", 1.3)
+    yield Target("flops: auto / METIS", r["flops_over_metis"], "<=", 1.15)
+    yield from _planning(r)
+
+
+def cores(r: dict) -> Iterator[Target]:
+    yield Target("again: one core / all", r["seconds"]["one"] / r["seconds"]["all"], ">=", 1.5)
 
 
 def ladybug(r: dict) -> Iterator[Target]:
@@ -47,7 +60,7 @@ def network(r: dict) -> Iterator[Target]:
 
 def pose_graph(r: dict) -> Iterator[Target]:
     cost = r["first_seconds"]["auto"] / r["rival_seconds"]["cholmod first"]
-    yield Target("auto / CHOLMOD", cost, "<=", 1.25)
+    yield Target("auto / CHOLMOD", cost, "<=", 1)
     yield from _planning(r)
 
 
@@ -77,6 +90,7 @@ def paper(r: dict) -> Iterator[Target]:
 
 
 def startup(r: dict) -> Iterator[Target]:
+    yield Target("the first answer, with nothing compiled, s", r["first_answer_seconds"], "<=", 12)
     for name, each in r["compiling"].items():
         yield Target(f"{name}: compiling, s", sum(each["seconds"].values()), "<=", 30)
         yield Target(f"{name}: compiling again, s", each["seconds_when_cached"], "<=", 0)
