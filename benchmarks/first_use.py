@@ -26,6 +26,7 @@ def other_plans() -> None:
         solution.redundancy("phase")
         solution.covariance("initial_state")
     bn.solve(bn.orbit.simulate(hours=24, coordinates="initial").equations(), "rapid")
+    bn.solve(arc, "cholmod_sparse")
     for problem in problems.gnss_network(12, 12), problems.PROBLEMS["sphere"]():
         bn.solve(problem.equations()).columns()
     bn.solve(problems.differences(partial(nets.lattice, 80, 80)).equations(), "solve by dissection")

@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 import blocknorm as bn
-from benchmarks import memory, peers
+from benchmarks import peers
 from benchmarks.problems import PROBLEMS, Problem, real_arrays
 from benchmarks.timing import CORES, Job, Threads, fastest, medians
+from blocknorm.comparison import peak_memory
 
 TOLERANCE = 1e-3  # in σ
 
@@ -31,6 +32,7 @@ def run(name: str, *, quick: bool) -> dict:
 def day(name: str, *, quick: bool, all_peers: bool = False) -> dict:
     problem = PROBLEMS[name]()
     rivals = {f"cholmod {work}": job for work, job in peers.cholmod(problem).items()}
+    rivals["cholmod_sparse plan"] = Job(partial(bn.solve, problem.equations(), "cholmod_sparse"))
     if all_peers:
         rivals["superlu first"] = peers.superlu(problem)
         rivals["gtsam first"] = peers.gtsam(real_arrays())
@@ -91,8 +93,8 @@ def measure(problem: Problem, rivals: Mapping[str, Job], *, quick: bool) -> dict
         "difference_in_sigma": differences,
         "bytes": {
             "predicted": auto.memory,
-            "allocated": memory.allocated(firsts["auto"].call),
-            "resident": memory.resident(firsts["auto"].call),
+            "allocated": peak_memory.allocated(firsts["auto"].call),
+            "resident": peak_memory.resident(firsts["auto"].call),
         },
     }
 

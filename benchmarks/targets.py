@@ -25,6 +25,8 @@ def day(r: dict, bounds: tuple[float, ...] = (3.5, 2, 4, 3)) -> Iterator[Target]
     for work, bound in zip(("first", "again", "from_arrays", "iteration"), bounds, strict=True):
         gain = rivals[f"cholmod {work}"] / ours[work]
         yield Target(f"{work}: CHOLMOD's best case / ours", gain, ">=", bound)
+    cost = rivals["cholmod_sparse plan"] / rivals["cholmod first"]
+    yield Target("cholmod_sparse / CHOLMOD's best case", cost, "<=", 2.5)
     if "cholmod plan" in rivals:
         yield Target("the cholmod plan / rapid", rivals["cholmod plan"] / ours["first"], ">=", 500)
     yield Target("all standard deviations / again", ours["covariance"] / ours["again"], "<=", 2)

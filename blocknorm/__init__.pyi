@@ -23,6 +23,7 @@ from .combine.transformation import transform as transform
 from .combine.weighting import remove as remove
 from .combine.weighting import reweight as reweight
 from .comparison.result import Comparison as Comparison
+from .comparison.result import plot_scaling as plot_scaling
 from .comparison.running import compare as compare
 from .errors import ArcError as ArcError
 from .errors import BlocknormError as BlocknormError

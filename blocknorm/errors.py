@@ -103,6 +103,10 @@ class PrecisionError(BlocknormError, LinAlgError):
     """
 
 
+class UnconvergedBackendError(ConvergenceError, PrecisionError):
+    """A user's backend gives answers that do not solve its equations."""
+
+
 class SingularError(BlocknormError, LinAlgError):
     """The equations leave some combinations of parameters undetermined.
 

@@ -12,6 +12,7 @@ from blocknorm.errors import MemoryLimitError, PlanError
 from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan
+from blocknorm.plan.steps import Solve
 from blocknorm.printing import in_units
 
 
@@ -23,6 +24,13 @@ class Analysis:
         self._tiles = tiles = [each.pattern() for each in system.tiles]
         if plan is None:
             plan, tape = auto.choose(layout, tiles)
+        elif layout.chains and not partial and _ends_by_auto(plan):
+            before, last = Stages(plan, layout, tiles, partial=True), plan.steps[-1]
+            assert isinstance(last, Solve)
+            if before.open_chains:
+                tape = auto.complete(before, tiles, last)[1]
+            else:
+                tape = make_tape(before.completed(Plan(last)), tiles)
         else:
             tape = make_tape(Stages(plan, layout, tiles, partial=partial), tiles)
         self.plan, self.tape = plan, tape
@@ -34,6 +42,17 @@ class Analysis:
     @cached_property
     def memory(self) -> int:
         return cost.peak_bytes(self.tape, self.sparse_model, self._tiles)
+
+    @cached_property
+    def cheaper(self) -> tuple[Plan, float] | None:
+        """If chains are expanded, the plan `auto` and its flops, provided that they are fewer."""
+        if not self.tape.stages.expanded:
+            return None
+        plan, tape = auto.choose(self._layout, self._tiles)
+        ours, theirs = (
+            sum(s.flops for s in each) for each in (self.steps, cost.step_costs(tape, None))
+        )
+        return (plan, theirs) if theirs < ours else None
 
     def tape_for(self, system: System, memory_limit: float | None) -> Tape:
         """The tape for these equations, once it is known that they fit it and it fits memory."""
@@ -67,5 +86,12 @@ class Analysis:
         if self.tape.stages.backend in (None, "auto", "dense"):
             return None
         stages = copy.copy(self.tape.stages)
+        if stages.sparse:  # its fill is about that of a sweep
+            stages.stages, stages.sparse = stages.stages[:-1], []
+            return auto.complete(stages, self._tiles, Solve())[1]
         stages.backend = "auto"
         return make_tape(stages, self._tiles)
+
+
+def _ends_by_auto(plan: Plan) -> bool:
+    return any(isinstance(step, Solve) and step.backend == "auto" for step in plan.steps)

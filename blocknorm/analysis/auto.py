@@ -18,11 +18,16 @@ _PATIENCE = 0.1  # the share of the best run time that may go into looking for a
 
 
 def choose(layout: Layout, tiles: Sequence[Tiles]) -> tuple[Plan, Tape]:
+    return complete(Stages(Plan(), layout, tiles, partial=True), tiles, Solve())
+
+
+def complete(before: Stages, tiles: Sequence[Tiles], last: Solve) -> tuple[Plan, Tape]:
+    """The best steps to follow partial stages, and the tape of the whole."""
     best: tuple[float, Plan, Tape] | None = None
-    spent, candidates = 0.0, dict.fromkeys(_candidates(layout, tiles))
+    spent, candidates = 0.0, dict.fromkeys(_candidates(before, tiles, last))
     for plan in candidates:
         try:
-            tape = make_tape(Stages(plan, layout, tiles), tiles)
+            tape = make_tape(before.completed(plan), tiles)
         except PlanError:  # a name may be a kind too, and so select more than was meant
             continue
         if len(candidates) == 1:
@@ -37,18 +42,19 @@ def choose(layout: Layout, tiles: Sequence[Tiles]) -> tuple[Plan, Tape]:
     return best[1:]
 
 
-def _candidates(layout: Layout, tiles: Sequence[Tiles]) -> Iterator[Plan]:
+def _candidates(before: Stages, tiles: Sequence[Tiles], last: Solve) -> Iterator[Plan]:
     """Plans, the most promising first."""
-    groups = layout.groups
+    layout, groups, chains = before.layout, before.layout.groups, before.open_chains
     whole = {t.a for t in tiles if t.height > layout.sizes[t.a]}
     whole |= {t.b for t in tiles if t.width > layout.sizes[t.b]}
     plain = [
         g for g in range(len(groups)) if g not in layout.chained | whole and groups[g].count > 1
     ]
+    plain = [g for g in plain if before.left[g].any()]
     plain.sort(key=lambda g: -groups[g].count)
     loose = [g for g in plain if not ties_itself(tiles, g)]  # block-diagonal
     timed = [g for g in plain if groups[g].times is not None]
-    inputs = list(dict.fromkeys(parts.inputs for parts in layout.chains.values()))
+    inputs = list(dict.fromkeys(layout.chains[c].inputs for c in chains))
 
     def plan(first: list[int], swept: list[int]) -> Plan:
         steps: list[AnyStep] = [Eliminate(*_words(layout, first))] if first else []
@@ -58,7 +64,7 @@ def _candidates(layout: Layout, tiles: Sequence[Tiles]) -> Iterator[Plan]:
             steps.append(Sweep(*_words(layout, swept), carry=carry))
         else:  # with no common time, one after the other
             steps += [Sweep(groups[g], carry=carry if g == swept[-1] else ()) for g in swept]
-        return Plan(*steps, Solve())
+        return Plan(*steps, last)
 
     epochwise = [g for g in timed if g in loose]
     largest = [g for g in loose[:1] if 2 * groups[g].count >= sum(groups[h].count for h in plain)]
@@ -68,14 +74,14 @@ def _candidates(layout: Layout, tiles: Sequence[Tiles]) -> Iterator[Plan]:
             yield plan(epochwise[:1], inputs + [g for g in timed if g not in epochwise[:1]])
         yield plan(largest, inputs)
         yield plan([], inputs)
-        yield Plan(*(Sweep(groups[c]) for c in layout.chains), Solve())
+        yield Plan(*(Sweep(groups[c]) for c in chains), last)
     else:
         if largest and len(plain) > 1:
             yield plan(largest, [])
-        yield Plan(Solve())
+        yield Plan(last)
         if timed:
             yield plan([], timed)
-    yield Plan(Solve())
+    yield Plan(last)
 
 
 def _words(layout: Layout, numbers: list[int]) -> list[str]:

@@ -19,7 +19,8 @@ class StepCost(NamedTuple):
     Attributes
     ----------
     step : str
-        The step's text.
+        The step's text. A chain that the plan forces to be expanded has a row at the top, such as
+        `expand orbit`. The steps that a final `solve` chooses for chains have rows too.
     unknowns : int
         The number of scalar unknowns that the step eliminates.
     front : int
@@ -27,7 +28,7 @@ class StepCost(NamedTuple):
     flops : float
         The number of floating-point operations in its part of the factorisation.
     bytes : int
-        The size of its part of the factor, in bytes.
+        The size of its part of the factor, or of an expanded matrix, in bytes.
     """
 
     step: str
@@ -46,12 +47,13 @@ def pivot_flops(pivots: Records) -> np.ndarray:
 
 def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
     """A row for each step. `sparse` stands in for a sparse backend, whose order is not known."""
-    model = sparse or tape
-    pivots, flops, costs = model.pivots, pivot_flops(model.pivots), []
+    model, stages = sparse or tape, tape.stages.stages
+    pivots, flops = model.pivots, pivot_flops(model.pivots)
+    costs = [_expansion_cost(tape, c) for c in tape.stages.expanded]
     widths = (pivots["own"] + pivots["border"]).astype(np.int64)
     stored = widths * pivots["rows"]
-    stops = model.order.stops
-    for stage, start, stop in zip(tape.stages.stages, [0, *stops], stops, strict=False):
+    stops = [*model.order.stops[: len(stages) - 1], *model.order.stops[-1:]]
+    for stage, start, stop in zip(stages, [0, *stops], stops, strict=False):
         part = slice(start, stop)
         unknowns, front = int(pivots["rows"][part].sum()), int(widths[part].max(initial=0))
         size = 8 * int(stored[part].sum())
@@ -61,6 +63,31 @@ def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
         work, size = last.flops + n**3 / 3, last.bytes + 8 * n * n
         costs.append(StepCost(last.step, last.unknowns + n, max(last.front, n), work, size))
     return tuple(costs)
+
+
+def _expansion_cost(tape: Tape, c: int) -> StepCost:
+    """Of E, N E and E'N E. Each of their columns goes through every link."""
+    layout, parts = tape.stages.layout, tape.stages.layout.chains[c]
+    (count, n, width), unknowns = layout.links(c).shape, len(layout.positions(parts))
+    partners = sum(
+        len(t.rows) * t.height for t in tape.tiles if t.b == parts.start and t.a not in parts
+    )
+    flops = 2.0 * count * n * (width * (2 * unknowns + partners) + n * unknowns)
+    size = 8 * unknowns * (unknowns + partners)
+    return StepCost(f"expand {layout.groups[c].name}", 0, unknowns, flops, size)
+
+
+def tape_flops(tape: Tape) -> float:
+    """Of the expansions and the pivots, without the backend."""
+    expanding = sum(_expansion_cost(tape, c).flops for c in tape.stages.expanded)
+    return expanding + float(pivot_flops(tape.pivots).sum())
+
+
+def factor_nonzeros(tape: Tape) -> int:
+    """In one triangle of the pivots' factor, without the zeros that fronts are padded with."""
+    rows, border = (tape.pivots[name].astype(np.int64) for name in ("rows", "border"))
+    beside = border + tape.pivots["own"] - rows
+    return int(rows @ (rows + 1) // 2 + rows @ beside)
 
 
 def seconds(tape: Tape) -> float:

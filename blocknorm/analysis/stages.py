@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from blocknorm.errors import InputError, PlanError
 from blocknorm.model.groups import BUILT_IN
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles
-from blocknorm.plan.plan import Plan
+from blocknorm.plan.plan import AnyStep, Plan
 from blocknorm.plan.steps import Backend, Eliminate, Solve, Step, Sweep, describe
 from blocknorm.plan.structure import Structure
 
@@ -48,21 +49,45 @@ class Stages:
         self.backend: str | Backend | None = None
         self.swept: list[int] = []  # chains
         self.expanded: list[int] = []
+        self.sparse: list[int] = []  # those that go to the backend in their sparse form
         self.left = [np.ones(count, bool) for count in layout.counts]
         self._drives: dict[int, list[int]] = {}  # the chains of each start and of all inputs
         for c, parts in layout.chains.items():
             for g in parts:
                 self._drives.setdefault(g, []).append(c)
 
-        for number, step in enumerate(plan.steps, 1):
-            if isinstance(step, Solve) and partial:
+        self._add(plan.steps, tiles)
+        unsolved = [g.name for g, left in zip(layout.groups, self.left, strict=True) if left.any()]
+        if unsolved and self.backend is None and not partial:
+            names = ", ".join(map(repr, unsolved))
+            raise PlanError(f"the plan '{plan}' leaves {names} unsolved: end it with 'solve'")
+
+    @property
+    def open_chains(self) -> list[int]:
+        """Those that are neither swept nor expanded."""
+        return [c for c in self.layout.chains if c not in self.swept and c not in self.expanded]
+
+    def completed(self, plan: Plan) -> Stages:
+        """These partial stages, and then a plan of built-in steps that ends with a `Solve`."""
+        whole = copy.copy(self)
+        whole.stages, whole.swept, whole.expanded = self.stages[:], self.swept[:], self.expanded[:]
+        whole.left, whole.partial = [left.copy() for left in self.left], False
+        Stages._add(whole, plan.steps, ())
+        return whole
+
+    def _add(self, steps: Sequence[AnyStep], tiles: Sequence[Tiles]) -> None:
+        for number, step in enumerate(steps, 1):
+            if isinstance(step, Solve) and self.partial:
                 break
             ordering = step.ordering if isinstance(step, Eliminate | Solve) else "auto"
             stage = Stage(describe(step), ordering)
             try:
                 if isinstance(step, Solve):
-                    self.backend = step.backend
-                    self._expand(layout.chains)
+                    self.backend, self.sparse = (
+                        step.backend,
+                        self.open_chains if step.sparse else [],
+                    )
+                    self._expand([] if step.sparse else self.open_chains)
                 elif isinstance(step, Sweep):
                     self._sweep(step, stage)
                 elif isinstance(step, Eliminate):
@@ -72,11 +97,6 @@ class Stages:
             except InputError as error:
                 raise PlanError(f"step {number}, '{stage.text}': {error}") from error
             self.stages.append(stage)
-
-        unsolved = [g.name for g, left in zip(layout.groups, self.left, strict=True) if left.any()]
-        if unsolved and self.backend is None and not partial:
-            names = ", ".join(map(repr, unsolved))
-            raise PlanError(f"the plan '{plan}' leaves {names} unsolved: end it with 'solve'")
 
     def spare(self, g: int, mask: np.ndarray) -> None:
         """Let some blocks of a carried group remain, as a stream does with unfinished passes."""
@@ -101,7 +121,7 @@ class Stages:
         self.left[g][:] = False
         return [Blocks(g, indices)] if len(indices) else []
 
-    def _expand(self, chains: Sequence[int] | dict) -> None:
+    def _expand(self, chains: Sequence[int]) -> None:
         for c in chains:
             if c not in self.swept and c not in self.expanded:
                 self.expanded.append(c)

@@ -1,7 +1,9 @@
 """The `compare` command."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -33,12 +35,16 @@ def compare(
         Option("--output", "-o", help="Write the table as .csv or .json. May be repeated."),
     ] = None,
     plot: Annotated[Path | None, Option(help="Draw it, as .png, .pdf or .svg.")] = None,
+    plot_accuracy: Annotated[
+        Path | None, Option(help="Draw accuracy against time, in the same formats.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Time several plans on one problem, and see how well they agree."""
     output = output or []
-    check_outputs([*output, plot], [file, rhs])
+    check_outputs([*output, plot, plot_accuracy], [file, rhs])
     check_plot(plot)
+    check_plot(plot_accuracy)
     for path in output:
         check_suffix(path, [".csv", ".json"])
     if file is None and (matrix or rhs or not constraints):
@@ -54,9 +60,14 @@ def compare(
             memory_limit=memory_limit,
             progress=progress,
         )
-    pictures = {plot: lambda path: comparison.plot().savefig(path, dpi=150)} if plot else {}
+    drawn = {plot: comparison.plot, plot_accuracy: comparison.plot_accuracy}
+    pictures = {path: partial(_save, draw) for path, draw in drawn.items() if path}
     write_all({**dict.fromkeys(output, comparison.save), **pictures})
     if as_json:
         print_json(comparison.summary)
     else:
         typer.echo(comparison)
+
+
+def _save(draw: Callable[[], Any], path: Path) -> None:
+    draw().savefig(path, dpi=150)

@@ -37,7 +37,8 @@ def explain(
     if as_json:
         sizes = {"unknowns": neq.unknowns, "observations": neq.count, "groups": groups}
         costs = {"plan": str(schedule.plan), "flops": schedule.flops, "memory": schedule.memory}
-        print_json({**sizes, **costs, "steps": [step._asdict() for step in schedule.steps]})
+        steps, cheaper = [step._asdict() for step in schedule.steps], schedule.cheaper_plan
+        print_json({**sizes, **costs, "steps": steps, "cheaper_plan": cheaper and str(cheaper)})
     else:
         count = "an unknown number of" if neq.count is None else f"{neq.count:,}"
         title = f"{neq.unknowns:,} unknowns, {count} observations"

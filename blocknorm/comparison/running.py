@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,29 +12,34 @@ from blocknorm.analysis.analysis import Analysis
 from blocknorm.arguments import checks
 from blocknorm.comparison.backward_error import BackwardError
 from blocknorm.comparison.result import FIELDS, Comparison
-from blocknorm.comparison.timing import Phases, Stopwatch, median_phases
+from blocknorm.comparison.trial import Trial
 from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import (
+    BlocknormError,
+    ConvergenceError,
     InputError,
     InputTypeError,
-    MemoryLimitError,
     MissingExtraError,
-    PrecisionError,
+    PlanError,
+    SingularError,
+    gathering_warnings,
 )
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group
+from blocknorm.model.memory import allowed_bytes
+from blocknorm.model.system import rows_of
 from blocknorm.orbit.simulation import simulate
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.steps import Backend, Solve
-from blocknorm.solution.schedule import analyze
-from blocknorm.solution.solution import Solution
+from blocknorm.solution.schedule import solve
+from blocknorm.solution.solution import Solution, fit_of
 
 Contender = Plan | str | Backend
 
 _BEST_CASE = (
-    "A sparse backend gets the chain as a dense block. "
-    "For CHOLMOD's far faster best case see docs/performance.md."
+    "A sparse backend that gets a chain expanded is easy to beat. Its best case is the sparse "
+    "form, as in cholmod_sparse and superlu_sparse."
 )
 
 
@@ -51,8 +55,8 @@ def compare(
 ) -> Comparison:
     """Solve the same equations by several plans, and tabulate their cost and their agreement.
 
-    A plan that would not fit in memory, lacks its extra or loses every digit is skipped, and its
-    row says why. The times never include compilation.
+    A plan is skipped if it does not fit in memory, lacks its extra or loses every digit, or if its
+    backend fails or does not converge. Its row says why. The times never include compilation.
 
     Parameters
     ----------
@@ -62,8 +66,9 @@ def compare(
         The plans to compare, each a `Plan`, its text, a preset, or a `Backend` of your own, which
         then solves the whole system. The keys of a mapping name the rows. Differences are taken
         from the first plan that runs. The default is `rapid`, `literal`, `conventional`, `auto` and
-        `cholmod`, or for equations without pulses `auto`, `solve dense` and `cholmod`. Where the
-        `cholmod` extra is missing, `superlu` joins them.
+        `cholmod`, or for equations without pulses `auto`, `solve dense` and `cholmod`. Equations
+        with a chain get `cholmod_sparse` too. Where the `cholmod` extra is missing, `superlu` joins
+        them, and `superlu_sparse` stands in for `cholmod_sparse`.
     covariance : bool
         Whether also to time the computation of all standard deviations.
     refine : bool
@@ -103,64 +108,47 @@ def compare(
     neq = simulate(hours=8, pulse_minutes=1).equations() if neq is None else neq
     system = system_of(neq)
     named = _named(_usual_plans(neq) if plans is None else plans)
-    rows, notes = [], []
+    allowed_bytes(0, memory_limit)  # a bad limit or missing rows would fail every plan alike
+    rows_of(system.contributions if refine else (), "refinement")
+    rows, expanded, sparse = [], False, False
     for name, plan in named.items():
         analysis = Analysis(system, as_plan(plan))
-        known = {"name": name, "plan": str(analysis.plan), "memory": analysis.memory}
-        rows.append(dict.fromkeys(FIELDS) | known)
         stages = analysis.tape.stages
-        if stages.expanded and stages.backend in ("cholmod", "superlu"):
-            notes = [_BEST_CASE]
+        known = {"name": name, "plan": str(analysis.plan), "memory": analysis.memory}
+        probed = bool(getattr(stages.backend, "probe_rank", True))
+        rows.append(dict.fromkeys(FIELDS) | known | {"rank_probed": probed})
+        expanded |= bool(stages.expanded) and stages.backend not in (None, "auto", "dense")
+        sparse |= bool(stages.sparse)
 
-    judge = _Judge(neq.groups, BackwardError(system))
+    judge = _Judge(neq, BackwardError(system))
     for number, (row, plan) in enumerate(zip(rows, named.values(), strict=True), 1):
         if progress is not None:
             progress(f"plan {number} of {len(rows)}: {row['name']}")
-        run = _Run(neq, plan, covariance, {"refine": refine, "memory_limit": memory_limit})
+        trial = Trial(neq, plan, covariance, {"refine": refine, "memory_limit": memory_limit})
         try:
-            phases = median_phases(run, repeats)
-            row |= judge(run.solution)
-        except (MemoryLimitError, MissingExtraError, PrecisionError) as error:
-            row["skipped"] = str(error)
-        else:
-            row |= {f"{phase}_seconds": seconds for phase, seconds in phases.items()}
-            row["seconds"] = sum(phases.values())
+            row |= trial.row(repeats) | judge(trial.solution)
+        except Exception as error:
+            if isinstance(error, SingularError | InputError | Warning) and not isinstance(
+                error, PlanError
+            ):
+                raise
+            ours = isinstance(error, BlocknormError)
+            row["skipped"] = str(error) if ours else f"it raised {type(error).__name__}: {error}"
+            row["converged"] = False if isinstance(error, ConvergenceError) else None
+    notes = [_BEST_CASE] if expanded and not sparse else []
     return Comparison(rows, subject, neq.unknowns, notes)
-
-
-class _Run:
-    """One timed solve at each call."""
-
-    solution: Solution
-
-    def __init__(
-        self, neq: NormalEquations, plan: Plan | str, covariance: bool, options: dict[str, Any]
-    ) -> None:
-        self._neq, self._plan, self._covariance, self._options = neq, plan, covariance, options
-
-    def __call__(self) -> Phases:
-        vars(self).pop("solution", None)  # two factors might not fit where one does
-        watch = Stopwatch()
-        schedule = analyze(self._neq, self._plan)
-        watch.lap("analysis")
-        self.solution = schedule.solve(self._neq, **self._options)
-        watch.lap("solve")
-        if self._covariance:
-            _stored(self.solution.std, self._neq.groups)
-            watch.lap("covariance")
-        return watch.phases
 
 
 class _Judge:
     """Holds each solution against the equations, and against the first one."""
 
-    def __init__(self, groups: tuple[Group, ...], backward_error: BackwardError) -> None:
-        self._groups, self._backward_error = groups, backward_error
+    def __init__(self, neq: NormalEquations, backward_error: BackwardError) -> None:
+        self._neq, self._groups, self._backward_error = neq, neq.groups, backward_error
         self._reference: tuple[Floats, Floats] | None = None
 
     def __call__(self, solution: Solution) -> dict[str, float | None]:
         x = _stored(solution.__getitem__, self._groups)
-        self._reference = self._reference or (x, _stored(solution.std, self._groups))
+        self._reference = self._reference or (x, self._deviations(solution))
         expected, sigma = self._reference
         known = sigma > 0  # not where nothing touches, nor where the fit is perfect
         return {
@@ -171,6 +159,13 @@ class _Judge:
             "backward_error": self._backward_error(x),
         }
 
+    def _deviations(self, solution: Solution) -> Floats:
+        """From `auto`, where they would take a backend one solve for each unknown."""
+        if fit_of(solution).factorization.tape.stages.backend not in (None, "auto", "dense"):
+            with gathering_warnings(), contextlib.suppress(BlocknormError):
+                return _stored(solve(self._neq).std, self._groups)
+        return _stored(solution.std, self._groups)
+
 
 def _stored(of: Callable[[Group], Floats], groups: tuple[Group, ...]) -> Floats:
     return np.concatenate([np.empty(0), *map(of, groups)], axis=None)
@@ -179,10 +174,11 @@ def _stored(of: Callable[[Group], Floats], groups: tuple[Group, ...]) -> Floats:
 def _usual_plans(neq: NormalEquations) -> list[str]:
     pulsed = any("pulse" in group.kinds for group in neq.groups)
     plans = ["rapid", "literal", "conventional", "auto"] if pulsed else ["auto", "solve dense"]
+    chained = bool(system_of(neq).layout.chains)
     with contextlib.suppress(MissingExtraError):
         check_installed("cholmod")
-        return [*plans, "cholmod"]
-    return [*plans, "cholmod", "superlu"]
+        return [*plans, "cholmod", *["cholmod_sparse"] * chained]
+    return [*plans, "cholmod", "superlu", *["superlu_sparse"] * chained]
 
 
 def _named(plans: Iterable[Contender] | Mapping[str, Contender]) -> dict[str, Plan | str]:

@@ -1,13 +1,14 @@
-"""The time that a plan takes, phase by phase."""
+"""What a plan takes: its time, phase by phase, and its memory."""
 
 from __future__ import annotations
 
 import statistics
 import sys
-import time
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
+from blocknorm.comparison.peak_memory import resident
 from blocknorm.compiled.events import on_compiling
 from blocknorm.errors import BlocknormWarning
 
@@ -16,27 +17,34 @@ _PATIENCE = 1.0  # seconds after which a plan is not run again
 Phases = dict[str, float]
 
 
-def median_phases(run: Callable[[], Phases], repeats: int) -> Phases:
-    """The median seconds of each phase, over runs in which nothing was compiled."""
-    modules = len(sys.modules)
-    compiled: list[bool] = []
+class Measured(NamedTuple):
+    phases: Phases  # medians, in seconds
+    totals: list[float]
+    peak: int | None
+
+
+def measure(run: Callable[[], Phases], repeats: int, release: Callable[[], object]) -> Measured:
+    """Over runs in which nothing was compiled. `release` frees what the last run has left.
+
+    The run that measures the memory gets fresh pages, so it is timed only if it is slow anyway.
+    """
+    modules, runs, compiled = len(sys.modules), list[Phases](), list[bool]()
     with on_compiling(lambda: compiled.append(True), or_loading=True):
-        runs = [run()]
-    slow = sum(runs[0].values()) >= _PATIENCE  # then an import hardly counts
-    if compiled or (len(sys.modules) > modules and not slow):
-        runs.clear()
+        peak = resident(lambda: runs.append(run()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BlocknormWarning)  # the first run gave them
-        while len(runs) < repeats and sum(sum(each.values()) for each in runs) < _PATIENCE:
+        if compiled or (len(sys.modules) > modules and _total(runs) < _PATIENCE):
+            runs.clear()
+            release()
+            peak = resident(lambda: runs.append(run()))
+        if _total(runs) < _PATIENCE:
+            runs.clear()
+        while len(runs) < repeats and _total(runs) < _PATIENCE:
+            release()
             runs.append(run())
-    return {phase: statistics.median(each[phase] for each in runs) for phase in runs[0]}
+    phases = {phase: statistics.median(each[phase] for each in runs) for phase in runs[0]}
+    return Measured(phases, [_total([each]) for each in runs], peak)
 
 
-class Stopwatch:
-    def __init__(self) -> None:
-        self.phases: Phases = {}
-        self._last = time.perf_counter()
-
-    def lap(self, phase: str) -> None:
-        now = time.perf_counter()
-        self.phases[phase], self._last = now - self._last, now
+def _total(runs: list[Phases]) -> float:
+    return sum(sum(each.values()) for each in runs)

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from blocknorm.analysis.tape import Tape, ranges
 from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.engine.sparse_matrices import add_diagonal, from_tiles
+from blocknorm.stopwatch import phase
 
 if TYPE_CHECKING:
     from blocknorm.engine.backends.base import Factor
@@ -48,8 +50,8 @@ class UpdateMatrices:
         places = start + down * stride + across, start + across * stride + down
         return self.index[i], self.index[j], *places
 
-    def tiles(self) -> Iterator[tuple[int, Ints, Ints, Ints]]:
-        """The tiles that no front took: list, tiles in it, and rows and columns of their values."""
+    def tiles(self) -> Iterator[tuple[int, Ints | slice, Ints, Ints]]:
+        """The tiles that no front took: list, tiles in it, and the first row and column of each."""
         tape, layout = self.tape, self.tape.stages.layout
         number = np.zeros(layout.length, np.int64)
         number[tape.remaining] = np.arange(self.size)
@@ -57,9 +59,9 @@ class UpdateMatrices:
         bounds = np.searchsorted(tape.unassembled, starts)
         for k, each in enumerate(tape.tiles):
             picked = tape.unassembled[bounds[k] : bounds[k + 1]] - starts[k]
-            i = number[layout.block_positions(each.a, each.rows[picked], each.height)]
-            j = number[layout.block_positions(each.b, each.cols[picked], each.width)]
-            i, j = np.broadcast_arrays(i[:, :, None], j[:, None, :])
+            picked = slice(None) if len(picked) == len(each.rows) else picked
+            i = number[layout.block_positions(each.a, each.rows[picked], 1)[:, 0]]
+            j = number[layout.block_positions(each.b, each.cols[picked], 1)[:, 0]]
             yield k, picked, i, j
 
     def fill_inverse(self, rest: Factor, arena: Floats, cofactors: Sequence[Floats]) -> Floats:
@@ -68,7 +70,10 @@ class UpdateMatrices:
             self.root(arena)[...] = rest.inverse()
             return self.root(arena).diagonal().copy()
         rows, cols, places, mirrors = self.elements
-        tiles = list(self.tiles()) if cofactors else []
+        tiles = []
+        for k, picked, i, j in self.tiles() if cofactors else ():
+            down, across = np.indices(cofactors[k].shape[1:])
+            tiles.append((k, picked, i[:, None, None] + down, j[:, None, None] + across))
         every = np.arange(self.size)
         rows_wanted = [every, rows, *(i.ravel() for _, _, i, _ in tiles)]
         cols_wanted = [every, cols, *(j.ravel() for _, _, _, j in tiles)]
@@ -93,28 +98,29 @@ class Remainder:
             self._lower.reshape(-1)[:: self.size + 1] += shift
             self.diagonal = self._lower.diagonal().copy()
             return
-        rows, cols, places, _ = updates.elements
-        every, off = np.arange(self.size), rows != cols
-        parts = [(every, every, shift), (rows, cols, arena[places])]
-        parts.append((cols[off], rows[off], arena[places[off]]))
-        for k, picked, i, j in updates.tiles():
-            off, tiles = updates.tape.tiles[k].off_diagonal()[picked], values[k][picked]
-            parts += [(i, j, tiles), (j[off], i[off], tiles[off])]
-        index = [
-            np.concatenate([part[k].ravel() for part in parts], dtype=np.int32) for k in (0, 1)
-        ]
-        data = np.concatenate([part[2].ravel() for part in parts])
-        self._sparse = sp.csc_array((data, tuple(index)), shape=(self.size, self.size))
-        self.diagonal = self._sparse.diagonal()
+        with phase("conversion"):
+            rows, cols, places, _ = updates.elements
+            every = np.arange(self.size)
+            parts = [(every, every, shift[:, None, None]), (rows, cols, arena[places, None, None])]
+            parts += [(i, j, values[k][picked]) for k, picked, i, j in updates.tiles()]
+            self._parts, self.diagonal = parts, np.zeros(self.size)
+            for i, j, tiles in parts:
+                add_diagonal(i, j, np.ascontiguousarray(tiles), self.diagonal)
 
     def lower(self) -> Floats:
         """As a dense matrix, of which only the lower triangle counts. It is not a copy."""
-        return self._lower if self.dense else self._sparse.toarray(order="C")
+        return self._lower if self.dense else self.sparse().toarray(order="C")
+
+    def by_level(self, level: Ints) -> sp.csc_array:
+        """At least the elements whose row has no higher level than their column, unsummed."""
+        return self.sparse() if self.dense else from_tiles(self._parts, level)
 
     def sparse(self) -> sp.csc_array:
         """As a full symmetric sparse matrix. Zeros that were held densely are dropped."""
         if not self.dense:
-            return self._sparse
+            N = self.by_level(np.zeros(self.size, np.int64))
+            N.sum_duplicates()
+            return N
         parts, lower = [], self._lower
         for first in range(0, self.size, 256):
             last = min(first + 256, self.size)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from contextlib import nullcontext
 from enum import Enum, auto
-from functools import lru_cache
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from blocknorm.analysis import cost
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
-from blocknorm.engine.backends import Breakdown, Factor, factor_remainder
+from blocknorm.engine.backends import Breakdown, Factor, factor_remainder, failure_as_breakdown
 from blocknorm.engine.driver import eliminate
 from blocknorm.engine.link_substitution import FOR_RANK
 from blocknorm.engine.remainder import Remainder
 from blocknorm.errors import InputError
-from blocknorm.factorization.information import information_diagonal, link_information
+from blocknorm.factorization.information import information_diagonal, link_information, probe_noise
 from blocknorm.factorization.orthogonal_basis import OrthogonalBasis
+from blocknorm.factorization.sparse_form import SparseForm
 from blocknorm.model.chain import links_of
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.links import invert_links
@@ -118,7 +119,10 @@ class Factorization:
         self.information, self.loss = information, self._elimination.loss
         self.remainder: Remainder | None = remainder if stages.partial else None
         if rest is None and not stages.partial:
-            rest = factor_remainder(remainder, stages.backend)
+            if stages.sparse:
+                rest = SparseForm(layout, tape, remainder)
+            else:
+                rest = factor_remainder(remainder, stages.backend)
         self.rest = FixedRemainder() if rest is None else rest
 
     def completed(self, rest: Factor) -> Factorization:
@@ -139,12 +143,17 @@ class Factorization:
         A factorisation that succeeds does not prove full rank. So a random right-hand side goes
         along, and the smallest eigenvalue of the scaled matrix shows in how much it is amplified.
         """
-        X, probe = self._pulled(self.system.rhs[:, None], spare=1), np.sqrt(self.information)
-        probe *= _noise(len(probe))
-        X[1] = probe
-        self._elimination.solve(X, self.rest)
-        energy, length = inner(probe, X[1], NO_WEIGHTS), inner(X[1], X[1], self.information)
-        growth = 1.0 if length == 0 else length / energy if energy else np.inf
+        probed, growth = self.rest.probe_rank, 1.0
+        X, probe = self._pulled(self.system.rhs[:, None], spare=probed), np.sqrt(self.information)
+        probe *= probe_noise(len(probe))
+        X[1:] = probe
+        foreign = not isinstance(self.tape.stages.backend, str | None)
+        with failure_as_breakdown() if foreign else nullcontext():
+            self._elimination.solve(X, self.rest)
+            if probed:
+                energy, length = inner(probe, X[1], NO_WEIGHTS), inner(X[1], X[1], self.information)
+                growth = 1.0 if length == 0 else length / energy if energy else np.inf
+                growth = max(growth, self.rest.growth()) if growth > 0 else growth
         if self.untouched.any():
             self._check_untouched(X)
         x = self._pushed(X[:1])[:, 0]
@@ -164,7 +173,7 @@ class Factorization:
         their rows then reach it as the sum of information t**2, which random signs estimate.
         """
         length = len(self.information)
-        signs = np.sign(_noise(_PROBES * length)).reshape(_PROBES, length)
+        signs = np.sign(probe_noise(_PROBES * length)).reshape(_PROBES, length)
         X = signs * np.sqrt(self.information)
         X[:, self.tape.remaining] = 0
         return np.square(self._elimination.forward(X)).sum(axis=0) / _PROBES
@@ -238,16 +247,3 @@ class Factorization:
         for change in reversed(self._changes):
             change.push(X.T)
         return X.T
-
-
-def _noise(length: int) -> Floats:
-    return _first_noise()[:length] if length <= 2**15 else _draw(length)
-
-
-def _draw(length: int) -> Floats:
-    return np.random.default_rng(0).random(length) - 0.5
-
-
-@lru_cache(1)
-def _first_noise() -> Floats:
-    return _draw(2**15)

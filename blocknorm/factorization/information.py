@@ -5,6 +5,8 @@ Rank and rounding are judged against it, so that nothing depends on units.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, kernel
@@ -68,3 +70,17 @@ def _look_ahead(links: Floats, states: Floats, inputs: Floats, G: Floats, produc
                     G[r, c] = value
                 elif inputs[(i - 1) * (width - n) + r - n] == 0:
                     inputs[(i - 1) * (width - n) + r - n] = value
+
+
+def probe_noise(length: int) -> Floats:
+    """The same random numbers on every run."""
+    return _first_noise()[:length] if length <= 2**15 else _draw(length)
+
+
+def _draw(length: int) -> Floats:
+    return np.random.default_rng(0).random(length) - 0.5
+
+
+@lru_cache(1)
+def _first_noise() -> Floats:
+    return _draw(2**15)

@@ -14,6 +14,7 @@ from blocknorm.errors import PrecisionError, warn
 from blocknorm.factorization.factorization import Factorization, Pivoting
 from blocknorm.factorization.rank_defect import refuse_defect
 from blocknorm.model.system import System
+from blocknorm.stopwatch import phase
 
 EPS = float(np.finfo(float).eps)
 
@@ -23,6 +24,7 @@ _DOUBT = 1e10  # it may be a defect that rounding has hidden
 _FOREIGN_DOUBT = 1e8  # the same, if it is not known how much has cancelled in N
 _FEW_DIGITS = 1e-3 / EPS
 _NO_DIGITS = 1 / EPS
+CONVERGED = 1e-6  # the relative residual of a user's backend
 
 
 class Attempt(NamedTuple):
@@ -37,7 +39,8 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
     failure = Breakdown()
     for pivoting in _pivotings(tape):
         try:
-            factorization = Factorization(system, tape, pivoting=pivoting)
+            with phase("factorization"):
+                factorization = Factorization(system, tape, pivoting=pivoting)
             attempt = Attempt(factorization, *factorization.solve_and_probe())
             if best is None or attempt.growth < best.growth / 10 or _cleaner(attempt, best):
                 best = attempt
@@ -46,7 +49,7 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
         if best is not None and best.factorization.loss < _LOSS and best.growth < _OTHER_BASIS:
             break
 
-    if best is None or best.growth > _DOUBT:
+    if best is None or best.growth > _DOUBT or best.factorization.rest.residual > CONVERGED:
         refuse_defect(system, tape.remaining[: None if tape.stages.partial else 0])
     if best is not None and tape.stages.expanded:
         # Expanding rounds all of a chain's unknowns alike, so their errors add up.
@@ -57,6 +60,11 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
         raise failure.__cause__  # the user's backend failed for a reason of its own
     if best is None or best.growth > _NO_DIGITS:
         raise PrecisionError(_no_digits(system, tape, failure.position))
+    if (residual := best.factorization.rest.residual) > CONVERGED:
+        warn(
+            f"the backend has not converged: its answer leaves a relative residual of "
+            f"{residual:.2g}, so the results have few digits"
+        )
     if best.growth > _FEW_DIGITS:
         digits = -math.log10(best.growth * EPS)
         warn(
@@ -99,6 +107,10 @@ def _no_digits(system: System, tape: Tape, position: int | None) -> str:
     text = f"the equations have full rank, but this plan loses every digit{place}"
     if tape.stages.expanded:
         return f"{text}: sweep the chains instead of expanding them, as 'auto' does"
+    if tape.stages.sparse:
+        return (
+            f"{text}: the sparse form of the chains is ill-conditioned. Sweep them, as 'auto' does"
+        )
     if tape.stages.swept and not _may_change_basis(tape):
         return (
             f"{text}: the link to that state, or one before it, leaves a direction that no input "

@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from blocknorm.arguments import checks
 
 _SURELY = 2**26  # bytes that need no asking
+_NO_LIMIT = 2**62
 _ROOT = Path("/")
 
 # For each version of cgroups: the files of the limit and the usage, and the lines of memory.stat
@@ -54,18 +55,24 @@ def _left_by_rlimits() -> Iterator[int]:
 
 
 def _left_by_cgroups() -> Iterator[int]:
-    for version, folder in _cgroups():
+    for version, folder, innermost in _cgroups():
         limit_file, usage_file, reclaimable = _CGROUP_FILES[version]
+        own = _number(folder / f"memory.{limit_file}")
+        if (own is None or own > _NO_LIMIT) and (version == "cgroup2" or not innermost):
+            continue  # the statistics are slow to read
         stat = _numbers(folder / "memory.stat")
         usage = _number(folder / f"memory.{usage_file}") or 0
         held = max(0, usage - sum(stat.get(name, 0) for name in reclaimable))
         # Version 1 also tells the limit of the ancestors that a container hides.
-        limits = _number(folder / f"memory.{limit_file}"), stat.get("hierarchical_memory_limit")
+        limits = own, stat.get("hierarchical_memory_limit")
         yield from (limit - held for limit in limits if limit is not None)
 
 
-def _cgroups() -> Iterator[tuple[str, Path]]:
-    """The folders of this process's memory cgroups and of their ancestors, with their versions."""
+def _cgroups() -> Iterator[tuple[str, Path, bool]]:
+    """The folders of this process's memory cgroups and of their ancestors.
+
+    Each comes with its version, and whether it is the process's own.
+    """
     own = {}
     for controllers, path in re.findall(r"(?m)^\d+:(.*?):(/.*)", _text(_ROOT / "proc/self/cgroup")):
         if not controllers or "memory" in controllers.split(","):
@@ -74,7 +81,7 @@ def _cgroups() -> Iterator[tuple[str, Path]]:
         path = own.get(version, PurePosixPath(top))
         if path.is_relative_to(top) and ".." not in (below := path.relative_to(top)).parts:
             for each in below, *below.parents:
-                yield version, _ROOT / mount.lstrip("/") / each
+                yield version, _ROOT / mount.lstrip("/") / each, each == below
 
 
 def _mounts() -> Iterator[tuple[str, str, str]]:

@@ -15,6 +15,8 @@ PRESETS = {
     "conventional": "eliminate clock; solve dense",
     "cholmod": "solve cholmod",
     "superlu": "solve superlu",
+    "cholmod_sparse": "solve cholmod sparse",
+    "superlu_sparse": "solve superlu sparse",
 }
 
 AnyStep = Eliminate | Sweep | Solve | Step
@@ -71,11 +73,12 @@ class Plan:
         Parameters
         ----------
         text : str
-            One of the presets `rapid`, `literal`, `conventional`, `cholmod` and `superlu`, or steps
-            separated by semicolons or line breaks. A step reads `eliminate GROUPS`,
-            `sweep GROUPS carry GROUPS` or `solve BACKEND`, where the `carry` part and the backend
-            may be left out. `eliminate` and `solve` may end with `by ORDERING`. A name with spaces,
-            commas or semicolons goes in double quotes.
+            One of the presets `rapid`, `literal`, `conventional`, `cholmod`, `superlu`,
+            `cholmod_sparse` and `superlu_sparse`, or steps separated by semicolons or line breaks.
+            A step reads `eliminate GROUPS`, `sweep GROUPS carry GROUPS` or `solve BACKEND sparse`,
+            where the `carry` part, the backend and `sparse` may be left out. `eliminate` and
+            `solve` may end with `by ORDERING`. A name with spaces, commas or semicolons goes in
+            double quotes.
 
         Returns
         -------
@@ -126,8 +129,8 @@ def _step(tokens: list[str]) -> AnyStep:
     if verb == "sweep" and rest.count("carry") <= 1 and rest[-1:] != ["carry"]:
         split = rest.index("carry") if "carry" in rest else len(rest)
         return Sweep(*words[:split], carry=words[split + 1 :])
-    if verb == "solve" and len(words) <= 1:
-        return Solve(*words, ordering=ordering)
+    if verb == "solve" and words[1:] in ([], ["sparse"]):
+        return Solve(*words[:1], ordering=ordering, sparse=len(words) > 1)
     raise PlanError(
         f"cannot read '{' '.join(tokens)}': a plan is a preset (auto, {', '.join(PRESETS)}) or "
         "steps like 'eliminate GROUPS; sweep GROUPS carry GROUPS; solve BACKEND'"

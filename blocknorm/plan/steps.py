@@ -50,13 +50,18 @@ class Backend(Protocol):
     """The protocol for a solver of your own, to be given to `Solve`.
 
     Any object with a `factor` method is a backend; it need not derive from this class.
+
+    Each solve has one more right-hand side, a random one that probes the rank. A backend with the
+    attribute `probe_rank = False` is spared it, and a rank defect may then go unnoticed.
     """
 
     def factor(self, N: sp.csc_array) -> Any:
         """Factor the normal matrix that remains after the earlier steps of the plan.
 
         If this method raises an exception, blocknorm looks for a rank defect. It raises a
-        `SingularError` if it finds one, and passes the exception on otherwise.
+        `SingularError` if it finds one, and passes the exception on otherwise. Every answer is held
+        against N: a relative residual above 1e-6 gives a warning, and one above 0.1 a
+        `ConvergenceError`.
 
         Parameters
         ----------
@@ -68,7 +73,8 @@ class Backend(Protocol):
         -------
         object
             An object whose method `solve(B)` returns X with N X = B, where B and X are arrays of
-            shape `(n, k)`.
+            shape `(n, k)`. For `compare`, it may also have a method `refactor(N)`, which factors
+            again with the analysis kept, and the attributes `nonzeros` and `flops`.
         """
 
 
@@ -168,8 +174,9 @@ class Sweep:
 class Solve:
     """The last step of a plan, which factors all that remains.
 
-    A chain that no earlier step swept is expanded: its states are expressed in its start and
-    inputs, in which N is then dense.
+    With the backend `auto`, chains that are left are treated as the plan `auto` would treat them.
+    For any other backend they are expanded, unless `sparse` is set: their states are expressed in
+    their starts and inputs, in which N is then dense.
 
     Parameters
     ----------
@@ -179,16 +186,21 @@ class Solve:
         until the rest is dense, and gives that to LAPACK.
     ordering : str
         How the backend `auto` finds that order, as for `Eliminate`. Others choose their own.
+    sparse : bool
+        Whether `cholmod`, `superlu` or your own backend gets the chains in their sparse form, in
+        which each unknown moves only a few neighbouring states. Results are in your own parameters.
 
     Raises
     ------
     PlanError
-        If `backend` is neither one of these words nor an object with a `factor` method, or if the
-        ordering is unknown or comes with another backend than `auto`.
+        If `backend` is neither one of these words nor an object with a `factor` method, if the
+        ordering is unknown or comes with another backend than `auto`, or if `sparse` comes with
+        `auto` or `dense`.
     """
 
     backend: str | Backend = "auto"
     ordering: str = field(default="auto", kw_only=True)
+    sparse: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         backend = self.backend
@@ -201,13 +213,17 @@ class Solve:
             )
         if _known(self.ordering) != "auto" and backend != "auto":
             raise PlanError(f"the backend {describe(backend)} chooses its own ordering")
+        if self.sparse and backend in ("auto", "dense"):
+            raise PlanError(f"the sparse form is for cholmod, superlu or your own, not {backend}")
 
     def __str__(self) -> str:
-        return "solve" + (
-            _by(self.ordering) if self.backend == "auto" else f" {describe(self.backend)}"
-        )
+        if self.backend == "auto":
+            return "solve" + _by(self.ordering)
+        return f"solve {describe(self.backend)}" + " sparse" * bool(self.sparse)
 
     def __repr__(self) -> str:
+        if self.sparse:
+            return f"Solve({self.backend!r}, sparse=True)"
         return _call("Solve", () if self.backend == "auto" else (self.backend,), self.ordering)
 
 

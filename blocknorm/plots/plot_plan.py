@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
+from blocknorm.analysis.cost import step_costs
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError
 from blocknorm.model.equations import NormalEquations, system_of
@@ -71,8 +72,8 @@ def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
     pattern = Pattern(tape, label_of)
     order, offsets = pattern.order, np.r_[0, np.cumsum(pattern.size[pattern.order])]
     stops = np.r_[0, np.searchsorted(pattern.pivot[order], tape.order.stops[:-1]), len(order)]
-    flops = [step.flops for step in analysis.steps]
-    costliest = int(np.argmax(flops))
+    steps = step_costs(tape, None)[len(tape.stages.expanded) :]
+    costliest = int(np.argmax([step.flops for step in steps]))
     first = max((stops[costliest] + stops[costliest + 1] - _DETAIL) // 2, 0)
 
     by_group = pattern.raster(np.argsort(pattern.label, kind="stable"))
@@ -87,14 +88,15 @@ def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
         axes.set_title(title, fontsize="medium")
     sizes = np.bincount(pattern.label, pattern.size, len(labels))
     _name_spans(given, labels, np.r_[0, np.cumsum(sizes)])
-    _name_spans(ordered, [step.step.split()[0] for step in analysis.steps], offsets[stops])
+    _name_spans(ordered, [step.step.split()[0] for step in steps], offsets[stops])
 
     keys = [("N and links" if tape.stages.swept else "N", _INKS[2]), ("fill", _INKS[1])]
     keys += [(labels[k], _COLOURS[k]) for k in np.flatnonzero(sizes)]
     handles = [Patch(color=colour) for _, colour in keys]
     texts = [literally(text) for text, _ in keys]
     figure.legend(handles, texts, loc="outside lower center", ncols=len(keys), frameon=False)
-    cost = f"{in_units(sum(flops), 'flop')}, {in_units(analysis.memory, 'B')}"
+    flops = sum(step.flops for step in analysis.steps)
+    cost = f"{in_units(flops, 'flop')}, {in_units(analysis.memory, 'B')}"
     figure.suptitle(literally(f"{textwrap.shorten(str(analysis.plan), 120)}: {cost}"))
     return figure
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import html
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import StepCost
@@ -17,6 +18,8 @@ from blocknorm.printing import Table, in_units
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics
+
+_REFINED_FROM = 1e9  # the growth of rounding errors in a sparse form
 
 
 @memory_errors
@@ -79,13 +82,15 @@ def solve(
     Raises
     ------
     PlanError
-        If the plan is malformed or does not fit the equations.
+        If the plan is malformed or does not fit the equations, or a chain has no sparse form.
     InputError
         If `refine` is set but some rows were not kept, or `memory_limit` is not positive.
     SingularError
         If the equations have a rank defect.
     PrecisionError
         If the equations have full rank, but the plan loses every digit.
+    ConvergenceError
+        If a backend of your own leaves a large residual.
     MemoryLimitError
         If the plan is predicted to need more memory than is free or allowed, which is known
         before the factorisation begins, or if memory runs out all the same.
@@ -119,10 +124,10 @@ class Schedule:
         return f"<Schedule: {self._headline()}>"
 
     def __str__(self) -> str:
-        return self._table().text()
+        return "\n".join([self._table().text(), *self._advice()])
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self._table().html() + "".join(f"<p>{html.escape(a)}</p>" for a in self._advice())
 
     @property
     def steps(self) -> tuple[StepCost, ...]:
@@ -142,6 +147,11 @@ class Schedule:
     def memory(self) -> int:
         """The predicted peak memory of a first solve, in bytes, beyond that of the equations."""
         return self._analysis.memory
+
+    @property
+    def cheaper_plan(self) -> Plan | None:
+        """If the plan forces a chain to be expanded, one that needs fewer flops; else None."""
+        return self._analysis.cheaper[0] if self._analysis.cheaper else None
 
     @memory_errors
     def solve(
@@ -193,7 +203,8 @@ class Schedule:
         check_installed(self._analysis.tape.stages.backend)
         batches = rows_of(system.contributions, "refinement") if refine else None
         attempt = factor_checked(system, self._analysis.tape_for(system, memory_limit))
-        if refine or self._analysis.tape.stages.expanded:
+        stages = self._analysis.tape.stages
+        if refine or stages.expanded or (stages.sparse and attempt.growth > _REFINED_FROM):
             attempt = attempt._replace(x=refined(attempt.factorization, attempt.x, batches))
         statistics = Statistics.of(attempt.factorization, attempt.x)
         solution = Solution(
@@ -209,6 +220,15 @@ class Schedule:
             for s in self.steps
         ]
         return Table(self._headline(), ["step", "unknowns", "widest front", "flops", "bytes"], rows)
+
+    def _advice(self) -> list[str]:
+        if not self._analysis.cheaper:
+            return []
+        plan, flops = self._analysis.cheaper
+        return [
+            "Expanding a chain makes N dense in its inputs. "
+            f"The plan '{plan}' ('auto') needs only {in_units(flops, 'flop')}."
+        ]
 
     def _headline(self) -> str:
         flops, memory = in_units(self.flops, "flop"), in_units(self.memory, "B")

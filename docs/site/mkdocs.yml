@@ -17,6 +17,7 @@ nav:
       - tutorial.md
       - arguments.md
       - plans.md
+      - comparing.md
       - combining.md
       - formats.md
       - orbits.md

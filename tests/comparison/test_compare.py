@@ -107,6 +107,7 @@ def test_superlu_stands_in_for_a_missing_cholmod(arc, without_cholmod):
     comparison = bn.compare(arc, repeats=1)
     assert "[cholmod]" in comparison["cholmod"]["skipped"]
     assert comparison["superlu"]["difference"] < 1e-4
+    assert comparison.rows[-1]["name"] == "superlu_sparse"
 
 
 def test_the_best_case_is_mentioned_only_with_an_expanded_chain(arc):
@@ -122,18 +123,18 @@ def test_the_default_is_the_papers_arc():
 
 
 def test_a_run_that_compiles_is_not_timed():
-    kernel, durations = numba.njit(lambda: 0), iter([0.9, 0.001, 0.003, 0.002])
+    kernel, durations = numba.njit(lambda: 0), iter([0.9, 0.5, 0.001, 0.003, 0.002])
 
     def run():
         kernel()
         return {"solve": next(durations)}
 
-    assert timing.median_phases(run, 3) == {"solve": 0.002}
+    assert timing.measure(run, 3, list).phases == {"solve": 0.002}
 
 
 def test_a_slow_plan_runs_once():
     durations = iter([2.0, 5.0])
-    assert timing.median_phases(lambda: {"solve": next(durations)}, 5) == {"solve": 2.0}
+    assert timing.measure(lambda: {"solve": next(durations)}, 5, list).phases == {"solve": 2.0}
 
 
 def test_untouched_parameters_warn_once_and_leave_no_nan():

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import PlanError
 
 
 class Breakdown(Exception):
@@ -17,10 +20,31 @@ class Breakdown(Exception):
         self.position = position
 
 
+@contextlib.contextmanager
+def failure_as_breakdown() -> Iterator[None]:
+    """Around a user's backend: each library has its own way to say "singular"."""
+    try:
+        yield
+    except (Breakdown, PlanError, MemoryError):
+        raise
+    except Exception as error:
+        raise Breakdown from error
+
+
 class Factor(ABC):
     """A factored matrix of order `size`."""
 
     size: int
+    probe_rank = True
+    residual = 0.0  # the largest relative one that rounding does not explain
+
+    def growth(self) -> float:
+        """Of rounding errors within it, as far as the rank probe cannot see that."""
+        return 1.0
+
+    def cost(self) -> tuple[int | None, float | None]:
+        """The nonzeros of the factor and the flops that made it, where they are known."""
+        return None, None
 
     @abstractmethod
     def solve(self, B: Floats) -> Floats:

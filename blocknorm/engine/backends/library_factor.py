@@ -11,6 +11,7 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends.base import Breakdown, Factor
 from blocknorm.engine.backends.dense import DenseFactor
 from blocknorm.errors import library_errors
+from blocknorm.stopwatch import phase
 
 _COLUMNS = 16  # with many more at once, their solves fall out of the cache
 
@@ -19,7 +20,8 @@ class LibraryFactor(Factor):
     """The factor of the backend of that name.
 
     Its module has a class `SparseFactor(N)`, which raises `Breakdown` if a pivot is not positive.
-    Only its `solve` is used. Any other error is taken for a failure of the library.
+    Only its `solve` and `cost` are used. Any other error is taken for a failure of the library.
+    It marks the library's own work with the phases `backend_analysis` and `backend_factorization`.
     """
 
     def __init__(self, name: str, N: sp.csc_array) -> None:
@@ -34,8 +36,14 @@ class LibraryFactor(Factor):
         X = np.empty(B.shape, order="F")
         with library_errors(f"the backend {self._name}", f"to solve for {self.size} unknowns"):
             for first in range(0, B.shape[1], _COLUMNS):
-                X[:, first : first + _COLUMNS] = self._factor.solve(B[:, first : first + _COLUMNS])
+                part = np.asfortranarray(B[:, first : first + _COLUMNS])
+                with phase("backend_substitution", part.shape[1]):
+                    part = self._factor.solve(part)
+                X[:, first : first + _COLUMNS] = part
         return X
+
+    def cost(self) -> tuple[int | None, float | None]:
+        return self._factor.cost()
 
     def inverse(self) -> Floats:
         """Neither library inverts, and a solve for each column takes many times LAPACK's time."""

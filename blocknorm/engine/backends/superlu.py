@@ -8,6 +8,7 @@ from scipy.sparse.linalg import splu
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends.base import Breakdown, Factor
+from blocknorm.stopwatch import phase
 
 
 class SparseFactor(Factor):
@@ -16,7 +17,8 @@ class SparseFactor(Factor):
         # Minimum degree gives less fill, but on long columns takes longer than the factorisation.
         ordering = "COLAMD" if N.nnz > 200 * self.size else "MMD_AT_PLUS_A"
         try:  # pivots on the diagonal make this a Cholesky factorisation, with the same pivots
-            self._lu = splu(N, ordering, 0.0, options={"SymmetricMode": True})
+            with phase("backend_factorization"):  # SciPy does not offer the analysis by itself
+                self._lu = splu(N, ordering, 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
             if "singular" not in str(error):  # it reports a failed allocation by the same class
                 raise
@@ -27,3 +29,8 @@ class SparseFactor(Factor):
 
     def solve(self, B: Floats) -> Floats:
         return self._lu.solve(B)
+
+    def cost(self) -> tuple[int, float]:
+        """It computes both triangles."""
+        counts = np.diff(self._lu.L.indptr).astype(float)
+        return int(2 * counts.sum() - self.size), float(2 * counts @ counts)
