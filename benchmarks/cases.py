@@ -13,7 +13,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 from unittest import mock
 
-from benchmarks import growth, hardware, paper, scaling, solving, startup, targets
+from benchmarks import growth, hardware, paper, scaling, solving, startup, surveying, targets
 
 # As on a laptop without AVX-512, for our kernels and for every BLAS.
 AVX2 = {
@@ -53,6 +53,7 @@ CASES = {
     "startup": Case(startup.run, targets.startup),
     "orbit": Case(partial(_standalone, "orbit"), targets.orbit),
     "sinex": Case(partial(_standalone, "sinex"), targets.sinex),
+    "surveying": Case(surveying.run, targets.surveying),
     "growth": Case(growth.run, targets.growth),
     "scaling": Case(scaling.run, targets.scaling),
 }

@@ -119,6 +119,15 @@ def sinex(r: dict) -> Iterator[Target]:
         yield Target(f"{label}: peak memory / file", r[name]["peak_over_file"], "<=", 4)
 
 
+def surveying(r: dict) -> Iterator[Target]:
+    t = r["seconds"]
+    for name in "free, exact", "free, weighted":
+        yield Target(f"{name} / one point held", t[name] / t["held"], "<=", 1.5)
+    yield Target("free: peak memory of the process, GB", r["peak_bytes"] / 1e9, "<=", 1)
+    yield Target("all measured pairs / all standard deviations", t["pairs"] / t["std"], "<=", 2)
+    yield Target("snoop: time at ten times the size", t["snoop large"] / t["snoop small"], "<=", 20)
+
+
 def scaling(r: dict) -> Iterator[Target]:
     yield Target("stream: memory of the whole / of a tenth", r["stream"]["memory_ratio"], "<=", 1.1)
     yield Target("stream: time / one batch", r["stream"]["time_ratio"], "<=", 5)

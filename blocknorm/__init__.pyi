@@ -4,6 +4,10 @@ from .adjust.constraints import constrain as constrain
 from .adjust.constraints import constrain_datum as constrain_datum
 from .adjust.constraints import constrain_linear as constrain_linear
 from .adjust.constraints import constrain_relative as constrain_relative
+from .adjust.ellipses import Ellipses as Ellipses
+from .adjust.ellipses import error_ellipses as error_ellipses
+from .adjust.robust import RobustFit as RobustFit
+from .adjust.robust import solve_robust as solve_robust
 from .adjust.snooping import Snooping as Snooping
 from .adjust.snooping import snoop as snoop
 from .adjust.variance_components import VarianceComponents as VarianceComponents
@@ -59,7 +63,9 @@ from .plan.steps import Solve as Solve
 from .plan.steps import Step as Step
 from .plan.steps import Sweep as Sweep
 from .plan.structure import Structure as Structure
+from .plots.plot_network import plot_network as plot_network
 from .plots.plot_plan import plot_plan as plot_plan
+from .solution.reliability import GlobalTest as GlobalTest
 from .solution.schedule import Schedule as Schedule
 from .solution.schedule import analyze as analyze
 from .solution.schedule import solve as solve

@@ -34,11 +34,11 @@ class Problem:
                 states.append(T @ states[-1] + B @ v)
             self.basis[chain.name] = np.array(states)
         self.sets = {}  # name: design, misclosure, weight
+        self.conditions = {}  # name: design, mean, variances; they may be tiny or zero
 
-    def observe(self, l, *terms, sigma=1.0, weight=None):
+    def design(self, terms, rows):
         """A term is (group, index, partial) with full shapes, or (group, design matrix)."""
-        m, r = l.shape
-        A, made = np.zeros((m * r, self.n)), []
+        A, made = np.zeros((rows, self.n)), []
         for group, *rest in terms:
             basis = self.basis[group.name]
             if len(rest) == 2:
@@ -47,6 +47,15 @@ class Problem:
             else:
                 A += rest[0] @ basis.reshape(-1, self.n)
                 made.append(group.design(rest[0]))
+        return A, made
+
+    def condition(self, mean, *terms, sigma=0.0):
+        (A, made), name = self.design(terms, mean.size), f"condition{len(self.conditions)}"
+        self.neq = bn.constrain_linear(self.neq, mean, *made, sigma=sigma, name=name)
+        self.conditions[name] = A, mean.ravel(), np.broadcast_to(sigma, mean.shape).ravel() ** 2
+
+    def observe(self, l, *terms, sigma=1.0, weight=None):
+        A, made = self.design(terms, l.size)
         name = f"set{len(self.sets)}"
         if weight is None:
             self.neq.observe(l, *made, sigma=sigma, name=name)
@@ -66,15 +75,32 @@ class Problem:
         N = sum(A.T @ P @ A for A, _, P in self.sets.values())
         return N, sum(A.T @ P @ l for A, l, P in self.sets.values())
 
+    def answer(self):
+        """x, Q, the residuals, dof and sigma0, and the redundancy numbers of the conditions."""
+        (N, b), n = self.normals(), self.n
+        parts = zip((np.empty((0, n)), [], []), *self.conditions.values(), strict=True)
+        C, c, S = map(np.concatenate, parts)
+        K = np.block([[N, C.T], [C, -np.diag(S)]])
+        if len(C):
+            inverse = np.linalg.pinv(K, rtol=1e-13, hermitian=True)
+        else:
+            scale = np.outer(np.diag(N), np.diag(N)) ** -0.5
+            inverse = scale * np.linalg.inv(scale * N)
+        x, multipliers = np.split(inverse @ np.append(b, c), [n])
+        v = {name: A @ x - l for name, (A, l, _) in self.sets.items()}
+        dof = sum(map(len, v.values())) - n + np.count_nonzero(S)
+        dof += np.linalg.matrix_rank(C[S == 0], rtol=1e-10) if (S == 0).any() else 0
+        vpv = sum(v[name] @ P @ v[name] for name, (*_, P) in self.sets.items()) + S @ multipliers**2
+        ends = np.cumsum([len(mean) for _, mean, _ in self.conditions.values()], dtype=int)
+        v |= zip(self.conditions, np.split(S * multipliers, ends), strict=False)
+        redundancy = zip(self.conditions, np.split(-S * np.diag(inverse)[n:], ends), strict=False)
+        if ((S > 0) & (S < 1e-13)).any() and np.linalg.matrix_rank(C[S < 1e-13]) < sum(S < 1e-13):
+            redundancy = []  # the pseudo-inverse has dropped what tight rows tell about each other
+        return x, inverse[:n, :n], v, dof, np.sqrt(vpv / dof), dict(redundancy)
+
     def check(self, solution, tolerance=1e-8):
         """Assert that everything in a solution is right."""
-        N, b = self.normals()
-        scale = np.outer(np.diag(N), np.diag(N)) ** -0.5
-        Q = scale * np.linalg.inv(scale * N)
-        x = Q @ b
-        v = {name: A @ x - l for name, (A, l, _) in self.sets.items()}
-        dof = sum(map(len, v.values())) - self.n
-        sigma0 = np.sqrt(sum(v[name] @ P @ v[name] for name, (*_, P) in self.sets.items()) / dof)
+        x, Q, v, dof, sigma0, redundancy = self.answer()
 
         def close(ours, right):
             assert np.abs(ours.ravel() - right.ravel()).max(initial=0) <= tolerance * max(
@@ -99,6 +125,19 @@ class Problem:
             checked = np.diag(Qvv @ P) > 1e-2
             right = v[name][checked] / (sigma0 * np.sqrt(np.diag(Qvv)[checked]))
             close(solution.standardized_residuals(name).ravel()[checked] / 100, right / 100)
+            M = np.diag(P @ Qvv @ P)
+            checked = 1e-2 * np.diag(P) < M
+            w, bias = (P @ v[name])[checked], 4.132148 * sigma0 / np.sqrt(M[checked])
+            close(
+                solution.w_statistics(name).ravel()[checked] / 100,
+                w / sigma0 / np.sqrt(M[checked]) / 100,
+            )
+            np.testing.assert_allclose(
+                solution.detectable_bias(name).ravel()[checked], bias, 1e-6 + 100 * tolerance
+            )
+        for name, right in redundancy.items():
+            close(solution.residuals(name), v[name])
+            close(solution.redundancy(name), right)
 
 
 TRANSITIONS = ("paper", "rotation", "zero", "tiny", "mixed")
@@ -125,8 +164,11 @@ def random_chain(rng, name, transition=None, start=None):
     )
 
 
-def random_problem(rng, *, transition=None, scale=1):
-    """Chains and plain groups, tied at random by every kind of observation. It has full rank."""
+def random_problem(rng, *, transition=None, scale=1, free=()):
+    """Chains and plain groups, tied at random by every kind of observation.
+
+    It has full rank, unless groups are named as `free` of constraints.
+    """
     chains = [
         random_chain(rng, f"chain{k}", transition) for k in range(rng.integers(bool(transition), 3))
     ]
@@ -161,9 +203,27 @@ def random_problem(rng, *, transition=None, scale=1):
             problem.observe(l, *terms, weight=root @ root.transpose(0, 2, 1) + np.eye(r))
         else:
             problem.observe(l, *terms, sigma=rng.uniform(0.5, 2, size=(m, r)))
-    for group in problem.unknowns:
+    for group in (each for each in problem.unknowns if each.name not in free):
         problem.constrain(group, rng.uniform(0.5, 3), rng.normal(size=group.shape))
     return problem
+
+
+def add_random_conditions(rng, problem, sigmas=(0.0, 0.0, 1e-9, 1.0)):
+    """Fixed parameters, ties and general rows. Some repeat others, and none contradicts."""
+    truth, groups = rng.normal(size=problem.n), [g for g in problem.neq.groups if g.count]
+    for _ in range(rng.integers(1, 4)):
+        m, simple, terms = rng.integers(1, 4), rng.random() < 0.6, []
+        for k in rng.integers(len(groups), size=rng.integers(1, 3 if simple else 4)):
+            group = groups[k]
+            partial = rng.choice([-1, 1], (m, 1, group.size)) * rng.uniform(
+                0.5, 2, (m, 1, group.size)
+            )
+            if simple:
+                partial *= np.eye(group.size)[rng.integers(group.size, size=(m, 1))]
+            terms.append((group, rng.integers(group.count, size=m), partial))
+        mean, sigma = (problem.design(terms, m)[0] @ truth)[:, None], rng.choice(sigmas)
+        for _ in range(1 + (sigma == 0 and rng.random() < 0.2)):
+            problem.condition(mean, *terms, sigma=sigma)
 
 
 class SomeBlocks:

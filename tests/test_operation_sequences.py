@@ -14,7 +14,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from hypothesis import HealthCheck, Phase, settings
+import scipy.linalg
+from hypothesis import HealthCheck, Phase, assume, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -119,15 +120,22 @@ def make_arc(number, seed, streamed):
 class Dense:
     def __init__(self, rows):
         self.keys = [*dict.fromkeys(key for row in rows for key in row.terms)]
-        root = np.sqrt([row.weight for row in rows])
-        A = root[:, None] * np.array([self.vector(row.terms) for row in rows])
-        y, norms = root * [row.value for row in rows], np.linalg.norm(A, axis=0)
+        exact = np.isinf(root := np.sqrt([row.weight for row in rows]))
+        A, y = (
+            np.array([self.vector(row.terms) for row in rows]),
+            np.array([row.value for row in rows]),
+        )
+        # The conditions leave x = x0 + Z z.
+        x0, Z = np.linalg.pinv(A[exact]) @ y[exact], scipy.linalg.null_space(A[exact])
+        self.contradictory = not np.allclose(A[exact] @ x0, y[exact])
+        A, y = root[~exact, None] * A[~exact] @ Z, (root * (y - A @ x0 + exact))[~exact]
+        norms = np.linalg.norm(A, axis=0)
         U, s, Vt = np.linalg.svd(A / norms, full_matrices=False)
         self.singular = s[-1] < 1e-11
-        self.root = Vt.T / np.maximum(s, 1e-300) / norms[:, None]  # of the cofactors
+        self.root = Z @ (Vt.T / np.maximum(s, 1e-300) / norms[:, None])  # of the cofactors
         if not self.singular:
-            self.x, self.dof = self.root @ (U.T @ y), len(y) - len(self.keys)
-            self.sigma0 = np.linalg.norm(A @ self.x - y) / np.sqrt(self.dof)
+            self.x, self.dof = x0 + self.root @ (U.T @ y), len(y) - len(s)
+            self.sigma0 = np.linalg.norm(U @ (U.T @ y) - y) / np.sqrt(self.dof)
 
     def vector(self, terms):
         return np.array([terms.get(key, 0.0) for key in self.keys])
@@ -135,8 +143,8 @@ class Dense:
     def check(self, solution, group, functions, metres=1.0):
         F = np.array([self.vector(terms) for terms in functions])
         std = self.sigma0 * np.linalg.norm(F @ self.root, axis=1)
-        np.testing.assert_allclose(solution.std(group) * metres, std, rtol=3e-3)
-        assert (abs(solution.estimate(group) * metres - F @ self.x) < 1e-3 * std).all()
+        np.testing.assert_allclose(solution.std(group) * metres, std, rtol=3e-3, atol=1e-6)
+        assert (abs(solution.estimate(group) * metres - F @ self.x) < 1e-3 * std + 1e-7).all()
 
     def check_shared(self, solution):
         assert solution.dof == self.dof
@@ -207,6 +215,7 @@ class Operations(RuleBasedStateMachine):
             substitute(item, key, {next(self.numbers): 1.0})
 
     def reduce_by(self, item, plan):
+        assume(not Dense(item.rows).contradictory)
         reduction = bn.reduce(item.neq, plan)
         item.reductions = [Reduced(reduction, item.arcs, item.reductions)]
         item.neq, item.arcs = reduction.equations, []
@@ -249,6 +258,20 @@ class Operations(RuleBasedStateMachine):
                 each.may_refuse = True
 
     @rule(seed=SEEDS)
+    def hold_exactly(self, seed):
+        """A condition on the first parameters of each shared group."""
+        item, rng = self.pick(seed), np.random.default_rng(seed)
+        terms, made, computed = {}, [], 0.0
+        for group in (g for g in item.neq.groups if not g.local and rng.random() < 0.7):
+            partials = rng.normal(size=group.count) * (np.arange(group.count) <= rng.integers(3))
+            terms |= zip(keys_of(group), partials, strict=True)
+            made.append(group.design(partials[None] * metres_of(group)))
+            computed += partials @ group.apriori * metres_of(group)
+        if made:
+            item.rows.append(Row(terms, value := computed + rng.normal(), np.inf))
+            item.neq = bn.constrain_linear(item.neq, [value - computed], *made, sigma=0)
+
+    @rule(seed=SEEDS)
     def transform(self, seed):
         group, _ = self.block(item := self.pick(seed), seed // 4, least=1)
         if group:
@@ -270,9 +293,11 @@ class Operations(RuleBasedStateMachine):
             path = self.folder / f"a.{form}"
             try:
                 bn.save(item.neq, path)
-            except (
-                bn.BlocknormWarning
-            ) as warning:  # the format cannot hold a row of rounding errors
+            except bn.FormatError as error:
+                assert "exact conditions" in str(error)
+                assert any(row.weight == np.inf for row in item.rows)
+                return
+            except bn.BlocknormWarning as warning:  # it cannot hold a row of rounding errors
                 assert "written as untouched" in str(warning) and Dense(item.rows).singular
                 return
             if form != "bneq":
@@ -312,12 +337,12 @@ class Operations(RuleBasedStateMachine):
     def judge(self, dense, solve, check, robbed):
         try:
             solution = solve()
-            assert not dense.singular
+            assert not (dense.singular or dense.contradictory)
             check(solution)
         except bn.SingularError:
             assert dense.singular
-        except (bn.BlocknormWarning, bn.InputError):
-            if not robbed:
+        except (bn.BlocknormWarning, bn.InputError) as error:
+            if not (robbed or (dense.contradictory and "contradict" in str(error))):
                 raise
 
     def check_recovered(self, dense, solution, arcs, reductions):

@@ -1,4 +1,4 @@
-"""Constraints: pseudo-observations of corrections, which count in the redundancy."""
+"""Constraints: pseudo-observations of corrections, or exact conditions, which add redundancy."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from blocknorm.arguments import checks
 from blocknorm.arguments.times import seconds_between
 from blocknorm.combine.identity import labels_of, warn_invented_times
-from blocknorm.combine.selection import Selection, selected
+from blocknorm.combine.selection import Chosen, Selected, selected, selected_parameters
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
 from blocknorm.model.assembly import assemble
+from blocknorm.model.border_rows import with_dense_apart
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import CONSTRAINED
 from blocknorm.model.groups import (
     Group,
     Invented,
-    Selector,
     Term,
     has_labels,
     invented_of,
@@ -33,7 +33,7 @@ from blocknorm.model.rows import Rows, make_rows
 
 def constrain(
     neq: NormalEquations,
-    selection: Selection | Selector,
+    selection: Selected,
     *,
     sigma: ArrayLike,
     mean: ArrayLike = 0.0,
@@ -47,11 +47,13 @@ def constrain(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection or Group or type or str
-        The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
+    selection : Selection or Group or type or str or tuple
+        The parameters concerned. A group, a type, a name or a kind stands for all its blocks, and
+        a pair `(group, index)` for those with these indices or under this mask.
     sigma : array_like
         The standard deviations, in the parameters' units. For each group with k selected blocks
-        they are broadcast to `(k, size)`; where `size` is 1, `(k,)` will do.
+        they are broadcast to `(k, size)`; where `size` is 1, `(k,)` will do. With selected
+        components, `size` is their number. Where sigma is 0, the condition holds exactly.
     mean : array_like
         The values to which the corrections are tied, with the units and shape of `sigma`. The
         default of 0 ties the parameters to their a priori values.
@@ -67,20 +69,19 @@ def constrain(
     ------
     InputError
         If nothing is selected, a shape does not fit, a value is not finite, or a standard deviation
-        is not positive.
+        is negative.
     """
     layout, batches = system_of(neq).layout, []
-    for g, index in selected(layout, selection).items():
-        group = layout.groups[g]
-        sigmas = spread_over(group, index, sigma, "sigma")
-        means = spread_over(group, index, mean, "mean")
-        batches.append(_blockwise(layout, [group.at(index)], sigmas, means))
+    for chosen in selected_parameters(layout, selection):
+        sigmas = chosen.spread(layout, chosen.blocks, sigma, "sigma")
+        means = chosen.spread(layout, chosen.blocks, mean, "mean")
+        batches.append(_blockwise(layout, chosen, [(chosen.blocks, 1.0)], sigmas, means))
     return _with(neq, batches, name)
 
 
 def constrain_relative(
     neq: NormalEquations,
-    selection: Selection | Selector,
+    selection: Selected,
     *,
     sigma: ArrayLike,
     mean: ArrayLike = 0.0,
@@ -96,12 +97,13 @@ def constrain_relative(
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection or Group or type or str
-        The blocks concerned. A group, a type, a name or a kind stands for all its blocks.
+    selection : Selection or Group or type or str or tuple
+        The parameters concerned. A group, a type, a name or a kind stands for all its blocks, and
+        a pair `(group, index)` for those with these indices or under this mask.
     sigma : array_like
         The standard deviations of the later correction less the earlier, in the parameters' units.
         For each group with k pairs of neighbours they are broadcast to `(k, size)`; where `size` is
-        1, `(k,)` will do.
+        1, `(k,)` will do. Where one is 0, the condition holds exactly.
     mean : array_like
         The values to which these differences are tied, with the units and shape of `sigma`.
     interval : float, optional
@@ -118,22 +120,20 @@ def constrain_relative(
     Raises
     ------
     InputError
-        If a selected group has no two neighbours, nothing is selected, a shape does not fit, or
-        `sigma` or `interval` is not positive. With `interval`, also if a group has no times or two
-        neighbours have the same time.
+        If a selected group has no two neighbours, nothing is selected, a shape does not fit,
+        `sigma` is negative or `interval` is not positive. With `interval`, also if a group has no
+        times or two neighbours have the same time.
     """
     layout, batches = system_of(neq).layout, []
-    for g, index in selected(layout, selection).items():
-        group = layout.groups[g]
-        earlier, later = _neighbours(group, index)
-        sigmas = spread_over(group, later, sigma, "sigma", pairs=True)
-        means = spread_over(group, later, mean, "mean", pairs=True)
+    for chosen in selected_parameters(layout, selection):
+        group = layout.groups[chosen.group]
+        earlier, later = _neighbours(group, chosen.blocks)
+        sigmas = chosen.spread(layout, later, sigma, "sigma", pairs=True)
+        means = chosen.spread(layout, later, mean, "mean", pairs=True)
         if interval is not None:
             steps = _seconds(group, earlier, later) / checks.positive(interval, "interval", "s")
             sigmas = sigmas * np.sqrt(steps)[:, None]
-        batches.append(
-            _blockwise(layout, [group.at(later), group.at(earlier, -1.0)], sigmas, means)
-        )
+        batches.append(_blockwise(layout, chosen, [(later, 1.0), (earlier, -1.0)], sigmas, means))
     return _with(neq, batches, name)
 
 
@@ -158,6 +158,7 @@ def constrain_linear(
         At least one term from `Group.at` or `Group.design`. Their sum is the functions.
     sigma : array_like, optional
         The standard deviations, in the unit of `mean` and broadcast to its shape. The default is 1.
+        Where one is 0, the condition holds exactly.
     weight : array_like, optional
         For vectors, instead of `sigma`: the inverses of their covariance matrices, of shape
         `(m, r, r)` or `(r, r)`.
@@ -173,15 +174,16 @@ def constrain_linear(
     ------
     InputError
         If there is no term, a term lies on a group of other equations, a shape does not fit, a
-        value is not finite, a standard deviation is not positive, a weight matrix is not symmetric
+        value is not finite, a standard deviation is negative, a weight matrix is not symmetric
         and positive definite, or both `sigma` and `weight` are given.
     """
-    return _with(neq, [make_rows(system_of(neq).layout, mean, terms, sigma, weight)], name)
+    rows = make_rows(system_of(neq).layout, mean, terms, sigma, weight, conditions=True)
+    return _with(neq, [with_dense_apart(rows)], name)
 
 
 def constrain_datum(
     neq: NormalEquations,
-    selection: Selection | Selector = "station",
+    selection: Selected = "station",
     *,
     translation: float | None = None,
     rotation: float | None = None,
@@ -203,9 +205,10 @@ def constrain_datum(
         Rotation and scale need their a priori values. For a group of kind `velocity`, the a priori
         values of the stations with the same labels are taken.
     translation, rotation, scale : float, optional
-        The standard deviations of the conditions. All three are in the unit of the coordinates: a
-        rotation or a scale is multiplied by the stations' root-mean-square distance from their
-        centroid, or from the origin if `translation` is not given. What is not given stays free.
+        The standard deviations of the conditions, or 0 for exact ones. All three are in the unit of
+        the coordinates: a rotation or a scale is multiplied by the stations' root-mean-square
+        distance from their centroid, or from the origin if `translation` is not given. What is not
+        given stays free.
     mean : array_like
         The coordinates in the reference frame less the a priori values, in the group's unit,
         broadcast to `(k, size)`. With the default of 0 the a priori values are the frame.
@@ -220,12 +223,12 @@ def constrain_datum(
     Raises
     ------
     InputError
-        If no standard deviation is given or one is not positive, if the selection is empty or spans
+        If no standard deviation is given or one is negative, if the selection is empty or spans
         several groups, if the components have different units, if a priori values are needed and
         missing, or if the stations are too few or lie on a line.
     """
     layout = system_of(neq).layout
-    (g, index), *more = selected(layout, selection).items()
+    (g, index), *more = selected(layout, selection, "a datum").items()
     group = layout.groups[g]
     if more:
         other = layout.groups[more[0][0]].name
@@ -234,7 +237,9 @@ def constrain_datum(
         raise InputError(f"a datum needs coordinates in one unit, unlike {group.name!r}")
     given = {"translation": translation, "rotation": rotation, "scale": scale}
     unit = group.units[0] if group.units else None
-    sigmas = {what: checks.positive(s, what, unit) for what, s in given.items() if s is not None}
+    sigmas = {what: checks.number(s, what, unit) for what, s in given.items() if s is not None}
+    for what in (what for what, s in sigmas.items() if not 0 <= s < np.inf):
+        raise InputError(f"{what} must be one positive number or zero, not {given[what]!r}")
     if not sigmas:
         raise InputError("give a standard deviation for translation, rotation or scale")
     r = np.zeros((len(index), group.size))
@@ -255,7 +260,7 @@ def constrain_datum(
     A = sp.coo_array((B.ravel(), (i, columns[j])), shape=(len(B), group.count * group.size))
     sigma = np.repeat([*sigmas.values()], [*map(len, motions.values())])
     target = B @ spread_over(group, index, mean, "mean").ravel()
-    term = group.design(B if len(index) == group.count else A)
+    term = group.design(B if np.array_equal(index, np.arange(group.count)) else A)
     return constrain_linear(neq, target, term, sigma=sigma, name=name)
 
 
@@ -267,8 +272,14 @@ def _with(neq: NormalEquations, batches: Sequence[Rows], name: str | None) -> No
     return equations_of(system.plus(*parts), neq.metadata)
 
 
-def _blockwise(layout: Layout, terms: list[Term], sigma: Floats, mean: Floats) -> Rows:
-    rows = make_rows(layout, mean, terms, sigma, None)
+def _blockwise(
+    layout: Layout, chosen: Chosen, signed: list[tuple[Ints, float]], sigma: Floats, mean: Floats
+) -> Rows:
+    group = layout.groups[chosen.group]
+    terms = [
+        group.at(index, sign * np.eye(group.size)[chosen.components]) for index, sign in signed
+    ]
+    rows = make_rows(layout, mean, terms, sigma, None, conditions=True)
     return rows._replace(shape=(len(sigma),)) if sigma.shape[1] == 1 else rows
 
 

@@ -1,36 +1,24 @@
-"""Data snooping: reject the worst observation, update the solution, and repeat.
-
-Leaving out the weighted rows a, whose residuals are v, is a change of low rank. With
-I - a Q a' = L L' and U = Q a' inv(L'),
-
-    Q becomes Q + U U'        x becomes x + U inv(L) v        v'Pv loses |inv(L) v|^2
-
-so a rejection costs one solve with the factor at hand. Now and then all is solved anew.
-"""
+"""Data snooping: reject the worst observation, update the solution, and repeat."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
+from blocknorm.adjust.outliers import Suspects
 from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.compiled.jit import Ints
 from blocknorm.errors import ConvergenceError
 from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.layout import Layout
-from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, rows_of
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.schedule import analyze, solve
 from blocknorm.solution.solution import Solution, fit_of
-
-_UPDATES = 50  # between two solves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,10 +51,11 @@ def snoop(
     sigma0: float | None = None,
     max_outliers: int = 1000,
 ) -> Snooping:
-    """Reject outliers one at a time, each time the one with the largest standardized residual.
+    """Reject outliers one at a time, each time the one with the largest w statistic.
 
     A vector observation is rejected whole. The plan is analysed once, and most rejections only
-    update its solution.
+    update its solution. In a large problem, outliers that do not affect each other's tests are
+    rejected together.
 
     Parameters
     ----------
@@ -79,12 +68,12 @@ def snoop(
         The names of the observations to test, whose rows must have been kept. The default is all
         names except those of constraints.
     threshold : float
-        The search stops when no standardized residual is larger than this in magnitude. One
+        The search stops when no w statistic is larger than this in magnitude. One
         normally distributed error in 1,000 exceeds the default, so raise it for large problems.
     sigma0 : float, optional
-        The standard deviation of unit weight, if it is known (Baarda's test). By default each
-        solution's own is used (Pope's test), with which no standardized residual can exceed the
-        square root of the degrees of freedom.
+        The standard deviation of unit weight, if it is known (Baarda's test); it then scales the
+        solution too. By default each solution's own is used (Pope's test), with which no statistic
+        can exceed the square root of the degrees of freedom.
     max_outliers : int
         The most observations that may be rejected.
 
@@ -123,7 +112,7 @@ def snoop(
 
     outliers: dict[str, list[int]] = {name: [] for name in tested}
     schedule = analyze(muted := equations(_muted), plan)
-    while found := [*_rejections(schedule.solve(muted), tested, batches, kept, threshold, sigma0)]:
+    while found := Suspects(fit_of(schedule.solve(muted, sigma0=sigma0)), kept).rejected(threshold):
         for k, row in found:
             name, kept[k][row] = str(parts[k].name), False
             outliers[name].append(
@@ -135,91 +124,19 @@ def snoop(
                 "wrong, or the threshold too low"
             )
         muted = equations(_muted)
-    solution = solve(equations(_without), schedule.plan)
+    solution = solve(equations(_without), schedule.plan, sigma0=sigma0)
     return Snooping({name: np.array(rows, np.int64) for name, rows in outliers.items()}, solution)
-
-
-def _rejections(
-    solution: Solution,
-    names: Sequence[str],
-    batches: dict[int, Rows],
-    kept: dict[int, np.ndarray],
-    threshold: float,
-    sigma0: float | None,
-) -> Iterator[tuple[int, int]]:
-    """The next outliers, as batch and row, for as long as updates are accurate."""
-    fit = fit_of(solution)
-    layout, x, vpv, dof = fit.layout, fit.x, solution.vpv, solution.dof or 0
-    numbers, (lengths, widths) = (
-        [*batches],
-        np.array([b.misclosure.shape for b in batches.values()]).T,
-    )
-    starts = np.append(0, np.cumsum(lengths * widths))
-    v = np.concatenate([solution.residuals(name).ravel() for name in names])
-    tests = np.concatenate([solution.standardized_residuals(name).ravel() for name in names])
-    with np.errstate(all="ignore"):
-        cofactors = (v / (fit.sigma * tests)) ** 2  # NaN where nothing checks
-    cofactors[~np.repeat(np.concatenate([*kept.values()]), np.repeat(widths, lengths))] = np.nan
-    floor, updates = 1e-6 * cofactors, np.empty((layout.length, 0))
-
-    for _ in range(_UPDATES):
-        sigma = sigma0 or (math.sqrt(vpv / dof) if dof > 0 and vpv >= 0 else 1.0)
-        sizes = np.nan_to_num(np.abs(v) / np.sqrt(np.where(cofactors > floor, cofactors, np.nan)))
-        if sizes.max(initial=0) <= threshold * sigma:
-            return
-        b = int(np.searchsorted(starts, sizes.argmax(), side="right")) - 1
-        rows, r = batches[numbers[b]], int(widths[b])
-        row = int(sizes.argmax() - starts[b]) // r
-        yield numbers[b], row
-
-        a = np.zeros((layout.length, r))
-        rows.add_transposed(layout, np.eye(rows.misclosure.size, r, -row * r), a)
-        Qa = fit.factorization.solve(a) + updates @ (updates.T @ a)
-        redundancy = np.eye(r) - a.T @ Qa
-        if np.linalg.eigvalsh(redundancy)[0] < 1e-3:
-            return
-        inverse = np.linalg.inv(np.linalg.cholesky(redundancy))
-        U, step = Qa @ inverse.T, inverse @ (a.T @ x - rows.misclosure[row])
-        x, vpv, dof = x + U @ step, vpv - step @ step, dof - r
-        if vpv < 1e-4 * solution.vpv:
-            return
-        AU = np.concatenate([_unweighted_product(layout, each, U) for each in batches.values()])
-        v, cofactors = v + AU @ step, cofactors - np.sum(AU**2, axis=1)
-        cofactors[starts[b] + row * r :][:r] = np.nan
-        updates = np.hstack([updates, U])
-
-
-def _unweighted_product(layout: Layout, rows: Rows, X: Floats) -> Floats:
-    product = rows.multiply(layout, X).reshape(*rows.misclosure.shape, X.shape[1])
-    return rows.unweighted(product).reshape(-1, X.shape[1])
 
 
 def _muted(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution:
     """With zeros in the rejected rows, so that the pattern and the schedule stay."""
-    rows = each.rows
-    assert rows is not None
-    scalars, columns = np.repeat(kept, rows.misclosure.shape[1]), []
-    for g, index, values in rows.columns:
-        if sp.issparse(values):
-            values = values.tocsr(copy=True)
-            values.data *= np.repeat(scalars, np.diff(values.indptr))
-        else:
-            values = values * (scalars[:, None] if index is None else kept[:, None, None])
-        columns.append(Columns(g, index, values))
-    rows = rows._replace(columns=tuple(columns), misclosure=rows.misclosure * kept[:, None])
-    return replace(reassembled(layout, each, rows), count=int(scalars.sum()))
+    assert each.rows is not None
+    if kept.all():
+        return each
+    mask = np.broadcast_to(kept[:, None], each.rows.misclosure.shape)
+    return replace(reassembled(layout, each, each.rows.scaled(1.0 * mask)), count=int(mask.sum()))
 
 
 def _without(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution:
-    rows = each.rows
-    assert rows is not None
-    r = rows.misclosure.shape[1]
-    columns = tuple(
-        Columns(g, None, values[np.repeat(kept, r)])
-        if index is None
-        else Columns(g, index[kept], values[kept])
-        for g, index, values in rows.columns
-    )
-    tail = rows.shape[1:] if math.prod(rows.shape[1:]) == r else (r,)
-    shape = (int(kept.sum()), *tail)
-    return reassembled(layout, each, Rows(columns, rows.misclosure[kept], rows.root[kept], shape))
+    assert each.rows is not None
+    return each if kept.all() else reassembled(layout, each, each.rows.picked(kept))

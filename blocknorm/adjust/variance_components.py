@@ -19,6 +19,7 @@ import numpy as np
 from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.errors import ConvergenceError, InputError, warn
+from blocknorm.factorization.conditions.conditioned import Conditioned
 from blocknorm.model.arithmetic import squares_at, weighted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import Role
@@ -26,6 +27,7 @@ from blocknorm.model.system import Contribution, System
 from blocknorm.plan.plan import Plan
 from blocknorm.printing import Table
 from blocknorm.solution.fit import Fit
+from blocknorm.solution.reliability import Batch
 from blocknorm.solution.schedule import analyze
 from blocknorm.solution.solution import Solution, fit_of
 
@@ -182,6 +184,8 @@ def _shares(
                 np.einsum("kij,kij->k", N.values, Q.values) @ (1.0 + N.off_diagonal())
                 for N, Q in pairs
             )
+            if each.rows is not None and isinstance(fit.factorization, Conditioned):
+                trace = each.count - Batch(fit, each).redundancy().sum()
             redundancy[name] += each.count - each.eliminated - float(trace)
             parts[name].append(each)
     found = {name: squares_at(fit.layout, parts[name], fit.x) for name in redundancy}

@@ -27,6 +27,7 @@ from blocknorm.errors import (
 )
 from blocknorm.files import PathLike
 from blocknorm.formats.dispatch import load
+from blocknorm.model.border_rows import border_sums
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System
 from blocknorm.plan.plan import AnyStep, Plan
@@ -79,7 +80,8 @@ class Arc:
         try:
             neq = self._equations()
             system = system_of(neq)
-            if not np.allclose(_checksum(system), checksum, rtol=1e-11, atol=0):
+            now = _checksum(system)
+            if len(now) != len(checksum) or not np.allclose(now, checksum, rtol=1e-11, atol=0):
                 raise InputError("its source now gives other equations than those that were solved")
             elimination = self._elimination(system)
             origin = by_identity(elimination.layout, shared.system)
@@ -108,7 +110,7 @@ class Arc:
     def _reduced(self, neq: NormalEquations, warnings: list[str]) -> Kept:
         whole = system_of(neq)
         system = self._elimination(whole).reduced
-        parts = tuple(replace(each, rows=None) for each in system.contributions)
+        parts = tuple(each.without_rows() for each in system.contributions)
         equations = equations_of(replace(system, contributions=parts), neq.metadata)
         eliminated = EliminatedBlocks.between(whole.layout, system.layout)
         return Kept(equations, _checksum(whole), eliminated, list(warnings))
@@ -120,7 +122,7 @@ def _checksum(system: System) -> Checksum:
     apriori = sum(np.abs(g.apriori).sum() for g in system.layout.groups if g.apriori is not None)
     scaled = np.abs(system.rhs) / np.sqrt(np.where(system.diagonal > 0, system.diagonal, 1.0))
     sums = system.count or 0, system.lpl or 0, scaled.sum(), system.diagonal.sum(), links, apriori
-    return tuple(map(float, sums))
+    return tuple(map(float, (*sums, *border_sums(system))))
 
 
 @dataclass(frozen=True)

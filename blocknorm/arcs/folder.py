@@ -52,7 +52,7 @@ class Folder:
         elif hasattr(source, "fingerprint"):
             return self._key("fingerprint", [source.fingerprint.encode()]), None
         system = system_of(neq := build())
-        parts = tuple(replace(each, rows=None) for each in system.contributions)
+        parts = tuple(each.without_rows() for each in system.contributions)
         normals = equations_of(replace(system, contributions=parts), neq.metadata)
         return self._key("equations", bneq.encode(normals, self.path)), neq
 

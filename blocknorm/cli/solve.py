@@ -34,6 +34,12 @@ def solve(
         list[Path] | None,
         Option("--output", "-o", help="Write the solution: .csv, .json or .snx. May be repeated."),
     ] = None,
+    states: Annotated[
+        bool, Option("--states", help="CSV and JSON: also list the states of chains.")
+    ] = False,
+    sigma0: Annotated[
+        float | None, Option(help="Scale standard deviations by this a priori value.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Solve one file, or many arcs for their shared parameters."""
@@ -48,9 +54,11 @@ def solve(
     reading: dict[str, Any] = {"matrix": matrix, "constraints": constraints, "rhs": rhs}
     if len(files) == 1 and not (jobs or scheduler or folder or skip_bad):
         neq = bn.load(files[0], **reading)
-        solution = bn.solve(neq, plan, refine=refine, memory_limit=memory_limit)
-    elif refine or memory_limit or rhs:
-        raise bn.InputError("--refine, --memory-limit and --rhs are for one file, not for arcs")
+        solution = bn.solve(neq, plan, refine=refine, sigma0=sigma0, memory_limit=memory_limit)
+    elif refine or memory_limit or rhs or sigma0 is not None:
+        raise bn.InputError(
+            "--refine, --sigma0, --memory-limit and --rhs are for one file, not for arcs"
+        )
     else:
         sources = [_source(file, reading) for file in files]
         with workers(jobs, scheduler) as executor, progress_line() as show:
@@ -65,9 +73,12 @@ def solve(
         if not solution.groups:
             remark("warning: the arcs share no parameters; solve a file by itself for its own")
 
-    write_all(dict.fromkeys(output, partial(bn.save, solution)))
+    def save(path: Path) -> None:
+        bn.save(solution, path, states=states and ".snx" not in path.name.lower()[-7:])
+
+    write_all(dict.fromkeys(output, save))
     if as_json:
-        print_json(document(solution))
+        print_json(document(solution, states=states))
     else:
         typer.echo(solution)
 

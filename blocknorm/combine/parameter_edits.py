@@ -10,27 +10,32 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import labels as labelling
 from blocknorm.combine.identity import labels_of
-from blocknorm.combine.selection import Selection, selected
+from blocknorm.combine.selection import Selected, selected_parameters
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.arithmetic import shifted
+from blocknorm.model.assembly import assemble
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.groups import Group, Selector, spread_over
+from blocknorm.model.facts import CONSTRAINED
+from blocknorm.model.groups import Group, Selector
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, layout_with, subset
 from blocknorm.model.provenance import Origin
+from blocknorm.model.rows import make_rows
 
 
-def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquations:
+def fix(neq: NormalEquations, selection: Selected) -> NormalEquations:
     """Hold parameters at their a priori values, and take them out of the equations.
 
-    To hold them at other values, call `set_apriori` first.
+    To hold them at other values, call `set_apriori` first. Single components cannot leave their
+    blocks, so they stay, and get exact conditions with the name `fixed`.
 
     Parameters
     ----------
     neq : NormalEquations
         The equations. They are not changed.
-    selection : Selection or Group or type or str
-        The blocks to fix. A group, a type, a name or a kind stands for all its blocks.
+    selection : Selection or Group or type or str or tuple
+        What to fix. A group, a type, a name or a kind stands for all its blocks, and a pair
+        `(group, index)` for those with these indices or under this mask.
 
     Returns
     -------
@@ -45,7 +50,16 @@ def fix(neq: NormalEquations, selection: Selection | Selector) -> NormalEquation
         Constrain those instead.
     """
     system = system_of(neq)
-    layout, chosen = system.layout, selected(system.layout, selection)
+    layout, chosen = system.layout, {}
+    for g, index, parts in selected_parameters(layout, selection):
+        if len(parts) == layout.sizes[g]:
+            chosen[g] = index
+            continue
+        term = layout.groups[g].at(index, np.eye(layout.sizes[g])[parts])
+        rows = make_rows(
+            layout, np.zeros((len(index), len(parts))), [term], 0.0, None, conditions=True
+        )
+        system = system.plus(assemble(layout, rows, "fixed", CONSTRAINED))
     groups: list[Group] = []
     group_maps: list[GroupMap | None] = []
     for g, group in enumerate(layout.groups):
@@ -123,9 +137,7 @@ def rename(
     return equations_of(system, neq.metadata)
 
 
-def set_apriori(
-    neq: NormalEquations, selection: Selection | Selector, values: ArrayLike
-) -> NormalEquations:
+def set_apriori(neq: NormalEquations, selection: Selected, values: ArrayLike) -> NormalEquations:
     """Refer the equations to other a priori values.
 
     The corrections change, and the estimates do not. Constraints go on pulling towards the same
@@ -156,16 +168,16 @@ def set_apriori(
     system = system_of(neq)
     layout, changed = system.layout, {}
     old = layout.apriori()
-    for g, index in selected(layout, selection).items():
-        group = layout.groups[g]
+    for chosen in selected_parameters(layout, selection):
+        (g, index, parts), group = chosen, layout.groups[chosen.group]
         if g in layout.chains:
             raise InputError(f"the states of {group.name!r} follow from its start and inputs")
         apriori = old[layout.span(g)].reshape(-1, group.size).copy()
-        apriori[index] = spread_over(group, index, values, "apriori")
+        apriori[np.ix_(index, parts)] = chosen.spread(layout, index, values, "apriori")
         changed[g] = group.replace(apriori=apriori)
     new = layout_with(layout, changed)
-    parts = shifted(system, new.apriori() - old)
-    return equations_of(system.rebuilt(parts, new, system.order), neq.metadata)
+    moved = shifted(system, new.apriori() - old)
+    return equations_of(system.rebuilt(moved, new, system.order), neq.metadata)
 
 
 def _relabelled(group: Group, labels: Mapping[str, str]) -> list[str]:

@@ -6,17 +6,19 @@ import fnmatch
 import re
 from collections.abc import Iterable, Set
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from blocknorm.arguments import checks, times
 from blocknorm.arguments import labels as labelling
-from blocknorm.arguments import times
 from blocknorm.arguments.times import Time
 from blocknorm.combine.identity import labels_of
-from blocknorm.compiled.jit import Ints
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, UnknownNameError
 from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.groups import Group, Selector, word_for
+from blocknorm.model.groups import Group, Selector, spread_over, word_for
 from blocknorm.model.layout import Layout
 from blocknorm.plan.structure import Structure
 
@@ -25,9 +27,9 @@ Patterns = str | int | Iterable[str | int]
 
 @dataclass(frozen=True, init=False, repr=False)
 class Selection:
-    """A choice of blocks by group, label and time.
+    """A choice of blocks by group, label, time and index, and of their components.
 
-    It holds words and no data, so it serves any equations. A block is selected if it meets all the
+    It is tied to no equations, and serves any that it fits. A block is selected if it meets all the
     conditions given. In a `Plan`, a selection is a step that eliminates its blocks. Each argument
     can be read as an attribute of the same name.
 
@@ -45,6 +47,12 @@ class Selection:
     start, end : float or datetime64 or str, optional
         Only blocks with `start <= time < end` are selected. Give seconds or dates, as the groups
         have them. If no groups are named, those without such times are left out.
+    index : array_like, optional
+        The indices of the blocks to select, in the order wanted, or a mask with a bool for each
+        block of the group. Where a function takes a selection, `(group, index)` is short for this.
+    components : str or int or a sequence of them, optional
+        Within each block, only these parameters, by name or by number. `fix`, `set_apriori`,
+        `constrain` and `constrain_relative` take such a selection.
 
     Raises
     ------
@@ -58,6 +66,8 @@ class Selection:
     exclude: tuple[str, ...] | None
     start: Time | None
     end: Time | None
+    index: tuple[int, ...] | tuple[bool, ...] | None
+    components: tuple[str | int, ...] | None
 
     def __init__(
         self,
@@ -66,6 +76,8 @@ class Selection:
         exclude: Patterns | None = None,
         start: Time | str | None = None,
         end: Time | str | None = None,
+        index: ArrayLike | None = None,
+        components: Patterns | None = None,
     ) -> None:
         vars(self).update(
             groups=tuple(map(word_for, groups)),
@@ -73,10 +85,13 @@ class Selection:
             exclude=_patterns(exclude, "exclude"),
             start=None if start is None else times.one(start, "start"),
             end=None if end is None else times.one(end, "end"),
+            index=None if index is None else _index(index),
+            components=None if components is None else _components(components),
         )
 
     def __repr__(self) -> str:
-        options = [f"{k}={v!r}" for k, v in vars(self).items() if k != "groups" and v is not None]
+        given = {k: v for k, v in vars(self).items() if k != "groups" and v is not None}
+        options = [f"{k}={v!r}" for k, v in given.items()]
         return f"Selection({', '.join([*map(repr, self.groups), *options])})"
 
     def indices(self, neq: NormalEquations) -> dict[str, Ints]:
@@ -90,8 +105,8 @@ class Selection:
         Returns
         -------
         dict of str to numpy.ndarray
-            For the name of each group with selected blocks, a vector of their indices in rising
-            order. It is empty if no block meets all conditions.
+            For the name of each group with selected blocks, a vector of their indices: in rising
+            order, or in that of `index`. It is empty if no block meets all conditions.
 
         Raises
         ------
@@ -121,10 +136,14 @@ class Selection:
         InputError
             In the same cases as `indices`.
         """
+        _whole_blocks(self, "a plan")
         found = {
             structure.groups[g].name: i for g, i in _blocks(self, Layout(structure.groups)).items()
         }
         return [(name, np.intersect1d(i, structure.remaining(name))) for name, i in found.items()]
+
+
+Selected = Selection | Selector | tuple[Selector, ArrayLike]
 
 
 def _blocks(selection: Selection, layout: Layout) -> dict[int, Ints]:
@@ -135,7 +154,22 @@ def _blocks(selection: Selection, layout: Layout) -> dict[int, Ints]:
         if patterns is not None:
             matched = _matching([layout.groups[g] for g in numbers], patterns)
             masks = {g: masks[g] & (m == wanted) for g, m in zip(numbers, matched, strict=True)}
-    return {g: np.flatnonzero(mask) for g, mask in masks.items() if mask.any()}
+    found = {g: _indexed(selection, layout.groups[g], mask) for g, mask in masks.items()}
+    return {g: index for g, index in found.items() if len(index)}
+
+
+def _indexed(selection: Selection, group: Group, mask: np.ndarray) -> Ints:
+    if selection.index is None:
+        return np.flatnonzero(mask)
+    index = np.array(selection.index)
+    if index.dtype != bool:
+        index = checks.indices(index, group.count, f"index of {group.name!r}")
+        return index[mask[index]]
+    if len(index) != group.count:
+        raise InputError(
+            f"the mask has {len(index)} elements, but {group.name!r} has {group.count} blocks"
+        )
+    return np.flatnonzero(mask & index)
 
 
 def _in_span(selection: Selection, group: Group) -> np.ndarray:
@@ -148,12 +182,87 @@ def _in_span(selection: Selection, group: Group) -> np.ndarray:
     return mask
 
 
-def selected(layout: Layout, selection: Selection | Selector) -> dict[int, Ints]:
+def selected(layout: Layout, selection: Selected, purpose: str) -> dict[int, Ints]:
     """The selected blocks of each group that has any; at least one."""
-    selection = selection if isinstance(selection, Selection) else Selection(selection)
+    _whole_blocks(as_selection(selection), purpose)
+    return {g: index for g, index, _ in selected_parameters(layout, selection)}
+
+
+class Chosen(NamedTuple):
+    """Some components of some blocks of a group."""
+
+    group: int
+    blocks: Ints
+    components: Ints
+
+    def spread(
+        self, layout: Layout, index: Ints, values: ArrayLike, what: str, **options: bool
+    ) -> Floats:
+        """As `spread_over`, with one column for each of the components."""
+        group = layout.groups[self.group]
+        if not np.array_equal(self.components, np.arange(group.size)):
+            names, units = (
+                each and [each[k] for k in self.components]
+                for each in (group.components, group.units)
+            )
+            blocks: dict[str, Any] = {
+                "count": group.count,
+                "labels": group.labels,
+                "times": group.times,
+            }
+            group = Group(
+                group.name, size=len(self.components), components=names, units=units, **blocks
+            )
+        return spread_over(group, index, values, what, **options)
+
+
+def selected_parameters(layout: Layout, selection: Selected) -> list[Chosen]:
+    selection = as_selection(selection)
     if not (found := _blocks(selection, layout)):
-        raise UnknownNameError(f"{selection!r} selects nothing")
-    return found
+        raise UnknownNameError(f"{selection!r:.300} selects nothing")
+    return [Chosen(g, index, _parts(selection, layout.groups[g])) for g, index in found.items()]
+
+
+def as_selection(given: Selected) -> Selection:
+    if isinstance(given, tuple) and len(given) == 2:
+        return Selection(given[0], index=given[1])
+    return given if isinstance(given, Selection) else Selection(given)  # type: ignore[arg-type]
+
+
+def _whole_blocks(selection: Selection, purpose: str) -> None:
+    if selection.components is not None:
+        raise InputError(f"{purpose} takes whole blocks, and no selection of components")
+
+
+def _parts(selection: Selection, group: Group) -> Ints:
+    known = {name: k for k, name in enumerate(group.components or ())} | {
+        k: k for k in range(group.size)
+    }
+    wanted = range(group.size) if selection.components is None else selection.components
+    for each in (each for each in wanted if each not in known):
+        names = ", ".join(map(repr, group.components or range(group.size)))
+        raise UnknownNameError(f"{group.name!r} has no component {each!r}, only {names}")
+    if len(set(parts := [known[each] for each in wanted])) < len(parts):
+        raise InputError(f"a component of {group.name!r} is selected twice")
+    return np.array(parts, np.int64)
+
+
+def _components(given: Patterns) -> tuple[str | int, ...]:
+    listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else [*given]
+    if not listed or any(isinstance(each, bool | np.bool_) for each in listed):
+        raise InputError(f"components must be names or numbers, at least one, not {given!r}")
+    return tuple(str(c) if isinstance(c, str) else checks.natural(c, "a component") for c in listed)
+
+
+def _index(given: ArrayLike) -> tuple[int, ...]:
+    array = np.asarray(given)
+    if array.dtype != bool or np.ma.is_masked(given):
+        array = checks.indices(given, 2**62, "index").reshape(-1)
+        if len(np.unique(array)) < len(array):
+            raise InputError("index selects a block twice")
+    elif array.ndim != 1:
+        raise InputError(f"a mask needs one bool for each block, but has the shape {array.shape}")
+    return tuple(array.tolist())
 
 
 def times_of(group: Group, like: Time) -> np.ndarray:

@@ -34,6 +34,7 @@ from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.steps import Backend, Solve
 from blocknorm.solution.schedule import solve
 from blocknorm.solution.solution import Solution, fit_of
+from blocknorm.solution.solving import to_factor
 
 Contender = Plan | str | Backend
 
@@ -110,9 +111,9 @@ def compare(
     named = _named(_usual_plans(neq) if plans is None else plans)
     allowed_bytes(0, memory_limit)  # a bad limit or missing rows would fail every plan alike
     rows_of(system.contributions if refine else (), "refinement")
-    rows, expanded, sparse = [], False, False
+    rows, expanded, sparse, factored = [], False, False, to_factor(system)
     for name, plan in named.items():
-        analysis = Analysis(system, as_plan(plan))
+        analysis = Analysis(factored, as_plan(plan))
         stages = analysis.tape.stages
         known = {"name": name, "plan": str(analysis.plan), "memory": analysis.memory}
         probed = bool(getattr(stages.backend, "probe_rank", True))
@@ -156,7 +157,7 @@ class _Judge:
             "difference": float(np.max(np.abs(x - expected)[known] / sigma[known]))
             if known.any()
             else None,
-            "backward_error": self._backward_error(x),
+            "backward_error": None if system_of(self._neq).bordered else self._backward_error(x),
         }
 
     def _deviations(self, solution: Solution) -> Floats:

@@ -166,6 +166,14 @@ class Factorization:
         X = self._pulled(b[:, None])
         return self._elimination.forward(X)[0], X
 
+    def reduce_columns(self, B: Floats) -> Floats:
+        """The same for the columns of B, as rows and without the state."""
+        return (
+            self._elimination.forward(self._pulled(B))
+            if B.size
+            else np.zeros((B.shape[1], len(self.tape.remaining)))
+        )
+
     def handed_on(self) -> Floats:
         """For each variable that remains, the size of the eliminated terms in its diagonal.
 

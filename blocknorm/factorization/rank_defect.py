@@ -8,6 +8,8 @@ not depend on the plan that ran into the defect, and it costs a few sparse solve
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -22,12 +24,28 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
 # Null is what rounding cannot tell from zero. Rows give x'N x far more exactly than N does.
-_NULL_FROM_ROWS, _NULL_FROM_NORMALS = 2e-15, 1e-13
-_MOST = 512  # combinations that are looked for
+NULL_FROM_ROWS, NULL_FROM_NORMALS = 2e-15, 1e-13
+MOST = 512  # combinations that are looked for
+
+
+class Directions(NamedTuple):
+    """Combinations of parameters, as orthonormal columns in equilibrated variables."""
+
+    Y: Floats
+    root: Floats  # of the information, as a column: the combinations themselves are Y / root
+    indefinite: bool = False  # then Y is where N is most negative
 
 
 def refuse_defect(system: System, fixed: Ints) -> None:
     """Raise a `SingularError` if there is a defect even with the variables `fixed` known."""
+    exact = all(each.rows is not None for each in system.contributions)
+    found = weak_directions(system, fixed, NULL_FROM_ROWS if exact else NULL_FROM_NORMALS)
+    if found.Y.shape[1]:
+        raise singular_error(system.layout, found, refinable=exact)
+
+
+def weak_directions(system: System, fixed: Ints, limit: float) -> Directions:
+    """Those along which x'N x / x'D x is below the limit."""
     layout, untouched = system.layout, system.untouched()
     factorization, damping = _damped(system, fixed)
     metric = np.maximum(
@@ -38,10 +56,8 @@ def refuse_defect(system: System, fixed: Ints) -> None:
     root, tied = np.sqrt(metric)[:, None], np.zeros(layout.length)
     unknowns = layout.unknowns()
     tied[unknowns], tied[fixed] = untouched[unknowns], metric[fixed]
-    exact = all(each.rows is not None for each in system.contributions)
-    limit = _NULL_FROM_ROWS if exact else _NULL_FROM_NORMALS
 
-    most, width = min(len(unknowns), _MOST), min(len(unknowns), 8)
+    most, width = min(len(unknowns), MOST), min(len(unknowns), 8)
     while True:
         Y = np.random.default_rng(0).standard_normal((layout.length, width))
         for _ in range(4):
@@ -50,28 +66,34 @@ def refuse_defect(system: System, fixed: Ints) -> None:
         # Again among the small ones, which rounding in the large ones has blurred.
         Y = Y @ vectors[:, values < max(values[0], 0) + 1e-6]
         values, vectors = np.linalg.eigh(_energy(system, Y / root, tied))
-        defect = int(np.sum(values < limit))
-        if defect < width or width == most:
+        count = int(np.sum(values < limit))
+        if count < width or width == most:
             break
         width = min(4 * width, most)
-
     if damping > 1e-8:
-        _, text = _combinations(layout, Y @ vectors[:, :1], root)
-        raise SingularError(
+        return Directions(Y @ vectors[:, :1], root, indefinite=True)
+    return Directions(Y @ vectors[:, :count], root)
+
+
+def singular_error(layout: Layout, found: Directions, *, refinable: bool) -> SingularError:
+    """It is `refinable` if the rows are kept, and were not used for the solve."""
+    combinations, text = _combinations(layout, found.Y, found.root)
+    if found.indefinite:
+        return SingularError(
             "the normal matrix is not positive semi-definite, so it is no sum of observations: "
             f"was too much subtracted from it? It is most negative along {text[0]}"
         )
-    if defect:
-        combinations, text = _combinations(layout, Y @ vectors[:, :defect], root)
-        shown = [f"\n  {k}. {line}" for k, line in enumerate(text[:8], 1)] + ["\n  ..."] * (
-            defect > 8
-        )
-        raise SingularError(
-            f"the equations have a rank defect of {'at least ' * (defect == _MOST)}{defect}, "
-            f"to working precision. Undetermined:{''.join(shown)}\n"
-            "Add observations or constraints on these parameters, or fix some of them.",
-            combinations=combinations,
-        )
+    defect = len(text)
+    shown = [f"\n  {k}. {line}" for k, line in enumerate(text[:8], 1)] + ["\n  ..."] * (defect > 8)
+    hint = " If the problem is merely ill-conditioned, refine=True solves it from the rows."
+    return SingularError(
+        f"the equations have a rank defect of {'at least ' * (defect >= MOST)}{defect}, "
+        f"to working precision. Undetermined:{''.join(shown)}\n"
+        "Add observations or constraints on these parameters, or fix some of them."
+        + hint
+        * refinable,
+        combinations=combinations,
+    )
 
 
 def _damped(system: System, fixed: Ints) -> tuple[Factorization, float]:

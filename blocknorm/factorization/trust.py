@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.analysis.tape import Tape
-from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import PrecisionError, warn
 from blocknorm.factorization.factorization import Factorization, Pivoting
@@ -20,10 +20,11 @@ EPS = float(np.finfo(float).eps)
 
 # Thresholds on the growth of rounding errors.
 _LOSS, _OTHER_BASIS = 1e4, 1e8  # at the links, and in all: a sweep may do better with other pivots
-_DOUBT = 1e10  # it may be a defect that rounding has hidden
+DOUBT = 1e10  # it may be a defect that rounding has hidden
 _FOREIGN_DOUBT = 1e8  # the same, if it is not known how much has cancelled in N
 _FEW_DIGITS = 1e-3 / EPS
 _NO_DIGITS = 1 / EPS
+_REFINE = "refine=True helps, unless the plan itself is the cause"
 CONVERGED = 1e-6  # the relative residual of a user's backend
 
 
@@ -35,6 +36,11 @@ class Attempt(NamedTuple):
 
 def factor_checked(system: System, tape: Tape) -> Attempt:
     """Factor and solve; or raise an error that says why not. Warn if few digits are left."""
+    return believed(system, tape, *best_attempt(system, tape))
+
+
+def best_attempt(system: System, tape: Tape) -> tuple[Attempt | None, Breakdown]:
+    """Of the ways to pivot, the first that is good or else the best; and why one has failed."""
     best: Attempt | None = None
     failure = Breakdown()
     for pivoting in _pivotings(tape):
@@ -48,9 +54,12 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
             failure = failure if pivoting is Pivoting.ORTHOGONAL else error.with_traceback(None)
         if best is not None and best.factorization.loss < _LOSS and best.growth < _OTHER_BASIS:
             break
+    return best, failure
 
-    if best is None or best.growth > _DOUBT or best.factorization.rest.residual > CONVERGED:
-        refuse_defect(system, tape.remaining[: None if tape.stages.partial else 0])
+
+def believed(system: System, tape: Tape, best: Attempt | None, failure: Breakdown) -> Attempt:
+    if best is None or best.growth > DOUBT or best.factorization.rest.residual > CONVERGED:
+        refuse_defect(system, held_fixed(tape))
     if best is not None and tape.stages.expanded:
         # Expanding rounds all of a chain's unknowns alike, so their errors add up.
         layout = system.layout
@@ -66,12 +75,7 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
             f"{residual:.2g}, so the results have few digits"
         )
     if best.growth > _FEW_DIGITS:
-        digits = -math.log10(best.growth * EPS)
-        warn(
-            f"the equations are ill-conditioned under this plan (about {best.growth:.0e}): "
-            f"about {digits:.0f} of 16 digits are left. refine=True helps the estimates, but not "
-            "their covariances"
-        )
+        check_digits(best.growth)
     elif best.growth > _FOREIGN_DOUBT and not system.facts.unreduced_known:
         warn(
             f"some combination of parameters is barely determined (condition {best.growth:.0e}), "
@@ -79,6 +83,21 @@ def factor_checked(system: System, tape: Tape) -> Attempt:
             "they were written, and their file does not say how much cancelled in that"
         )
     return best
+
+
+def check_digits(growth: float) -> None:
+    if growth > _NO_DIGITS:
+        raise PrecisionError(f"the equations have full rank, but lose every digit. {_REFINE}")
+    if growth > _FEW_DIGITS:
+        warn(
+            f"the equations are ill-conditioned under this plan (about {growth:.0e}): "
+            f"about {-math.log10(growth * EPS):.0f} of 16 digits are left. {_REFINE}"
+        )
+
+
+def held_fixed(tape: Tape) -> Ints:
+    """The variables that a partial tape leaves."""
+    return tape.remaining[: None if tape.stages.partial else 0]
 
 
 def _pivotings(tape: Tape) -> list[Pivoting]:
@@ -116,4 +135,4 @@ def _no_digits(system: System, tape: Tape, position: int | None) -> str:
             f"{text}: the link to that state, or one before it, leaves a direction that no input "
             "reaches, so the last state cannot be handed on. Eliminate it too, by the chain's name"
         )
-    return f"{text}: try another plan or backend, or constrain the weakest parameters"
+    return f"{text}: try refine=True, another plan or backend, or constrain the weakest parameters"

@@ -40,7 +40,14 @@ from blocknorm.model.tiles import Tiles
 MAGIC = b"\x89BNEQ\r\n\x1a"  # as in PNG, a transfer in text mode spoils it
 VERSION = 2  # but equations that version 1 can hold are written in that
 _PREFIX = struct.Struct("<8sIIQQ")  # magic, version, CRC-32, bytes of the header and of the arrays
-_SINCE_2 = {"descriptions", "withdrawn", "invented", "facts"}  # keys that may be absent
+_SINCE_2 = {
+    "descriptions",
+    "withdrawn",
+    "invented",
+    "facts",
+    "border",
+    "exact",
+}  # keys that may be absent
 
 Record = dict[str, Any]
 
@@ -107,6 +114,7 @@ def read(data: bytes, path: PathLike) -> NormalEquations:
 
 def _version(content: Record) -> int:
     records = [content, *content["groups"], *content["contributions"]]
+    records += [each["rows"] for each in content["contributions"] if each["rows"]]
     return 2 if any(_SINCE_2 & each.keys() for each in records) else 1
 
 
@@ -203,11 +211,13 @@ class _Encoder:
         return {"a": int(tiles.a), "b": int(tiles.b), **arrays}
 
     def rows(self, rows: Rows) -> Record:
+        masks = {"border": rows.border, "exact": rows.exact}
         return {
             "columns": [self.columns(each) for each in rows.columns],
             "misclosure": self.array(rows.misclosure),
             "root": self.array(rows.root),
             "shape": [int(extent) for extent in rows.shape],
+            **{name: self.array(mask) for name, mask in masks.items() if mask is not None},
         }
 
     def columns(self, columns: Columns) -> Record:
@@ -305,6 +315,8 @@ class _Decoder:
             misclosure=self.floats(record["misclosure"], 2),
             root=self.floats(record["root"], 2, 3),
             shape=tuple(checks.natural(extent, "shape") for extent in record["shape"]),
+            border=self.ints(record["border"], 2) != 0 if "border" in record else None,
+            exact=self.ints(record["exact"], 2) != 0 if "exact" in record else None,
         )
 
     def columns(self, record: Record) -> Columns:

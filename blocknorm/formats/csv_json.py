@@ -18,22 +18,22 @@ if TYPE_CHECKING:
 _FORMULA = tuple("=+-@＝＋－＠")  # what makes a spreadsheet run a cell
 
 
-def document(solution: Solution) -> dict[str, Any]:
+def document(solution: Solution, *, states: bool = False) -> dict[str, Any]:
     """`sigma0`, `dof` and `parameters` as JSON values, with None for what is unknown."""
-    columns = _columns(solution)
+    columns = _columns(solution, states)
     rows = zip(*columns.values(), strict=True)
     parameters = [dict(zip(columns, row, strict=True)) for row in rows]
     return {"sigma0": _value(solution.sigma0), "dof": solution.dof, "parameters": parameters}
 
 
-def write_json(solution: Solution, path: PathLike) -> None:
-    content = json.dumps(document(solution), allow_nan=False) + "\n"
+def write_json(solution: Solution, path: PathLike, *, states: bool = False) -> None:
+    content = json.dumps(document(solution, states=states), allow_nan=False) + "\n"
     with writing(path) as file:
         file.write(content.encode())
 
 
-def write_csv(solution: Solution, path: PathLike) -> None:
-    columns, table = _columns(solution), io.StringIO()
+def write_csv(solution: Solution, path: PathLike, *, states: bool = False) -> None:
+    columns, table = _columns(solution, states), io.StringIO()
     # Quoted, so that a spreadsheet that splits at semicolons finds no formula within a label.
     writer = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(columns)
@@ -42,8 +42,12 @@ def write_csv(solution: Solution, path: PathLike) -> None:
         file.write(table.getvalue().encode(errors="backslashreplace"))
 
 
-def _columns(solution: Solution) -> dict[str, list[Any]]:
-    return {name: list(map(_value, column)) for name, column in solution.columns().items()}
+def _columns(solution: Solution, states: bool) -> dict[str, list[Any]]:
+    from blocknorm.solution.columns import parameter_columns
+    from blocknorm.solution.solution import fit_of
+
+    columns = parameter_columns(fit_of(solution), states=True) if states else solution.columns()
+    return {name: list(map(_value, column)) for name, column in columns.items()}
 
 
 def _value(value: Any) -> Any:

@@ -46,8 +46,8 @@ _EQUATION_WRITERS = {
     "mtx": _Job("matrix_market.write", ("rhs",)),
 }
 _SOLUTION_WRITERS = {
-    "csv": _Job("csv_json.write_csv"),
-    "json": _Job("csv_json.write_json"),
+    "csv": _Job("csv_json.write_csv", ("states",)),
+    "json": _Job("csv_json.write_json", ("states",)),
     "sinex": _Job("sinex.writing.write_solution", ("matrix", "triangle")),
 }
 _SUFFIXES = {"snx": "sinex", "mm": "mtx"}  # any other suffix is the format's own name
@@ -135,6 +135,7 @@ def save(
     matrix: str | None = None,
     triangle: str | None = None,
     rhs: PathLike | None = None,
+    states: bool = False,
 ) -> None:
     """Write normal equations or a solution. If that fails, an existing file stays as it was.
 
@@ -156,12 +157,15 @@ def save(
     rhs : str or path, optional
         For Matrix Market only, the file for the right-hand side. The default for `a.mtx` is
         `a_rhs1.mtx` in the same folder.
+    states : bool
+        For CSV and JSON only, whether the states of chains follow the unknowns, as in
+        `Solution.to_pandas`.
 
     Raises
     ------
     FormatError
         If the format is unknown or cannot hold the content, as when metadata for `.bneq` are not
-        JSON values.
+        JSON values, or equations with exact conditions go to another format.
     FileError
         If the file cannot be written.
     InputError
@@ -192,7 +196,7 @@ def save(
             f"cannot write {what} to {path}: the name must end in {endings}, with or without "
             f".gz, or format must be one of {', '.join(writers)}"
         )
-    options = {"matrix": matrix, "triangle": triangle, "rhs": rhs}
+    options = {"matrix": matrix, "triangle": triangle, "rhs": rhs, "states": states or None}
     writers[format].bound(f"{what} as {format}", **options)(content, path)
 
 

@@ -44,6 +44,12 @@ def weighted(each: Contribution, weight: float) -> Contribution:
         )
 
 
+def muted(each: Contribution) -> Contribution:
+    """Only its pattern."""
+    tiles = tuple(t._replace(values=np.zeros(t.values.shape)) for t in each.tiles)
+    return Contribution(each.name, tiles, each.index[:0], each.rhs[:0], each.rhs[:0], 0.0, 0)
+
+
 def shifted(system: System, step: Floats) -> Sequence[Contribution]:
     """The contributions about a priori values that are larger by `step`.
 
@@ -71,9 +77,11 @@ def _shifted(layout: Layout, each: Contribution, d: Floats) -> Contribution:
             facts = facts.eliminated(size, facts.origins)
             lpl = clamped(lpl - float(d @ (old + b)), EPS * facts.cancelled)
     else:  # here nothing cancels
-        rows = rows._replace(misclosure=-rows.weighted_residuals(layout, d))
-        b, lpl = np.zeros(layout.length), float(np.sum(rows.misclosure**2))
-        rows.add_transposed(layout, rows.misclosure.reshape(-1, 1), b[:, None])
+        if rows.exact is not None:  # but for the conditions, which are compared with each other
+            facts = facts.eliminated(float(np.sum(rows.misclosure[rows.exact] ** 2)), facts.origins)
+        rows = rows._replace(misclosure=-rows.misfit(layout, d))
+        b, lpl, inside = np.zeros(layout.length), rows.lpl, rows.inside()
+        inside.add_transposed(layout, inside.misclosure.reshape(-1, 1), b[:, None])
     diagonal = spread(each.index, each.diagonal, layout.length)
     return with_vectors(replace(each, lpl=lpl, facts=facts, rows=rows), b, diagonal)
 
@@ -107,7 +115,7 @@ def with_vectors(each: Contribution, b: Floats, diagonal: Floats) -> Contributio
 
 
 def summed(layout: Layout, parts: Sequence[Contribution]) -> Contribution:
-    """One contribution for several, under the name of the first and without rows."""
+    """One contribution for several that have no border, under the first name and without rows."""
     total = System.of(layout, parts)
     each = replace(
         parts[0],
@@ -123,10 +131,6 @@ def summed(layout: Layout, parts: Sequence[Contribution]) -> Contribution:
 
 def reassembled(layout: Layout, each: Contribution, rows: Rows) -> Contribution:
     """Formed anew from other rows."""
-    if not rows.columns:  # all their parameters are fixed
-        return replace(
-            each, lpl=float(np.sum(rows.misclosure**2)), count=rows.misclosure.size, rows=rows
-        )
     # Assembly wants a dense design matrix to be the only term of its group, and off the chains.
     dense = {c.group for c in rows.columns if c.index is None and not sp.issparse(c.values)}
     columns = [c for c in rows.columns if c.group not in dense]

@@ -5,6 +5,7 @@ These are the paper's equations [2] and [3].
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,13 @@ from blocknorm.model.tiles import Tiles, mirror_lower, tiles_of
 def assemble(layout: Layout, rows: Rows, name: str | None, facts: Facts = OBSERVED) -> Contribution:
     """The normal equations of a batch of rows. Their pattern is used if it is still theirs."""
     l = rows.misclosure
+    if rows.border is not None or not rows.columns:
+        none = np.empty(0)
+        part = Contribution(name, (), np.empty(0, np.int64), none, none, 0.0, l.size, facts=facts)
+        if (inside := rows.inside()).columns:
+            part = assemble(layout, inside, name, facts)
+        with np.errstate(over="ignore"):
+            return replace(part, lpl=rows.lpl, rows=rows)
     # The wider term of a pair goes on the columns, along which kernels use vectors.
     columns = sorted(rows.columns, key=lambda each: (each.values.shape[-1], each.group))
     index, rhs, diagonal = [], [], []

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats
-from blocknorm.errors import InputTypeError, MemoryLimitError
+from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
 from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
+from blocknorm.model.border_rows import exact_parts, with_dense_apart, with_dense_inside
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.formed_normals import from_blocks
@@ -176,7 +177,7 @@ class NormalEquations:
             symmetric and positive definite, or both `sigma` and `weight` are given.
         """
         rows = make_rows(self._system.layout, misclosure, terms, sigma, weight)
-        added = self._assembled(rows, name, OBSERVED)
+        added = self._assembled(with_dense_apart(rows) if keep else rows, name, OBSERVED)
         self._add(added if keep else replace(added, rows=None))
 
     def constrain(
@@ -193,6 +194,7 @@ class NormalEquations:
             One group, given as the object, its type, its name or its kind.
         sigma : array_like
             The standard deviations, in the parameters' units, broadcast to the group's shape.
+            Where one is 0, the condition holds exactly.
         mean : array_like
             The values to which the corrections are tied, with the units and shape of `sigma`. The
             default of 0 ties the parameters to their a priori values.
@@ -204,15 +206,16 @@ class NormalEquations:
         ------
         InputError
             If `group` matches no group or several, a shape does not fit, a value is not finite, or
-            a standard deviation is not positive.
+            a standard deviation is negative.
         """
         layout = self._system.layout
         found = layout.groups[layout.own(group)]
         shape = (found.count, found.size)
         sigma = spread(found, sigma, "sigma")
-        checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
+        checks.refuse_any(sigma < 0, sigma, f"sigma of {found.name!r}", "positive or zero")
         mean = spread(found, mean, "mean").reshape(shape)
-        rows = make_rows(layout, mean, [found.at(np.arange(shape[0]))], sigma.reshape(shape), None)
+        terms = [found.at(np.arange(shape[0]))]
+        rows = make_rows(layout, mean, terms, sigma.reshape(shape), None, conditions=True)
         self._add(self._assembled(rows._replace(shape=found.shape), name, CONSTRAINED))
 
     def add_normals(
@@ -259,7 +262,7 @@ class NormalEquations:
         """Return the part of N between two groups.
 
         For the start or the inputs of a chain, this includes what was observed through the chain's
-        states.
+        states. Exact conditions are no part of N.
 
         Parameters
         ----------
@@ -307,9 +310,16 @@ class NormalEquations:
 
         Raises
         ------
+        InputError
+            If there are exact conditions, which N and b cannot hold.
         MemoryLimitError
-            If the dense part of a chain would not fit in memory.
+            If the dense part of a chain, or of dense rows, would not fit in memory.
         """
+        if names := exact_parts(self._system):
+            raise InputError(
+                f"N and b cannot hold the exact conditions of {names}: remove them, or give them "
+                "a standard deviation"
+            )
         layout = self._system.layout
         tiles, b = self._expanded(layout.chains)
         unknowns = layout.unknowns()
@@ -325,7 +335,8 @@ class NormalEquations:
         self._system = self._system.plus(contribution)
 
     def _expanded(self, chains: Iterable[int]) -> tuple[list[Tiles], Floats]:
-        tiles, b = self._system.tiles, self._system.rhs[:, None].copy()
+        system = with_dense_inside(self._system)
+        tiles, b = system.tiles, system.rhs[:, None].copy()
         for c in chains:
             expansion = Expansion(self._system.layout, c, tiles)
             needed = 64.0 * sum(each.values.size for each in expansion.pattern())

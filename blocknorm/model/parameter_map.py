@@ -104,7 +104,7 @@ class ParameterMap:
         kept, rows = index >= 0, each.rows
         if rows is not None:
             columns = [c for c in rows.columns if self.targets[c.group] >= 0]
-            rows = rows._replace(columns=tuple(map(self._columns, columns)))
+            rows = rows._replace(columns=tuple(map(self._columns, self._redirected(columns))))
         tiles = [t for t in each.tiles if self.targets[t.a] >= 0 and self.targets[t.b] >= 0]
         return replace(
             each,
@@ -150,6 +150,26 @@ class ParameterMap:
                 values = _scattered(values, group_map.parts, self.new.sizes[h])
         return blocks, np.moveaxis(values, -1, axis)
 
+    def _redirected(self, columns: list[Columns]) -> list[Columns]:
+        """In a network, an end that is dropped becomes a zero on the other end.
+
+        So the terms keep their indices, which are much quicker than a sparse matrix.
+        """
+        indices = [each.index for each in columns if each.index is not None]
+        if len(indices) != len(columns) or len({each.group for each in columns}) != 1:
+            return columns
+        g = columns[0].group
+        left = self.positions[self.old.span(g)][:: self.old.sizes[g]] >= 0
+        if left.all() or not (touched := np.concatenate([i[left[i]] for i in indices])).size:
+            return columns
+        other = np.full(len(indices[0]), touched[0])
+        for index in indices:
+            other = np.where(left[index], index, other)
+        return [
+            Columns(g, np.where(left[index], index, other), each.values * left[index, None, None])
+            for each, index in zip(columns, indices, strict=True)
+        ]
+
     def _columns(self, columns: Columns) -> Columns:
         g, index, values = columns
         h = self.targets[g]
@@ -194,7 +214,7 @@ def subset(group: Group, kept: np.ndarray) -> tuple[Group, GroupMap]:
     return smaller, GroupMap(group.name, np.where(kept, np.cumsum(kept) - 1, -1))
 
 
-def layout_with(layout: Layout, changed: dict[int, Group]) -> Layout:
+def layout_with(layout: Layout, changed: Mapping[int, Group]) -> Layout:
     """A layout in which some groups are replaced by others of the same shape."""
     groups = [changed.get(g, group) for g, group in enumerate(layout.groups)]
     for c, (start, inputs) in layout.chains.items():

@@ -5,6 +5,7 @@ With the weight P = R'R, rows are kept as R A and R l, so that N = (R A)'(R A).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -54,6 +55,9 @@ class Rows(NamedTuple):
     root: Floats  # R: its diagonal (m, r), or upper triangles (m, r, r)
     shape: tuple[int, ...]  # of the misclosure as it was given
     pattern: Pattern | None = None  # of these or of similar rows: `assemble` compares the indices
+    # Masks of shape (m, r): the rows that stay out of N, and those of them that hold exactly.
+    border: np.ndarray | None = None
+    exact: np.ndarray | None = None
 
     def multiply(self, layout: Layout, X: Floats) -> Floats:
         """R A X, of shape (m r, k), for X of shape (stored variables, k)."""
@@ -68,7 +72,12 @@ class Rows(NamedTuple):
             out[layout.span(each.group)] += each.matrix(layout).T @ V
 
     def weighted_residuals(self, layout: Layout, x: Floats) -> Floats:
-        """R (A x - l), of shape (m, r)."""
+        """R (A x - l), of shape (m, r). An exact condition has none."""
+        v = self.misfit(layout, x)
+        return v if self.exact is None else np.where(self.exact, 0.0, v)
+
+    def misfit(self, layout: Layout, x: Floats) -> Floats:
+        """R (A x - l), at any x."""
         v = -self.misclosure
         for g, index, values in self.columns:
             own = x[layout.span(g)]
@@ -80,6 +89,62 @@ class Rows(NamedTuple):
                 blocks = own.reshape(-1, layout.sizes[g]).take(index, axis=0)
                 v += np.einsum("mrs,ms->mr", values, blocks)
         return v
+
+    @property
+    def lpl(self) -> float:
+        l = self.misclosure if self.exact is None else self.misclosure * ~self.exact
+        return float(np.einsum("ij,ij->", l, l))
+
+    def scaled(self, factors: Floats) -> Rows:
+        """With each weighted row multiplied by a factor, from (m, r). The pattern stays."""
+        columns = []
+        for g, index, values in self.columns:
+            if sp.issparse(values):
+                values = values.tocsr(copy=True)
+                values.data *= np.repeat(factors.ravel(), np.diff(values.indptr))
+            else:
+                values = values * (factors.reshape(-1, 1) if index is None else factors[:, :, None])
+            columns.append(Columns(g, index, values))
+        return self._replace(columns=tuple(columns), misclosure=self.misclosure * factors)
+
+    def inside(self) -> Rows:
+        """The rows that make up N. Those of the border are zero, and if sparse, empty."""
+        if self.border is None:
+            return self
+        kept, rows = ~self.border, self.scaled(1.0 * ~self.border)
+        columns = [
+            c._replace(values=_only(c.values, kept.ravel())) if sp.issparse(c.values) else c
+            for c in (rows.columns if kept.any() else ())
+        ]
+        return rows._replace(columns=tuple(columns), border=None, exact=None)
+
+    def picked(self, kept: np.ndarray) -> Rows:
+        """The observations under a mask."""
+        r = self.misclosure.shape[1]
+        columns = tuple(
+            Columns(g, None, values[np.repeat(kept, r)])
+            if index is None
+            else Columns(g, index[kept], values[kept])
+            for g, index, values in self.columns
+        )
+        shape = int(kept.sum()), *(self.shape[1:] if math.prod(self.shape[1:]) == r else (r,))
+        masks = (
+            m[kept] if m is not None and m[kept].any() else None for m in (self.border, self.exact)
+        )
+        return Rows(columns, self.misclosure[kept], self.root[kept], shape, None, *masks)
+
+    def matrix(self, layout: Layout) -> sp.csr_array:
+        """R A over all stored variables."""
+        A = sp.csr_array((self.misclosure.size, layout.length))
+        for each in self.columns:
+            part = sp.csr_array(each.matrix(layout))
+            index = part.indices.astype(np.int64) + layout.offsets[each.group]
+            A = A + sp.csr_array((part.data, index, part.indptr), shape=A.shape)
+        return A
+
+    def times_root(self, V: Floats) -> Floats:
+        """R'V, for V of shape (m, r, k). It turns weighted residuals into P v."""
+        return V * self.root[:, :, None] if self.root.ndim == 2 else self.root.mT @ V
 
     def unweighted(self, V: Floats) -> Floats:
         """inv(R) V, for V of shape (m, r, k)."""
@@ -95,8 +160,13 @@ def make_rows(
     sigma: Any,
     weight: Any,
     units: Sequence[str] | None = None,
+    *,
+    conditions: bool = False,
 ) -> Rows:
-    """Check and weight the arguments of `observe`. A plain misclosure is in `units`."""
+    """Check and weight the arguments of `observe`. A plain misclosure is in `units`.
+
+    With `conditions`, a sigma of zero makes an exact one. Its row keeps a weight of 1.
+    """
     l, tags = checks.tagged(misclosure, "misclosure", copy=False)
     if l.ndim > 2 or l.shape[1:] == (0,):
         raise InputError(f"misclosure must have shape (m,) or (m, r), not {l.shape}")
@@ -122,11 +192,23 @@ def make_rows(
         )
         pairs = zip(terms, observations.partial_factors(), strict=True)
         terms = [_scaled(term, factors, shape) for term, factors in pairs]
+    exact = None
+    if conditions and weight is None and not (given > 0).all():
+        checks.refuse_any(given < 0, given, "sigma", "positive or zero")
+        exact = checks.broadcast(np.asarray(given == 0), shape, "sigma").reshape(m, r).copy()
+        given = np.where(given == 0, 1.0, given)
     root = (_root_of_sigma if weight is None else _root_of_weight)(given, shape, m, r)
     with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
         columns = [_columns(layout, term, shape, root) for term in terms]
         l = _weighted(root, l.reshape(m, r, 1)).reshape(m, r)
-    return Rows(_merged(layout, columns), l, root, shape)
+    return Rows(_merged(layout, columns), l, root, shape, None, exact, exact)
+
+
+def _only(A: sp.csr_array, kept: np.ndarray) -> sp.csr_array:
+    """With the other rows emptied."""
+    lengths = np.diff(A.indptr)
+    starts, stored = np.append(0, np.cumsum(lengths * kept)), np.repeat(kept, lengths)
+    return sp.csr_array((A.data[stored], A.indices[stored], starts), shape=A.shape)
 
 
 def _scaled(term: Term, factors: Floats, shape: tuple[int, ...]) -> Term:

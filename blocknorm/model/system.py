@@ -43,6 +43,19 @@ class Contribution:
     def constraint(self) -> bool:
         return self.facts.role is Role.CONSTRAINT
 
+    @property
+    def bordered(self) -> bool:
+        """Whether some of its rows stay out of N and b. See `border_rows`."""
+        return self.rows is not None and self.rows.border is not None
+
+    @property
+    def title(self) -> str:
+        return "an unnamed part" if self.name is None else repr(self.name)
+
+    def without_rows(self) -> Contribution:
+        """Those of a border stay, since nothing else holds what they say."""
+        return self if self.bordered else replace(self, rows=None)
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -111,6 +124,10 @@ class System:
         return sum(parts) if len(parts) == len(self.contributions) else None
 
     @property
+    def bordered(self) -> bool:
+        return any(each.bordered for each in self.contributions)
+
+    @property
     def eliminated(self) -> int:
         return sum(each.eliminated for each in self.contributions)
 
@@ -157,10 +174,9 @@ def rows_of(contributions: Iterable[Contribution], purpose: str) -> list[Rows]:
     rows = []
     for each in contributions:
         if each.rows is None:
-            name = "an unnamed part" if each.name is None else repr(each.name)
             raise InputError(
-                f"{purpose} needs the observation rows, but {name} has none: it was observed with "
-                "keep=False, or came as normal equations"
+                f"{purpose} needs the observation rows, but {each.title} has none: it was "
+                "observed with keep=False, or came as normal equations"
             )
         rows.append(each.rows)
     return rows

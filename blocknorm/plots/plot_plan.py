@@ -18,6 +18,7 @@ from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plots import literally, new_figure
 from blocknorm.plots.pattern import Pattern, Raster
 from blocknorm.printing import in_units
+from blocknorm.solution.solving import to_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +65,7 @@ def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
     figure = new_figure(13, 5.1)
     from matplotlib.patches import Patch
 
-    analysis = Analysis(system_of(neq), as_plan(plan))
+    analysis = Analysis(to_factor(system_of(neq)), as_plan(plan))
     if not neq.unknowns:
         raise InputError("the equations have no unknowns, so there is nothing to draw")
     tape = analysis.sparse_model or analysis.tape

@@ -9,12 +9,17 @@ import numpy as np
 from blocknorm.arguments.times import joined
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError
-from blocknorm.model.system import System
+from blocknorm.model.chain import Chain, apriori_states
+from blocknorm.model.groups import Group
+from blocknorm.solution.fit import Fit
 
 
-def parameter_columns(system: System, x: Floats, std: Floats) -> dict[str, np.ndarray]:
-    layout, n = system.layout, system.layout.length
-    name, label, component, time = (np.full(n, None, object) for _ in range(4))
+def parameter_columns(fit: Fit, *, states: bool = False) -> dict[str, np.ndarray]:
+    """With `states`, those of the chains follow the unknowns, and two more columns tell of them."""
+    system, layout, n = fit.system, fit.layout, fit.layout.length
+    missing = np.where(fit.factorization.untouched, np.nan, 0.0)
+    x, std = fit.x + missing, fit.sigma * np.sqrt(fit.variances() + missing)
+    name, label, component, time, unit = (np.full(n, None, object) for _ in range(5))
     index, apriori = np.zeros(n, np.int64), np.full(n, np.nan)
     kinds = {group.times.dtype.kind for group in layout.groups if group.times is not None}
     if len(kinds) == 1:  # then the column has their type, if one resolution holds them all
@@ -30,11 +35,30 @@ def parameter_columns(system: System, x: Floats, std: Floats) -> dict[str, np.nd
             component[span] = np.array(group.components or [*map(str, range(group.size))], object)[
                 part
             ]
-        if group.times is not None:
-            time[span] = group.times[block] if time.dtype != object else [*group.times[block]]
-        if group.apriori is not None:
-            apriori[span] = group.apriori.ravel()
+        if group.units is not None:
+            unit[span] = np.array(group.units, object)[part]
+        if (times := times_of(group)) is not None:
+            time[span] = times[block] if time.dtype != object else [*times[block]]
+        if (own := apriori_of(group)) is not None:
+            apriori[span] = own.ravel()
     columns = {"group": name, "index": index, "label": label, "component": component, "time": time}
     columns |= {"correction": x, "estimate": apriori + x, "std": std}
     order = layout.unknowns() if system.order is None else system.order
+    if states:
+        order = np.append(order, layout.positions(layout.chains))
+        columns |= {"unit": unit, "state": np.isin(np.arange(n), layout.positions(layout.chains))}
     return {key: values[order] for key, values in columns.items()}
+
+
+def apriori_of(group: Group) -> Floats | None:
+    return apriori_states(group) if isinstance(group, Chain) else group.apriori
+
+
+def times_of(group: Group) -> np.ndarray | None:
+    """A chain's state has the time of the input that made it; the first, that of the start."""
+    if not isinstance(group, Chain) or (later := group.inputs.times) is None:
+        return group.times
+    first = group.start.times
+    if first is None or first.dtype.kind != later.dtype.kind:
+        first = np.full(1, np.nan if later.dtype.kind == "f" else "NaT", later.dtype)
+    return np.concatenate([first, later])

@@ -13,6 +13,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError
+from blocknorm.factorization.conditions.conditioned import Conditioned
 from blocknorm.factorization.factorization import Factorization
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.model.layout import Layout
@@ -48,6 +49,7 @@ class Fit:
     plan: Plan
     metadata: dict[str, Any]
     memory_limit: float | None = None  # the caller's, which holds for covariances too
+    apriori_sigma: float | None = None
     _known: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -60,8 +62,8 @@ class Fit:
 
     @property
     def sigma(self) -> float:
-        """What scales standard deviations: sigma0, or 1 if that is unknown."""
-        sigma0 = self.statistics.sigma0
+        """What scales standard deviations: the given sigma0, else the estimated one, else 1."""
+        sigma0 = self.apriori_sigma or self.statistics.sigma0
         return 1.0 if math.isnan(sigma0) else sigma0
 
     @_once
@@ -89,6 +91,14 @@ class Fit:
         return SelectedCofactors(self.layout, self.factorization.cofactor_tiles())
 
     @_once
+    def pinned_cofactors(self) -> SelectedCofactors:
+        """The same without the low-rank part of a border."""
+        if not isinstance(whole := self.factorization, Conditioned):
+            return self.cofactors()
+        self._check_inverse("the cofactors on the pattern of N", on_tiles=True)
+        return SelectedCofactors(self.layout, whole.pinned_tiles())
+
+    @_once
     def cofactor_blocks(self) -> list[Floats]:
         """For each group, the diagonal blocks of inv(N)."""
         self._check_inverse("the covariances of the blocks", on_tiles=True, blocks=True)
@@ -112,6 +122,29 @@ class Fit:
             Q[first : first + step] = self.factorization.solve(B.T)[positions].T
         Q *= 0.5
         Q += Q.T
+        return finite(Q)
+
+    def cross_cofactors(self, a: int, i: Ints, b: int, j: Ints) -> Floats:
+        """inv(N) between pairs of blocks. Those that N does not tie take substitutions."""
+        layout = self.layout
+        Q = np.full((len(i), layout.sizes[a], layout.sizes[b]), np.nan)
+        if self.system.contributions and len(i) > 8:
+            Q = self.cofactors().blocks(a, i, b, j)
+        left, view = np.flatnonzero(np.isnan(Q[:, 0, 0])), Q
+        if len(np.unique(i[left])) < len(np.unique(j[left])):
+            a, i, b, j, view = b, j, a, i, Q.mT
+        blocks, which = np.unique(j[left], return_inverse=True)
+        size = layout.sizes[b]
+        step = max(1, max(16, 2**21 // max(layout.length, 1)) // size)
+        for first in range(0, len(blocks), step):
+            wanted = layout.block_positions(b, blocks[first : first + step], size).ravel()
+            B = np.zeros((layout.length, len(wanted)), order="F")
+            B[wanted, np.arange(len(wanted))] = 1.0
+            X = self.factorization.solve(B)[layout.span(a)].reshape(
+                layout.counts[a], layout.sizes[a], -1, size
+            )
+            own = (which >= first) & (which < first + step)
+            view[left[own]] = X[i[left[own]], :, which[own] - first]
         return finite(Q)
 
     def check_memory(self, needed: float, what: str, advice: str) -> float:

@@ -7,19 +7,16 @@ import html
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import StepCost
+from blocknorm.arguments import checks
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import memory_errors, warn
-from blocknorm.factorization.refinement import refined
-from blocknorm.factorization.trust import factor_checked
+from blocknorm.factorization.conditions.preparation import Prepared
 from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.system import rows_of
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.printing import Table, in_units
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution
-from blocknorm.solution.statistics import Statistics
-
-_REFINED_FROM = 1e9  # the growth of rounding errors in a sparse form
+from blocknorm.solution.solving import prepare, solved, to_factor
 
 
 @memory_errors
@@ -48,14 +45,16 @@ def analyze(neq: NormalEquations, plan: Plan | str = "auto") -> Schedule:
         If the plan is malformed, names an unknown group, eliminates something twice or leaves
         something unsolved.
     """
-    return Schedule(Analysis(system_of(neq), as_plan(plan)))
+    return Schedule(Analysis(to_factor(system_of(neq)), as_plan(plan)))
 
 
+@memory_errors
 def solve(
     neq: NormalEquations,
     plan: Plan | str = "auto",
     *,
     refine: bool = False,
+    sigma0: float | None = None,
     memory_limit: float | None = None,
 ) -> Solution:
     """Solve normal equations. Every plan gives the same answer, up to rounding.
@@ -68,8 +67,12 @@ def solve(
         The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
         `auto` it is chosen by predicted cost.
     refine : bool
-        Whether to improve the estimates iteratively from the residuals of the observations. This
-        needs the observation rows, and does not improve the covariances.
+        Whether to improve the estimates iteratively from the residuals of the observations, whose
+        rows must have been kept. A problem that is too ill-conditioned for normal equations is then
+        solved too, covariances included, up to a condition of the design matrix of about 1e10.
+    sigma0 : float, optional
+        The a priori standard deviation of unit weight, usually 1. It scales the covariances and the
+        tests in place of the estimated one, which `Solution.sigma0` goes on giving.
     memory_limit : float, optional
         The most memory, in bytes, that the plan may be predicted to need. A plan that needs more
         than is free is refused in any case.
@@ -84,7 +87,8 @@ def solve(
     PlanError
         If the plan is malformed or does not fit the equations, or a chain has no sparse form.
     InputError
-        If `refine` is set but some rows were not kept, or `memory_limit` is not positive.
+        If exact conditions contradict each other, `refine` is set but some rows were not kept, or
+        `sigma0` or `memory_limit` is not positive.
     SingularError
         If the equations have a rank defect.
     PrecisionError
@@ -103,7 +107,10 @@ def solve(
         If nothing touches some parameters, if fewer than about three digits are left, or if the
         number of observations or l'Pl cannot be right.
     """
-    return analyze(neq, plan).solve(neq, refine=refine, memory_limit=memory_limit)
+    system = system_of(neq)
+    prepared = prepare(system, memory_limit) if system.bordered else None
+    analysis = Analysis(prepared.inner if prepared else system, as_plan(plan))
+    return _solution(analysis, neq, prepared, refine, sigma0, memory_limit)
 
 
 class Schedule:
@@ -155,7 +162,12 @@ class Schedule:
 
     @memory_errors
     def solve(
-        self, neq: NormalEquations, *, refine: bool = False, memory_limit: float | None = None
+        self,
+        neq: NormalEquations,
+        *,
+        refine: bool = False,
+        sigma0: float | None = None,
+        memory_limit: float | None = None,
     ) -> Solution:
         """Solve equations that have the structure for which the schedule was made.
 
@@ -166,8 +178,9 @@ class Schedule:
             agree with those that were analysed. All values may differ, and so may the matrices of a
             chain.
         refine : bool
-            Whether to improve the estimates iteratively from the residuals of the observations.
-            This needs the observation rows, and does not improve the covariances.
+            Whether to improve the solution from the rows of the observations, as in `solve`.
+        sigma0 : float, optional
+            The a priori standard deviation of unit weight, which then scales covariances and tests.
         memory_limit : float, optional
             The most memory, in bytes, that the plan may be predicted to need. A plan that needs
             more than is free is refused in any case.
@@ -182,7 +195,8 @@ class Schedule:
         PlanError
             If the equations have another structure.
         InputError
-            If `refine` is set but some rows were not kept, or `memory_limit` is not positive.
+            If exact conditions contradict each other, `refine` is set but some rows were not kept,
+            or `sigma0` or `memory_limit` is not positive.
         SingularError
             If the equations have a rank defect.
         PrecisionError
@@ -199,20 +213,7 @@ class Schedule:
             If nothing touches some parameters, if fewer than about three digits are left, or if the
             number of observations or l'Pl cannot be right.
         """
-        system = system_of(neq)
-        check_installed(self._analysis.tape.stages.backend)
-        batches = rows_of(system.contributions, "refinement") if refine else None
-        attempt = factor_checked(system, self._analysis.tape_for(system, memory_limit))
-        stages = self._analysis.tape.stages
-        if refine or stages.expanded or (stages.sparse and attempt.growth > _REFINED_FROM):
-            attempt = attempt._replace(x=refined(attempt.factorization, attempt.x, batches))
-        statistics = Statistics.of(attempt.factorization, attempt.x)
-        solution = Solution(
-            Fit(*attempt, statistics, self.plan, copy.deepcopy(neq.metadata), memory_limit)
-        )
-        if attempt.factorization.untouched.any():
-            warn_untouched(solution)
-        return solution
+        return _solution(self._analysis, neq, None, refine, sigma0, memory_limit)
 
     def _table(self) -> Table:
         rows = [
@@ -233,6 +234,26 @@ class Schedule:
     def _headline(self) -> str:
         flops, memory = in_units(self.flops, "flop"), in_units(self.memory, "B")
         return f"'{self.plan}', {flops}, peak memory {memory}"
+
+
+def _solution(
+    analysis: Analysis,
+    neq: NormalEquations,
+    prepared: Prepared | None,
+    refine: bool,
+    sigma0: float | None,
+    memory_limit: float | None,
+) -> Solution:
+    sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0", None)
+    check_installed(analysis.tape.stages.backend)
+    attempt, statistics = solved(
+        system_of(neq), analysis, refine=refine, memory_limit=memory_limit, prepared=prepared
+    )
+    metadata = copy.deepcopy(neq.metadata)
+    solution = Solution(Fit(*attempt, statistics, analysis.plan, metadata, memory_limit, sigma0))
+    if attempt.factorization.untouched.any():
+        warn_untouched(solution)
+    return solution
 
 
 def warn_untouched(solution: Solution) -> None:

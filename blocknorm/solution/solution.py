@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +13,19 @@ from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
-from blocknorm.model.chain import Chain, apriori_states
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
-from blocknorm.model.rows import Rows
-from blocknorm.model.system import rows_of
 from blocknorm.printing import Table
-from blocknorm.solution.columns import parameter_columns
+from blocknorm.solution.columns import apriori_of, parameter_columns
 from blocknorm.solution.fit import Fit, finite
-from blocknorm.solution.residual_cofactors import redundancy_blocks
+from blocknorm.solution.labelled import as_data_frame, as_dataset
+from blocknorm.solution.reliability import (
+    Batch,
+    GlobalTest,
+    batch_results,
+    global_test,
+    noncentrality,
+)
 
 Blocks = Selector | tuple[Selector, ArrayLike]
 
@@ -34,7 +39,8 @@ class Solution:
     if that matches no group or several. `group in solution` tells whether anything matches.
 
     A parameter that no observation or constraint touches is NaN in every result. Standard
-    deviations and covariances are scaled by the estimated `sigma0`, or by 1 where that is unknown.
+    deviations, covariances and tests are scaled by the `sigma0` that `solve` was given. Without one
+    they are scaled by the estimated `sigma0`, or by 1 where that is unknown.
 
     Attributes
     ----------
@@ -81,7 +87,7 @@ class Solution:
         """The degrees of freedom, or None if the number of observations is unknown.
 
         They are the observations and constraints less the unknowns that these touch, including
-        unknowns that were reduced out earlier.
+        unknowns that were reduced out earlier. Exact conditions that repeat others do not count.
         """
         return self._fit.statistics.dof
 
@@ -147,7 +153,7 @@ class Solution:
             If `group` matches no group, or several.
         """
         found = self.groups[self._layout.find(group)]
-        apriori = apriori_states(found) if isinstance(found, Chain) else found.apriori
+        apriori = apriori_of(found)
         return self[group] + (0.0 if apriori is None else apriori.reshape(found.shape))
 
     @memory_errors
@@ -266,6 +272,44 @@ class Solution:
         missing = self._fit.factorization.untouched[self._layout.span(g)].reshape(Q.shape[:2])
         return np.where(missing[:, :, None] | missing[:, None, :], np.nan, self._fit.sigma**2 * Q)
 
+    @memory_errors
+    def cross_covariance(
+        self, first: tuple[Selector, ArrayLike], second: tuple[Selector, ArrayLike]
+    ) -> Floats:
+        """Return the covariances between many pairs of blocks.
+
+        Pairs that were observed together cost no more than the standard deviations do. The others
+        take one substitution for each parameter of the side that has fewer different blocks.
+
+        Parameters
+        ----------
+        first, second : tuple
+            Each is `(group, indices)`, with m indices or a single one for all pairs.
+
+        Returns
+        -------
+        numpy.ndarray
+            The matrices, of shape `(m, size of the first, size of the second)`, in the products of
+            the parameters' units.
+
+        Raises
+        ------
+        InputError
+            If a group is unknown, an index is outside its group, or the indices differ in number.
+        """
+        (a, i), (b, j) = self._blocks(first), self._blocks(second)
+        if len(i) != len(j) and 1 not in (len(i), len(j)):
+            raise InputError(f"there are {len(i)} first blocks, but {len(j)} second ones")
+        i, j = np.broadcast_arrays(i, j)
+        C, layout = self._fit.sigma**2 * self._fit.cross_cofactors(a, i, b, j), self._layout
+        if (untouched := self._fit.factorization.untouched).any():
+            down, across = (
+                untouched[layout.block_positions(g, k, layout.sizes[g])]
+                for g, k in ((a, i), (b, j))
+            )
+            C[down[:, :, None] | across[:, None, :]] = np.nan
+        return C
+
     def residuals(self, name: str | None = None) -> Floats:
         """Return the residuals v = A x - l, which are adjusted minus observed values.
 
@@ -288,7 +332,7 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
-        return self._per_batch(name, "a residual", self._residuals)
+        return self._per_batch(name, "a residual", Batch.residuals)
 
     @memory_errors
     def redundancy(self, name: str | None = None) -> Floats:
@@ -314,12 +358,7 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
-
-        def numbers(rows: Rows) -> Floats:
-            R = redundancy_blocks(rows, self._fit.cofactors())
-            return R if R.ndim == 2 else np.einsum("mst,mts->ms", rows.unweighted(R), rows.root)
-
-        return self._per_batch(name, "a redundancy number", numbers)
+        return self._per_batch(name, "a redundancy number", Batch.redundancy)
 
     @memory_errors
     def standardized_residuals(self, name: str | None = None) -> Floats:
@@ -343,19 +382,83 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
+        return self._per_batch(name, "a standardized residual", Batch.standardized_residuals)
 
-        def standardized(rows: Rows) -> Floats:
-            R = redundancy_blocks(rows, self._fit.cofactors())
-            if R.ndim == 2:
-                own, Q = 1 / rows.root**2, R / rows.root**2
-            else:
-                inverse = np.linalg.inv(rows.root)
-                own, Q = np.sum(inverse**2, 2), np.einsum("mst,mtu,msu->ms", inverse, R, inverse)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                checked = np.where(max(1e-9, 1e-15 * self._fit.growth) * own < Q, Q, np.nan)
-                return self._residuals(rows) / (self._fit.sigma * np.sqrt(checked))
+    @memory_errors
+    def w_statistics(self, name: str | None = None) -> Floats:
+        """Return Baarda's w, the statistic that tests each observation for a blunder.
 
-        return self._per_batch(name, "a standardized residual", standardized)
+        It is `P v / (sigma0 * sqrt(diag(P Q_vv P)))`, which equals the standardized residual where
+        observations are uncorrelated. With an a priori `sigma0` it is standard normal.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name that the observations or constraints were given. By default, those that have no
+            name are meant.
+
+        Returns
+        -------
+        numpy.ndarray
+            The statistics, which have no unit, in the shape that `residuals` returns. They are NaN
+            for an observation that no other checks.
+
+        Raises
+        ------
+        InputError
+            If nothing has that name, or the rows were not kept.
+        """
+        return self._per_batch(name, "a w statistic", Batch.w_statistics)
+
+    @memory_errors
+    def detectable_bias(
+        self, name: str | None = None, *, alpha: float = 0.001, power: float = 0.8
+    ) -> Floats:
+        """Return the minimal detectable biases: the smallest blunders that the w-test finds.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name that the observations or constraints were given. By default, those that have no
+            name are meant.
+        alpha : float
+            The two-sided significance level of the test.
+        power : float
+            The probability with which such a blunder is found.
+
+        Returns
+        -------
+        numpy.ndarray
+            The biases, in the shape and unit of the misclosure. They are infinite for an
+            observation that no other checks.
+
+        Raises
+        ------
+        InputError
+            If nothing has that name, the rows were not kept, or not `0 < alpha < power < 1`.
+        """
+        delta = noncentrality(alpha, power)
+        return self._per_batch(name, "a detectable bias", lambda each: each.detectable_bias(delta))
+
+    def global_test(self, alpha: float = 0.05) -> GlobalTest:
+        """Test whether v'Pv agrees with the a priori sigma0: that given to `solve`, or else 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level. The test is two-sided, so too good a fit fails too.
+
+        Returns
+        -------
+        GlobalTest
+            The statistic, its limits, and whether it passed.
+
+        Raises
+        ------
+        InputError
+            If v'Pv is unknown, there is no redundancy, or `alpha` is not between 0 and 1.
+        """
+        return global_test(self._fit, alpha)
 
     @memory_errors
     def columns(self) -> dict[str, np.ndarray]:
@@ -377,9 +480,45 @@ class Solution:
         PrecisionError
             If the cofactors overflow in the chosen units.
         """
-        missing = np.where(self._fit.factorization.untouched, np.nan, 0.0)
-        std = self._fit.sigma * np.sqrt(self._fit.variances() + missing)
-        return parameter_columns(self._fit.system, self._fit.x + missing, std)
+        return parameter_columns(self._fit)
+
+    @memory_errors
+    def to_pandas(self) -> Any:
+        """Return all results as a table, with one row for each scalar, the states of chains too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `columns` and then the states, with two more columns: `unit`, and `state`,
+            which tells the two apart. Its `attrs` hold `sigma0` and `dof`.
+
+        Raises
+        ------
+        MissingExtraError
+            If pandas, which comes with the extra of that name, is not installed.
+        """
+        return as_data_frame(self._fit)
+
+    @memory_errors
+    def to_xarray(self) -> Any:
+        """Return all results as labelled arrays, the states of chains too.
+
+        Returns
+        -------
+        xarray.Dataset
+            For a group `g`, the estimates `g` and the variables `g_correction` and `g_std`, over
+            the dimensions `g_block` and, for blocks of several parameters, `g_component`. Labels
+            index the blocks, and times are the coordinate `g_time`. Units are the attribute
+            `units`, or where components differ the coordinate `g_unit`.
+
+        Raises
+        ------
+        InputError
+            If the names of two groups would make such names clash.
+        MissingExtraError
+            If xarray, which comes with the extra of that name, is not installed.
+        """
+        return as_dataset(self._fit)
 
     def _of_group(self, vector: Floats, group: Selector) -> Floats:
         g = self._layout.find(group)
@@ -391,28 +530,25 @@ class Solution:
         layout, parts = self._layout, []
         for each in selections:
             if isinstance(each, tuple) and len(each) == 2:
-                g = layout.find(each[0])
-                blocks = checks.indices(
-                    each[1], layout.counts[g], f"index of {self.groups[g].name!r}"
-                )
-                parts.append(layout.block_positions(g, blocks.reshape(-1), layout.sizes[g]).ravel())
+                g, blocks = self._blocks(each)
+                parts.append(layout.block_positions(g, blocks, layout.sizes[g]).ravel())
             else:
                 parts.append(layout.positions([layout.find(each)]))
         return np.concatenate(parts) if parts else layout.unknowns()
 
-    def _residuals(self, rows: Rows) -> Floats:
-        return rows.unweighted(rows.weighted_residuals(self._layout, self._fit.x)[:, :, None])[
-            :, :, 0
-        ]
+    def _blocks(self, pair: object) -> tuple[int, Ints]:
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise InputTypeError(f"expected a pair (group, indices), not {pair!r}")
+        g = self._layout.find(pair[0])
+        what = f"index of {self.groups[g].name!r}"
+        return g, checks.indices(pair[1], self._layout.counts[g], what).reshape(-1)
 
     def _per_batch(
-        self, name: str | None, purpose: str, compute: Callable[[Rows], Floats]
+        self, name: str | None, purpose: str, compute: Callable[[Batch], Floats]
     ) -> Floats:
         """Join the results for each batch of that name; flat, if their shapes differ."""
-        batches = rows_of(self._fit.system.named(name), purpose)
-        parts = [compute(rows).reshape(rows.shape) for rows in batches]
-        alike = len({part.shape[1:] for part in parts}) == 1
-        return np.concatenate(parts, axis=0 if alike else None)
+        parts = [*batch_results(self._fit, name, purpose, compute)]
+        return np.concatenate(parts, axis=0 if len({p.shape[1:] for p in parts}) == 1 else None)
 
     def _table(self) -> Table:
         rows = []

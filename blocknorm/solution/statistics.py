@@ -11,6 +11,7 @@ import numpy as np
 from blocknorm.compiled.jit import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.errors import warn
+from blocknorm.factorization.conditions.bordered import Bordered
 from blocknorm.factorization.factorization import Factorization
 from blocknorm.factorization.trust import EPS
 from blocknorm.model.arithmetic import squares_at
@@ -24,29 +25,35 @@ class Statistics:
     dof: int | None
     reduced: float  # l'Pl - b'x; NaN if unknown
     rounding: float  # how far off that may be
+    border: float = 0.0  # the part of v'Pv in the rows of a border, which `system` then lacks
 
     @staticmethod
     def of(factorization: Factorization, x: Floats) -> Statistics:
         x = np.ascontiguousarray(x)
-        system, layout = factorization.system, factorization.system.layout
-        touched = layout.length - np.count_nonzero(factorization.untouched)
-        touched -= sum(
-            np.count_nonzero(~factorization.untouched[layout.span(c)]) for c in layout.chains
-        )
-        count, lpl = system.count, system.lpl
-        dof = None if count is None else int(count - system.eliminated - touched)
+        system = factorization.system
+        dof, lpl = _dof(system, factorization.untouched), system.lpl
         if lpl is None:
             return Statistics(system, x, dof, math.nan, 0.0)
         cancelled = sum(each.facts.cancelled for each in system.contributions)
         reduced = lpl - inner(system.rhs, x, NO_WEIGHTS)
         rounding = EPS * (lpl + cancelled + inner(x, x, factorization.information))
-        statistics = Statistics(system, x, dof, reduced, rounding)
-        if dof is not None and dof < 0:
-            warn(f"{count} observations cannot fix {count - dof} unknowns: sigma0 is unknown")  # type: ignore[operator]
-        elif reduced < -1000 * rounding and not statistics.has_rows:
-            warn(f"v'Pv is negative ({reduced:.6g}), so l'Pl cannot be right: sigma0 is unknown")
-            statistics.reduced = math.nan
-        return statistics
+        return _checked(Statistics(system, x, dof, reduced, rounding))
+
+    @staticmethod
+    def of_bordered(bordered: Bordered) -> Statistics:
+        """There v'Pv is l'Pl - b'x - c'm, with the multipliers m."""
+        prepared, functions, y = bordered.prepared, bordered.functions, bordered.y
+        dof, inner = _dof(prepared.system, bordered.inner.untouched), prepared.inner
+        dof = None if dof is None else dof - prepared.repeated
+        if (lpl := inner.lpl) is None:
+            return Statistics(prepared.inside, bordered.x, dof, math.nan, 0.0)
+        forces, v = functions.mean * bordered.multipliers, bordered.residuals
+        reduced = lpl - inner.rhs @ y - forces.sum() + functions.offset @ functions.offset
+        size = lpl + inner.facts.cancelled + bordered.inner.information @ y**2 + abs(forces).sum()
+        rounding = EPS * float(size)
+        return _checked(
+            Statistics(prepared.inside, bordered.x, dof, float(reduced), rounding, float(v @ v))
+        )
 
     @property
     def has_rows(self) -> bool:
@@ -60,6 +67,7 @@ class Statistics:
         squares, rounding, parts = self.reduced, self.rounding, self.system.contributions
         if not math.isnan(squares) and any(each.rows is not None for each in parts):
             squares, rounding = squares_at(self.system.layout, parts, self.x)
+            squares += self.border
         if squares < 1000 * rounding and self.dof:
             warn(
                 "v'Pv has cancelled out of l'Pl, so sigma0 has few digits or none: "
@@ -70,3 +78,20 @@ class Statistics:
     @property
     def sigma0(self) -> float:
         return math.sqrt(self.vpv / self.dof) if self.dof is not None and self.dof > 0 else math.nan
+
+
+def _dof(system: System, untouched: np.ndarray) -> int | None:
+    layout, count = system.layout, system.count
+    touched = layout.length - np.count_nonzero(untouched)
+    touched -= sum(np.count_nonzero(~untouched[layout.span(c)]) for c in layout.chains)
+    return None if count is None else int(count - system.eliminated - touched)
+
+
+def _checked(statistics: Statistics) -> Statistics:
+    dof, reduced, count = statistics.dof, statistics.reduced, statistics.system.count or 0
+    if dof is not None and dof < 0:
+        warn(f"{count} observations cannot fix {count - dof} unknowns: sigma0 is unknown")
+    elif reduced < -1000 * statistics.rounding and not statistics.has_rows:
+        warn(f"v'Pv is negative ({reduced:.6g}), so l'Pl cannot be right: sigma0 is unknown")
+        statistics.reduced = math.nan
+    return statistics

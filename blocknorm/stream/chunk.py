@@ -197,7 +197,8 @@ class Chunk:
         m = found.count if whole else len(self.indices(found))
         index = np.arange(found.count - m, found.count)
         sigma = spread_over(found, index, sigma, "sigma")
-        checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", "positive")
+        needed = "positive, since a stream holds no exact conditions"
+        checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", needed)
         mean = spread_over(found, index, mean, "mean")
         rows = make_rows(self._window, mean, [found.at(index)], sigma, None)
         shape = found.shape if m == found.count else (m,) if found.size == 1 else mean.shape

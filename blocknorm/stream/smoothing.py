@@ -25,6 +25,7 @@ from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 from blocknorm.solution.fit import Fit
+from blocknorm.solution.reliability import Batch, batch_results
 from blocknorm.solution.solution import Solution
 from blocknorm.stream.filter_step import Segment
 from blocknorm.stream.history import History
@@ -159,25 +160,18 @@ class SmoothedSolution(Solution):
     def condition(self) -> float:
         return max(self._fit.growth, Solution(self._smoother.current).condition)
 
-    def residuals(self, name: str | None = None) -> Floats:
-        return self._per_segment(name, Solution.residuals)
-
-    def redundancy(self, name: str | None = None) -> Floats:
-        return self._per_segment(name, Solution.redundancy)
-
-    def standardized_residuals(self, name: str | None = None) -> Floats:
-        return self._per_segment(name, Solution.standardized_residuals)
-
-    def _per_segment(
-        self, name: str | None, ask: Callable[[Solution, str | None], Floats]
+    def _per_batch(
+        self, name: str | None, purpose: str, compute: Callable[[Batch], Floats]
     ) -> Floats:
         if name not in self._smoother.names:
             names = ", ".join(map(repr, self._smoother.names)) or "none"
             raise UnknownNameError(f"nothing is named {name!r}; the names are {names}")
         parts = [
-            ask(Solution(Fit(*attempt, self._fit.statistics, self.plan, {})), name)
+            part
             for segment, attempt in self._smoother.backwards()
             if any(each.name == name for each in segment.contributions[1:])
+            for fit in [Fit(*attempt, self._fit.statistics, self.plan, {})]
+            for part in [*batch_results(fit, name, purpose, compute)][::-1]
         ]
         alike = len({part.shape[1:] for part in parts}) == 1
         return np.concatenate(parts[::-1], axis=0 if alike else None)

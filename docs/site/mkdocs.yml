@@ -18,6 +18,7 @@ nav:
       - arguments.md
       - plans.md
       - comparing.md
+      - networks.md
       - combining.md
       - formats.md
       - orbits.md
@@ -35,6 +36,7 @@ nav:
       - reference/describing-a-problem.md
       - reference/solving.md
       - reference/combining.md
+      - reference/networks.md
       - reference/files.md
       - reference/streams-and-many-arcs.md
       - reference/orbits.md

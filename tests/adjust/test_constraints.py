@@ -114,7 +114,7 @@ def line():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda neq: bn.constrain(neq, "height", sigma=0), "sigma must be positive"),
+        (lambda neq: bn.constrain(neq, "height", sigma=-1), "sigma must be positive"),
         (lambda neq: bn.constrain(neq, "height", sigma=1, name=3), "name must be a string"),
         (lambda neq: bn.constrain_relative(neq, bn.Selection(labels="A"), sigma=1), "no two"),
         (lambda neq: bn.constrain_relative(neq, "height", sigma=1, interval=1), "needs times"),

@@ -109,7 +109,7 @@ def test_snooping_equals_dense_snooping(seed, tmp_path):
         sigma, tests = sigma0 or np.sqrt(vpv / (sum(map(len, v.values())) - problem.n)), []
         for name in rows:
             A, _, P = problem.sets[name]
-            w = np.abs(v[name]) / np.sqrt(np.diag(np.linalg.inv(P) - A @ Q @ A.T)) / sigma
+            w = np.abs(P @ v[name]) / np.sqrt(np.diag(P - P @ A @ Q @ A.T @ P)) / sigma
             tests += [(size, name, row) for size, row in zip(w, rows[name], strict=True)]
         size, name, row = max(tests, default=(0, None, None))
         if size <= threshold:

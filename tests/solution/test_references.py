@@ -37,9 +37,13 @@ def test_nist_keeps_nine_digits_with_refinement(data, name, plan):
 
 
 @pytest.mark.parametrize("plan", PLANS)
-def test_filip_is_refused(data, plan):
-    with pytest.raises(bn.SingularError, match="working precision"):
-        bn.solve(regression(data, "Filip")[0], plan, refine=True)
+def test_filip_keeps_seven_digits_with_refinement(data, plan):
+    neq, estimates, stds = regression(data, "Filip")
+    with pytest.raises(bn.SingularError, match="refine=True"):
+        bn.solve(neq, plan)
+    solution = bn.solve(neq, plan, refine=True)
+    np.testing.assert_allclose(solution["x"], estimates, rtol=1e-7)
+    np.testing.assert_allclose(solution.std("x"), stds, rtol=1e-7)
 
 
 @pytest.mark.parametrize("plan", PLANS)

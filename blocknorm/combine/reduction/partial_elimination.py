@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from blocknorm.analysis.tape import make_tape
+from blocknorm.combine.reduction.bordered_reduction import recovered, with_border
 from blocknorm.combine.reduction.partial_plan import (
     constraints_on_remainder,
     partial_tape,
@@ -15,12 +17,16 @@ from blocknorm.combine.reduction.partial_plan import (
 )
 from blocknorm.combine.reduction.recovery import JointRemainder
 from blocknorm.combine.reduction.schur_complement import schur_complement
+from blocknorm.factorization.conditions.bordered import Bordered
+from blocknorm.factorization.conditions.preparation import Prepared
+from blocknorm.factorization.conditions.tightness import tight_constraints
 from blocknorm.factorization.trust import Attempt, factor_checked
-from blocknorm.model.arithmetic import weighted
+from blocknorm.model.arithmetic import muted, weighted
+from blocknorm.model.border_rows import border_sums, with_a_small_border
 from blocknorm.model.facts import Facts
 from blocknorm.model.parameter_map import complete_order
 from blocknorm.model.provenance import Origin
-from blocknorm.model.system import Contribution, System
+from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.fit import Fit
 
@@ -31,23 +37,23 @@ class PartialElimination:
     def __init__(
         self, system: System, plan: Plan, memory_limit: float | None = None, *, traced: bool = True
     ) -> None:
-        system, tape = partial_tape(system, plan, memory_limit)
+        system, tape = partial_tape(with_a_small_border(system), plan, memory_limit)
         self.plan, self.system, self._tape = plan, system, tape
         self._memory_limit = memory_limit
         mapping = remaining_groups(system.layout, tape)
         self.layout = mapping.new  # of what remains
         self._apart = constraints_on_remainder(system, tape)
-        factorization, x, _ = self._attempt = self._factor(1.0)
+        self._attempt, self._bordered = self._factor(1.0)
+        factorization, x, _ = self._attempt
 
         merged = (each for k, each in enumerate(system.contributions) if k not in self._apart)
         facts = Facts.sum([each.facts for each in merged])
         origins = [mapping.origin(each) for each in facts.origins if self._outlasts(each)]
-        parts = [
-            schur_complement(
-                factorization, x, self.layout, facts, origins + ([self.origin] if traced else [])
-            ),
-            *(mapping.contribution(system.contributions[k]) for k in self._apart),
-        ]
+        origins += [self.origin] if traced else []
+        parts = [schur_complement(factorization, x, self.layout, facts, origins)]
+        if self._bordered:
+            parts = with_border(self._bordered, parts[0], self.layout)
+        parts += [mapping.contribution(system.contributions[k]) for k in self._apart]
         order = complete_order(self.layout, [mapping.order(system.order)])
         self.reduced = system.rebuilt(parts, self.layout, order)
         factorization.remainder = None  # it is as large as the reduced equations
@@ -60,6 +66,7 @@ class PartialElimination:
         apriori[layout.positions(layout.chains)] = 0
         sums = np.array([each.values.sum() for each in system.tiles])
         numbers = self._tape.remaining, system.rhs, system.diagonal, sums, apriori
+        numbers += (np.array(border_sums(system)),) * system.bordered  # type: ignore[assignment]
         key = _digest((system.lpl, *layout.numbers), *numbers, *map(layout.links, layout.chains))
         groups = self.layout.groups
         times = (each.times.view(np.int64) for each in groups if each.times is not None)
@@ -69,23 +76,28 @@ class PartialElimination:
 
     def recover(self, joint: Fit, origin: Origin, metadata: dict[str, Any]) -> Fit:
         """The fit of the original groups; `origin` finds what remained in the joint one."""
-        remaining, system, attempt = self._tape.remaining, self.system, self._attempt
+        remaining, system = self._tape.remaining, self.system
+        attempt, bordered = self._attempt, self._bordered
         rest = JointRemainder(joint, self.layout, origin)
         if origin.weight != 1:
-            attempt = self._factor(origin.weight)
+            attempt, bordered = self._factor(origin.weight)
             system = system.rebuilt(weighted(c, origin.weight) for c in system.contributions)
         partial = attempt.factorization
         x = partial.recover(partial.reduce(partial.system.rhs)[1], rest.x)
         whole = partial.completed(rest)
-        whole.system, whole.untouched = system, system.untouched()
+        whole.system = partial.system if bordered else system
+        whole.untouched = whole.system.untouched()
         whole.untouched[remaining] = rest.untouched
         for c in self._tape.stages.expanded:  # its start may be known from elsewhere by now
             start = system.layout.span(system.layout.chains[c].start)
             whole.untouched[system.layout.span(c)] = whole.untouched[start].any()
+        if bordered:
+            whole, x = recovered(bordered, system, whole, x)  # type: ignore[assignment]
         growth = max(attempt.growth, joint.growth)
         limits = [each for each in (self._memory_limit, joint.memory_limit) if each is not None]
+        limit = min(limits, default=None)
         return Fit(
-            whole, x, growth, joint.statistics, self.plan, metadata, min(limits, default=None)
+            whole, x, growth, joint.statistics, self.plan, metadata, limit, joint.apriori_sigma
         )
 
     def _outlasts(self, origin: Origin) -> bool:
@@ -100,15 +112,25 @@ class PartialElimination:
             if group.local
         )
 
-    def _factor(self, weight: float) -> Attempt:
+    def _factor(self, weight: float) -> tuple[Attempt, Bordered | None]:
         """Of the constraints that stay apart, only the pattern goes in."""
-        system = self.system
+        system, tape = self.system, self._tape
         if self._apart or weight != 1:
             system = system.rebuilt(
-                _muted(each) if k in self._apart else weighted(each, weight)
+                muted(each) if k in self._apart else weighted(each, weight)
                 for k, each in enumerate(system.contributions)
             )
-        return factor_checked(system, self._tape)
+        tight = tight_constraints(system)
+        if not (tight or system.bordered):
+            return factor_checked(system, tape), None
+        eliminated = np.ones(system.layout.length, bool)
+        eliminated[tape.remaining] = eliminated[system.layout.positions(system.layout.chained)] = (
+            False
+        )
+        prepared = Prepared(system, tight, eliminated, self._memory_limit)
+        tape = make_tape(tape.stages, [each.pattern() for each in prepared.inner.tiles])
+        bordered = Bordered(prepared, tape)
+        return Attempt(bordered.inner, bordered.pinned_solution, bordered.growth), bordered
 
 
 def _digest(words: object, *arrays: np.ndarray) -> str:
@@ -116,8 +138,3 @@ def _digest(words: object, *arrays: np.ndarray) -> str:
     for array in arrays:
         code.update(np.ascontiguousarray(array).data)
     return code.hexdigest()
-
-
-def _muted(each: Contribution) -> Contribution:
-    tiles = tuple(t._replace(values=np.zeros(t.values.shape)) for t in each.tiles)
-    return Contribution(each.name, tiles, each.index[:0], each.rhs[:0], each.rhs[:0], 0.0, 0)

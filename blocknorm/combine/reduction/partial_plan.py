@@ -9,12 +9,13 @@ import numpy as np
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.tape import Tape
 from blocknorm.combine.reduction.last_states import with_sound_last_states
+from blocknorm.compiled.jit import Ints
 from blocknorm.errors import PlanError
 from blocknorm.model.chain import Chain, last_state
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, subset
-from blocknorm.model.system import System
+from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiling import split
 from blocknorm.plan.plan import Plan
 
@@ -83,6 +84,10 @@ def constraints_on_remainder(system: System, tape: Tape) -> list[int]:
     layout, kept = system.layout, np.zeros(system.layout.length, bool)
     kept[tape.remaining] = True
     kept[layout.positions(tape.stages.swept)] = False
-    found = [k for k in found if kept[system.contributions[k].index].all()]
+    found = [k for k in found if kept[_touched(layout, system.contributions[k])].all()]
     involved = {each.name for k, each in enumerate(system.contributions) if k not in found} - {None}
     return [k for k in found if system.contributions[k].name not in involved]
+
+
+def _touched(layout: Layout, each: Contribution) -> Ints:
+    return each.rows.matrix(layout).indices if each.rows and each.bordered else each.index

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import FormatError, warn
-from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.border_rows import exact_parts, with_dense_inside
+from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, System
@@ -63,7 +64,9 @@ class FileOrder(NamedTuple):
 
         Another program does not know the unreduced diagonal, and would take them for information.
         """
-        (N, b), system = self.normals(neq), system_of(neq)
+        refuse_exact(system_of(neq), where)
+        system = with_dense_inside(system_of(neq))
+        N, b = self.normals(equations_of(system))
         unreduced = _unreduced(system)[system.layout.unknowns()[self.order]]
         void = np.abs(N.diagonal()) < _CANCELLED * unreduced
         if not void.any():
@@ -106,6 +109,14 @@ class FileOrder(NamedTuple):
             part = N[i][:, j] if sp.issparse(N) else N[np.ix_(i, j)]
             if part.nnz if sp.issparse(part) else part.any():
                 yield tiles_of(layout, a, b, part)
+
+
+def refuse_exact(system: System, where: object) -> None:
+    if names := exact_parts(system):
+        raise FormatError(
+            f"cannot write {where}: a normal matrix cannot hold the exact conditions of {names}. "
+            "Remove them, give them a standard deviation, or write .bneq"
+        )
 
 
 def _unreduced(system: System) -> Floats:

@@ -64,6 +64,13 @@ def _check_rows(layout: Layout, rows: Rows) -> None:
     m, r = rows.misclosure.shape
     require(r > 0 and math.prod(rows.shape) == m * r, "misclosures have the wrong shape")
     require(rows.root.shape in ((m, r), (m, r, r)), "weights have the wrong shape")
+    masks = [mask for mask in (rows.border, rows.exact) if mask is not None]
+    require(all(mask.shape == (m, r) for mask in masks), "a mask of rows has the wrong shape")
+    if rows.exact is not None:
+        require(len(masks) == 2 and masks[0][rows.exact].all(), "an exact row is not in the border")
+    if rows.root.ndim == 3 and masks:
+        whole = rows.exact is None and (masks[0] == masks[0][:, :1]).all()
+        require(whole, "a correlated vector is exact, or only partly in the border")
     if rows.root.ndim == 3 and m:
         require(not np.tril(rows.root, -1).any(), "the root of a weight is not triangular")
     diagonal = rows.root if rows.root.ndim == 2 else np.diagonal(rows.root, axis1=1, axis2=2)

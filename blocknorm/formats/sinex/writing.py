@@ -13,7 +13,7 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, InputError, warn
 from blocknorm.files import PathLike, writing
 from blocknorm.formats.common.fact_comments import write_facts
-from blocknorm.formats.common.file_order import FileOrder
+from blocknorm.formats.common.file_order import FileOrder, refuse_exact
 from blocknorm.formats.common.group_comments import write_groups
 from blocknorm.formats.common.group_records import to_record
 from blocknorm.formats.common.size_limits import check_dense
@@ -32,6 +32,7 @@ from blocknorm.formats.sinex.parameters import (
 )
 from blocknorm.formats.sinex.site_lines import data_span, site_blocks
 from blocknorm.formats.sinex.sites import write_descriptions
+from blocknorm.model.border_rows import exact_parts
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System
 
@@ -64,8 +65,15 @@ def write_solution(
 
     neq = solution.equations
     out = _Writer(neq, path, triangle)
-    listed, known = out.listed, math.isfinite(solution.sigma0)
-    factor = float(solution.sigma0) ** 2 if known else 1.0
+    fit, listed = fit_of(solution), out.listed
+    factor, known = fit.sigma**2, math.isfinite(solution.sigma0) or fit.apriori_sigma is not None
+    if matrix == "INFO":
+        refuse_exact(fit.system, path)
+    if exact := exact_parts(fit.system):
+        warn(
+            f"{path}: SINEX cannot state the exact conditions of {exact}. The estimates and "
+            "covariances obey them, so the matrix is singular, and gives no normal equations"
+        )
     if factor == 0:
         raise FormatError(f"cannot write {path}: sigma0 is zero, and so is every covariance")
     names = [group.name for group in listed.layout.groups]
@@ -78,7 +86,7 @@ def write_solution(
     x, sigmas = np.nan_to_num(x), np.nan_to_num(sigmas)
 
     # A recovered solution also has what other arcs told, and its own equations lack that.
-    recovered = fit_of(solution).factorization.tape.stages.partial
+    recovered = fit.factorization.tape.stages.partial
     if matrix == "INFO" and not recovered:
         M = listed.normals(neq)[0] / factor
     else:
@@ -96,14 +104,14 @@ def write_solution(
     stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
     unknowns = len(x) - int(untouched) + neq.eliminated
     count = None if solution.dof is None else unknowns + solution.dof
-    if known and solution.dof is not None:
-        stated[statistics.VPV] = factor * solution.dof
+    if math.isfinite(solution.sigma0):
+        stated[statistics.VPV] = solution.vpv
     with writing(path) as file:
         out.begin(file, count, unknowns, stated)
         out.table(file, "ESTIMATE", listed.apriori() + x, sigmas)
         out.table(file, "APRIORI", listed.apriori(), np.zeros(len(x)))
         write_matrix(file, "MATRIX_ESTIMATE", triangle, M, matrix)
-        if out.constraints and not recovered:  # they may have been changed in the stack
+        if out.constraints and not (recovered or exact):  # they may have been changed in the stack
             system = System.of(system_of(neq).layout, out.constraints)
             P, pull = listed.normals(equations_of(system))
             if not pull.any():  # SINEX knows only constraints towards the a priori values

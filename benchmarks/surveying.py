@@ -1,0 +1,51 @@
+"""A large network of GNSS vectors: free against held, pair covariances, and snooping."""
+
+from __future__ import annotations
+
+import resource
+from functools import partial
+
+import numpy as np
+
+import blocknorm as bn
+from benchmarks import nets
+from benchmarks.timing import Job, medians
+
+
+def network(points: int, *, blunders: float = 0) -> tuple[bn.NormalEquations, np.ndarray]:
+    """Correlated vectors along the sides of triangles. `blunders` is the share of bad ones."""
+    rng, ends, station = np.random.default_rng(0), nets.delaunay(points), bn.Stations(count=points)
+    C = 1e-4 * (0.5 + 0.5 * np.eye(3))
+    l = rng.multivariate_normal(np.zeros(3), C, ends.shape[1])
+    bad = np.flatnonzero(rng.random(len(l)) < blunders)
+    l[bad, 0] += rng.choice([-1, 1], len(bad)) * rng.uniform(0.1, 0.5, len(bad))
+    neq = bn.NormalEquations(station)
+    terms = station.at(ends[1]), station.at(ends[0], -1.0)
+    neq.observe(l, *terms, weight=np.linalg.inv(C), name="gnss")
+    return neq, ends
+
+
+def run(*, quick: bool) -> dict:
+    (neq, (i, j)), least = network(50_000), 2 if quick else 7
+
+    def free(sigma: float) -> bn.Solution:
+        return bn.solve(bn.constrain_datum(neq, translation=sigma))
+
+    assert np.abs(free(0).std("station") / free(1e-6).std("station") - 1).max() < 1e-6
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    jobs = {
+        "held": Job(lambda: bn.solve(bn.fix(neq, ("station", [0]))).std("station")),
+        "free, exact": Job(lambda: free(0).std("station")),
+        "free, weighted": Job(lambda: free(1e-4).std("station")),
+        "std": Job(lambda s: s.std("station"), prepare=partial(free, 0)),
+        "pairs": Job(
+            lambda s: s.cross_covariance(("station", i), ("station", j)), prepare=partial(free, 0)
+        ),
+    }
+    for name, points in ("snoop small", 2000), ("snoop large", 20_000):
+        spoilt = bn.fix(network(points, blunders=0.005)[0], ("station", [0]))
+        jobs[name] = Job(partial(bn.snoop, spoilt, sigma0=1, threshold=5))
+    seconds = {}
+    for names in [*jobs][:3], [*jobs][3:5], [*jobs][5:]:
+        seconds |= medians({name: jobs[name] for name in names}, seconds=8, least=least)
+    return {"seconds": seconds, "peak_bytes": peak}

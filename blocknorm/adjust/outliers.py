@@ -1,0 +1,165 @@
+"""The next outliers to reject, from one solution.
+
+Leaving out the weighted rows a, whose residuals are v, is a change of low rank. With
+I - a Q a' = L L' and U = Q a' inv(L'),
+
+    Q becomes Q + U U'        x becomes x + U inv(L) v        v'Pv loses |inv(L) v|^2
+
+so a rejection costs one substitution with the factor at hand. But outliers grow in number with a
+network, and that would make the whole quadratic. So in a large one, those are rejected together
+that are the worst in their neighbourhood, and whose tests are barely correlated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.solution.fit import Fit
+from blocknorm.solution.reliability import Batch
+
+_UPDATES = 50  # between two solves
+LARGE = 2e5  # suspects times rows, from which they are rejected together
+_FEW = 8  # updates, which cost about as much as a new solve
+_CROWDED = 200  # observations of one block, through which no neighbourhood then runs
+_PROBES, _CORRELATED = 6, 0.05  # the sum of a test's squared correlations with the others
+
+
+class Suspects:
+    """The tests of the rows under the masks `kept`, for some contributions by their numbers.
+
+    Vectors run over the elements of all their misclosures.
+    """
+
+    def __init__(self, fit: Fit, kept: Mapping[int, np.ndarray]) -> None:
+        self.fit, self._numbers = fit, [*kept]
+        batches = [Batch(fit, fit.system.contributions[k]) for k in kept]
+        self._rows = [each.rows for each in batches]
+        lengths, widths = np.array([rows.misclosure.shape for rows in self._rows]).T
+        self._first, self._starts = (
+            np.append(0, np.cumsum(n)) for n in (lengths, lengths * widths)
+        )
+        self._observation = np.repeat(np.arange(lengths.sum()), np.repeat(widths, lengths))
+        v = np.concatenate([each.weighted_residuals() for each in batches], axis=None)
+        self.Pv = self._times_root(v[:, None])[:, 0]
+        self.M = np.concatenate([each.test_variances() for each in batches], axis=None)
+        self.M[~np.concatenate([*kept.values()])[self._observation]] = np.nan
+
+    def rejected(self, threshold: float) -> list[tuple[int, int]]:
+        """Each as the number of its contribution and its row there."""
+        w, limit = np.nan_to_num(self.Pv / np.sqrt(self.M)), threshold * self.fit.sigma
+        found: list[int] = []
+        if np.count_nonzero(np.abs(w) > limit) * len(w) > LARGE:
+            found = self._together(w, limit).tolist()
+        if len(found) <= _FEW:
+            found = [*self._in_turn(threshold)]
+        observations = self._observation[found]
+        batches = self._first.searchsorted(observations, side="right") - 1
+        rows = (observations - self._first[batches]).tolist()
+        return [(self._numbers[b], row) for b, row in zip(batches, rows, strict=True)]
+
+    def _in_turn(self, threshold: float) -> Iterator[int]:
+        """For as long as updates are accurate."""
+        fit, Pv, M, floor = self.fit, self.Pv, self.M, 1e-6 * self.M
+        vpv, dof, updates = (
+            fit.statistics.vpv,
+            fit.statistics.dof or 0,
+            np.empty((fit.layout.length, 0)),
+        )
+        x, l = fit.x, np.concatenate([rows.misclosure for rows in self._rows], axis=None)
+        for _ in range(_UPDATES):
+            sigma = fit.apriori_sigma or (math.sqrt(vpv / dof) if dof > 0 and vpv >= 0 else 1.0)
+            sizes = np.nan_to_num(np.abs(Pv) / np.sqrt(np.where(floor < M, M, np.nan)))
+            if sizes.max(initial=0) <= threshold * sigma:
+                return
+            yield (worst := int(sizes.argmax()))
+
+            own = np.flatnonzero(self._observation == self._observation[worst])
+            a = self._transposed(np.eye(len(l), len(own), -own[0]))
+            Qa = fit.factorization.solve(a) + updates @ (updates.T @ a)
+            redundancy = np.eye(len(own)) - a.T @ Qa
+            if np.linalg.eigvalsh(redundancy)[0] < 1e-3:
+                return
+            inverse = np.linalg.inv(np.linalg.cholesky(redundancy))
+            U, step = Qa @ inverse.T, inverse @ (a.T @ x - l[own])
+            x, vpv, dof = x + U @ step, vpv - step @ step, dof - len(own)
+            if vpv < 1e-4 * fit.statistics.vpv:
+                return
+            PAU = self._times_root(self._product(U))
+            Pv, M = Pv + PAU @ step, M - np.sum(PAU**2, axis=1)
+            M[own] = np.nan
+            updates = np.hstack([updates, U])
+
+    def _together(self, w: Floats, limit: float) -> Ints:
+        """Elements, the worst first."""
+        sizes = np.abs(w)
+        found = np.flatnonzero(sizes > max(limit, sizes.max() / 10))
+        found = found[np.argsort(-sizes[found], kind="stable")]
+        # Observations in series have one statistic, and only one of them can go.
+        found = found[np.append(True, -np.diff(sizes[found]) > 1e-9 * sizes[found[1:]])]
+        found = found[np.sort(np.unique(self._observation[found], return_index=True)[1])]
+        found = found[self._worst_nearby(self._observation[found])]
+
+        # The tests' correlations, times random signs and times the statistics themselves.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(found), _PROBES))
+        given, root = np.column_stack([w[found], signs]), np.sqrt(self.M[found, None])
+        V = np.zeros((len(w), given.shape[1]))
+        V[found] = given / root
+        V = self._times_root(V, transposed=True)
+        V -= self._product(self.fit.factorization.solve(self._transposed(V)))
+        others = self._times_root(V)[found] / root - given
+        alone = np.mean(others[:, 1:] ** 2, axis=1) < _CORRELATED
+        alone &= sizes[found] - np.abs(others[:, 0]) > limit
+        alone[0] = True
+        return found[alone]
+
+    def _worst_nearby(self, observations: Ints) -> np.ndarray:
+        """For observations in falling order, which have none before them within two steps."""
+        layout = self.fit.layout
+        block = np.repeat(np.arange(sum(layout.counts)), np.repeat(layout.sizes, layout.counts))
+        pairs = [np.empty((2, 0), np.int64)]
+        for rows, first in zip(self._rows, self._first, strict=False):
+            for g, index, values in rows.columns:
+                if index is not None:
+                    pairs.append(
+                        np.array([np.arange(len(index)) + first, index + sum(layout.counts[:g])])
+                    )
+                elif sp.issparse(values):
+                    i, j = values.nonzero()
+                    pairs.append(
+                        np.array(
+                            [i // rows.misclosure.shape[1] + first, block[j + layout.offsets[g]]]
+                        )
+                    )
+        edges = np.hstack(pairs)
+        observation, touched = edges[:, np.bincount(edges[1])[edges[1]] <= _CROWDED]
+        rank = np.full(self._first[-1], len(observations))
+        rank[observations] = np.arange(len(observations))
+        for _ in range(2):
+            best = np.full(sum(layout.counts), len(observations))
+            np.minimum.at(best, touched, rank[observation])
+            np.minimum.at(rank, observation, best[touched])
+        return rank[observations] == np.arange(len(observations))
+
+    def _product(self, X: Floats) -> Floats:
+        return np.vstack([rows.multiply(self.fit.layout, X) for rows in self._rows])
+
+    def _transposed(self, V: Floats) -> Floats:
+        out = np.zeros((self.fit.layout.length, V.shape[1]))
+        for rows, part in zip(self._rows, np.split(V, self._starts[1:-1]), strict=True):
+            if part.any():
+                rows.add_transposed(self.fit.layout, part, out)
+        return out
+
+    def _times_root(self, V: Floats, *, transposed: bool = False) -> Floats:
+        """R'V, or if `transposed` R V."""
+        parts = []
+        for rows, part in zip(self._rows, np.split(V, self._starts[1:-1]), strict=True):
+            part = part.reshape(*rows.misclosure.shape, V.shape[1])
+            part = rows.root @ part if transposed and rows.root.ndim == 3 else rows.times_root(part)
+            parts.append(part.reshape(-1, V.shape[1]))
+        return np.vstack(parts)

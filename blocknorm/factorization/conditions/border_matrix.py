@@ -1,0 +1,155 @@
+"""The border rows of a system as one matrix, and the way from there to independent ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import InputError
+from blocknorm.model.arithmetic import EPS
+from blocknorm.model.expansion import Expansion
+from blocknorm.model.layout import Layout
+from blocknorm.model.system import System
+
+_DEPENDENT = 1e-10  # in equilibrated rows and columns
+AGREE = 1e-10  # how closely, for their size, conditions that repeat each other must agree
+
+
+class BorderMatrix(NamedTuple):
+    """C x = c, exactly or with unit weight."""
+
+    C: sp.csr_array
+    c: Floats
+    exact: np.ndarray
+    slack: Floats  # how far rounding may have moved c
+    part: Ints  # the contribution of each row
+    row: Ints  # and its place there
+
+    @staticmethod
+    def of(system: System) -> BorderMatrix:
+        layout, pieces = system.layout, []
+        for k, each in enumerate(system.contributions):
+            if (rows := each.rows) is not None and rows.border is not None:
+                at = np.flatnonzero(rows.border)
+                touched = np.count_nonzero(rows.border, axis=1) > 0
+                C = rows.picked(touched).matrix(layout)[np.flatnonzero(rows.border[touched])]
+                exact = np.zeros(len(at), bool) if rows.exact is None else rows.exact.ravel()[at]
+                slack = np.full(len(at), 16 * EPS * each.facts.cancelled**0.5)
+                pieces.append(
+                    (C, rows.misclosure.ravel()[at], exact, slack, np.full(len(at), k), at)
+                )
+        none = np.empty(0, np.int64)
+        pieces.append(
+            (sp.csr_array((0, layout.length)), np.empty(0), none > 0, np.empty(0), none, none)
+        )
+        matrices, *vectors = zip(*pieces, strict=True)
+        C = sp.vstack(matrices, format="csr")
+        C.eliminate_zeros()
+        c, exact, slack, part, row = map(np.concatenate, vectors)
+        slack += AGREE * np.abs(c) + 16 * EPS * (abs(C) @ np.abs(layout.apriori()))
+        return BorderMatrix(C, c, exact, slack, part, row)
+
+    def picked(self, rows: Ints) -> BorderMatrix:
+        return BorderMatrix(*(each[rows] for each in self))
+
+    def contradiction(self, system: System, k: int, misfit: float) -> InputError:
+        """Row k cannot hold. Those that it contradicts are tied to it through their parameters."""
+        exact = sp.diags_array(1.0 * self.exact) @ abs(self.C)
+        joined = connected_components(sp.block_array([[None, exact], [exact.T, None]]))[1]
+        tied = np.flatnonzero(joined[: len(self.c)] == joined[k])
+        others = tied[tied != k] if len(tied) > 1 else np.flatnonzero(self.exact)
+        titles = dict.fromkeys(system.contributions[j].title for j in self.part[others])
+        each, touched = system.contributions[self.part[k]], self.C[[k]].indices
+        assert each.rows is not None
+        misfit /= each.rows.root.ravel()[self.row[k]]
+        start = f"exact conditions contradict each other: row {self.row[k]} of {each.title}"
+        if not len(touched):
+            return InputError(f"{start} misses by {misfit:.3g}, and all its parameters are fixed")
+        return InputError(
+            f"{start}, on {system.layout.describe(touched.min())}{', ...' * (len(touched) > 1)}, "
+            f"misses by {misfit:.3g} what follows from {', '.join(list(titles)[:8])}"
+        )
+
+
+class Independent(NamedTuple):
+    """Independent functions z = C x, observed as `mean` with the covariance `root root'`.
+
+    The weighted rows that they stand for have the residuals `design (z - mean) + offset`.
+    """
+
+    C: sp.csr_array
+    mean: Floats
+    root: Floats
+    design: Floats
+    offset: Floats
+    repeated: int  # exact conditions that follow from others
+
+
+def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, tuple[Ints, Floats]]:
+    """Also the exact rows that contradict the others, and by how much."""
+    A = _equilibrated(rows.C, layout)
+    norms = np.linalg.norm(A, axis=0)
+    A /= np.where(norms > 0, norms, 1.0)
+    exact, weighted = np.flatnonzero(rows.exact), np.flatnonzero(~rows.exact)
+    first = _spanning(A, exact, [])
+    chosen = np.append(first, _spanning(A, weighted, first))
+    # Every row as a combination of the chosen ones.
+    G, others = np.zeros((len(norms), len(chosen))), np.setdiff1d(np.arange(len(norms)), chosen)
+    G[chosen, np.arange(len(chosen))] = 1.0
+    if len(others) and len(chosen):
+        shares = np.linalg.lstsq(A[:, chosen], A[:, others])[0].T
+        shares[np.abs(shares) < 1e-3 * _DEPENDENT] = 0
+        G[others] = shares * norms[others, None] / norms[chosen]
+
+    e, mean = len(first), rows.c[chosen]
+    misfit = rows.c[exact] - G[exact, :e] @ mean[:e]
+    wrong = np.abs(misfit) > rows.slack[exact] + np.abs(G[exact, :e]) @ rows.slack[first]
+    design, root = G[weighted], np.zeros((len(chosen), len(chosen) - e))
+    offset = design @ mean - rows.c[weighted]
+    root[e:] = np.eye(len(chosen) - e)
+    if len(weighted) > len(chosen) - e > 0:  # weighted rows that repeat each other are averaged
+        Q, R = np.linalg.qr(design[:, e:])
+        root[e:] = np.linalg.inv(R)
+        mean, offset = mean - root @ (Q.T @ offset), offset - Q @ (Q.T @ offset)
+    found = Independent(rows.C[chosen], mean, root, design, offset, len(exact) - e)
+    return found, (exact[wrong], misfit[wrong])
+
+
+def _equilibrated(C: sp.csr_array, layout: Layout) -> Floats:
+    """C' over the unknowns that it moves, each scaled to a largest element of 1."""
+    sizes = np.asarray(abs(C).max(axis=1).toarray()).ravel() if C.nnz else np.zeros(C.shape[0])
+    if C[:, layout.positions(layout.chains)].nnz:
+        A = C.T.toarray()
+        for c in layout.chains:
+            Expansion(layout, c, []).pull(A)
+        A = A[A.any(axis=1)]
+    else:
+        A = dense_part(C)[0].T
+    return A / np.abs(A / np.where(sizes > 0, sizes, 1.0)).max(axis=1, keepdims=True, initial=0)
+
+
+def dense_part(C: sp.csr_array) -> tuple[Floats, Ints]:
+    """The columns that are not empty, and their numbers."""
+    used = np.bincount(C.indices, minlength=C.shape[1]) > 0
+    shape = C.shape[0], np.count_nonzero(used)
+    if not used.all():
+        C = sp.csr_array((C.data, (np.cumsum(used) - 1)[C.indices], C.indptr), shape)
+    return C.toarray(), np.flatnonzero(used)
+
+
+def _spanning(A: Floats, candidates: Ints, given: Sequence[int] | Ints) -> Ints:
+    """Those of some columns that span what they add to the given ones."""
+    if not len(candidates) or not len(A):
+        return candidates[:0]
+    B = A[:, candidates]
+    if len(given):
+        Q = np.linalg.qr(A[:, given])[0]
+        B -= Q @ (Q.T @ B)
+    R, order = scipy.linalg.qr(B, mode="raw", pivoting=True)[1:]
+    return candidates[np.sort(order[: np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT)])]

@@ -1,0 +1,96 @@
+"""Rows that stay out of N: exact conditions, and the few dense rows that would fill it.
+
+They are kept as rows, and every operation treats them as rows. A solve borders N with them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.errors import MemoryLimitError
+from blocknorm.model.arithmetic import reassembled
+from blocknorm.model.layout import Layout
+from blocknorm.model.memory import allowed_bytes
+from blocknorm.model.rows import Columns, Rows
+from blocknorm.model.system import Contribution, System
+from blocknorm.printing import in_units
+
+DENSE = 500  # parameters in one row
+_FEW = 16  # times as many parameters as such rows; with more rows, N is the smaller
+
+
+def with_dense_apart(rows: Rows) -> Rows:
+    if all(each.index is not None for each in rows.columns):
+        return rows
+    widths = _widths(rows)
+    dense = widths > DENSE
+    if rows.root.ndim == 3:
+        dense[:] = dense.any(axis=1, keepdims=True)
+    if not 0 < _FEW * np.count_nonzero(dense) <= widths.max(initial=0):
+        return rows
+    return rows._replace(border=dense if rows.border is None else dense | rows.border)
+
+
+def with_dense_inside(system: System) -> System:
+    """The same equations, in which only exact conditions stay out of N."""
+
+    def formed(each: Contribution) -> Contribution:
+        if (rows := each.rows) is None or not _weighted_border(rows).any():
+            return each
+        needed = 64.0 * float(_widths(rows).max()) ** 2
+        if needed > allowed_bytes(needed):
+            raise MemoryLimitError(
+                f"N with the dense rows of {each.title} in it needs about {in_units(needed, 'B')}. "
+                "A solve and a .bneq file keep them apart; for anything else, remove them"
+            )
+        return reassembled(system.layout, each, rows._replace(border=rows.exact))
+
+    return system.rebuilt(map(formed, system.contributions)) if system.bordered else system
+
+
+def with_a_small_border(system: System) -> System:
+    """Batches that each brought a few dense rows may add up to many."""
+    batches = [each.rows for each in system.contributions if each.rows and each.bordered]
+    count = sum(np.count_nonzero(_weighted_border(rows)) for rows in batches)
+    widest = max((_widths(rows).max(initial=0) for rows in batches), default=0)
+    return with_dense_inside(system) if count > 64 and 4 * count > widest else system
+
+
+def exact_parts(system: System) -> str:
+    """The names of the parts with exact conditions, for a message; empty if there are none."""
+    found = (c.title for c in system.contributions if c.rows and c.rows.exact is not None)
+    return ", ".join(list(dict.fromkeys(found))[:5])
+
+
+def border_sums(system: System) -> list[float]:
+    """Numbers that tell one border from another; none if there is no border."""
+    return [
+        float(abs(each).sum())
+        for part in system.contributions
+        if part.rows and part.bordered
+        for each in (part.rows.misclosure, part.rows.matrix(system.layout))
+    ]
+
+
+def rows_over(layout: Layout, A: np.ndarray, l: np.ndarray, *, exact: bool = False) -> Rows:
+    """Rows of unit weight from a matrix over all stored variables."""
+    parts = (sp.csr_array(A[:, layout.span(g)]) for g in range(len(layout.groups)))
+    columns = tuple(Columns(g, None, part) for g, part in enumerate(parts) if part.nnz)
+    mask = np.ones((len(l), 1), bool) if exact else None
+    return Rows(columns, l[:, None].copy(), np.ones((len(l), 1)), l.shape, None, mask, mask)
+
+
+def _weighted_border(rows: Rows) -> np.ndarray:
+    if rows.border is None:
+        return np.zeros(0, bool)
+    return rows.border if rows.exact is None else rows.border & ~rows.exact
+
+
+def _widths(rows: Rows) -> np.ndarray:
+    """How many parameters each row touches through design matrices."""
+    widths = np.zeros(rows.misclosure.size, np.int64)
+    for _, index, A in rows.columns:
+        if index is None:
+            widths += np.diff(A.tocsr().indptr) if sp.issparse(A) else A.shape[1]
+    return widths.reshape(rows.misclosure.shape)

@@ -1,0 +1,177 @@
+"""Residuals, and how well the other observations check each one.
+
+With M = P Q_vv P, Baarda's statistic is w = (P v) / (sigma sqrt(diag M)), and the smallest bias
+that his test finds with a given power is delta sigma / sqrt(diag M).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.arguments import checks
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import InputError
+from blocknorm.factorization.conditions.conditioned import Conditioned
+from blocknorm.model.arithmetic import EPS
+from blocknorm.model.facts import Role
+from blocknorm.model.system import Contribution, rows_of
+from blocknorm.solution.fit import Fit
+from blocknorm.solution.residual_cofactors import redundancy_blocks
+
+
+class Batch:
+    """The results for a contribution that has rows. All have the shape (m, r)."""
+
+    def __init__(self, fit: Fit, each: Contribution) -> None:
+        assert each.rows is not None
+        self.fit, self.rows, self._observed = fit, each.rows, each.facts.role is Role.OBSERVATIONS
+        borders = getattr(fit.factorization, "border", {}).items()
+        self._border = next((b for k, b in borders if fit.system.contributions[k] is each), None)
+
+    def weighted_residuals(self) -> Floats:
+        v = self.rows.weighted_residuals(self.fit.layout, self.fit.x)
+        if self._border is not None:
+            v[self._border.rows] = self._border.residuals
+        return v
+
+    def residuals(self) -> Floats:
+        return self.rows.unweighted(self.weighted_residuals()[:, :, None])[:, :, 0]
+
+    def redundancy_blocks(self) -> Floats:
+        """I - A Q A' for the weighted rows: (m, r, r), or if they are uncorrelated its diagonal."""
+        fit, rows, inside = self.fit, self.rows, self.rows.inside()
+        R = redundancy_blocks(inside, fit.pinned_cofactors())
+        if isinstance(whole := fit.factorization, Conditioned):
+            R -= whole.row_forms(inside)
+        if self._border is not None:
+            _put(R, self._border.rows, self._border.redundancy)
+        elif rows.border is not None or not self._observed:
+            self._without_multipliers(R)
+        if rows.exact is not None:
+            R[rows.exact] = 0
+        return R
+
+    def redundancy(self) -> Floats:
+        R, rows = self.redundancy_blocks(), self.rows
+        return R if R.ndim == 2 else np.einsum("mst,mts->ms", rows.unweighted(R), rows.root)
+
+    def standardized_residuals(self) -> Floats:
+        root = self.rows.root
+        Q = self._checked(1 / root if root.ndim == 2 else np.linalg.inv(root).astype(float))
+        return self.residuals() / (self.fit.sigma * np.sqrt(Q))
+
+    def test_variances(self) -> Floats:
+        """diag M; NaN where nothing checks."""
+        root = self.rows.root
+        return self._checked(root if root.ndim == 2 else root.mT)
+
+    def w_statistics(self) -> Floats:
+        Pv = self.rows.times_root(self.weighted_residuals()[:, :, None])[:, :, 0]
+        return Pv / (self.fit.sigma * np.sqrt(self.test_variances()))
+
+    def detectable_bias(self, delta: float) -> Floats:
+        M = self.test_variances()
+        return np.where(np.isnan(M), np.inf, delta * self.fit.sigma / np.sqrt(M))
+
+    def _checked(self, F: Floats) -> Floats:
+        """The diagonal of F (I - A Q A') F', where it is more than rounding."""
+        R = self.redundancy_blocks()
+        if R.ndim == 2:
+            own, Q = F**2, F**2 * R
+        else:
+            own, Q = np.sum(F**2, 2), np.einsum("mst,mtu,msu->ms", F, R, F)
+        return np.where(max(1e-9, 1e-15 * self.fit.growth) * own < Q, Q, np.nan)
+
+    def _without_multipliers(self, R: Floats) -> None:
+        """A recovered solution has only Q. In a tight row A Q A' cancels, and is then unknown."""
+        fit, rows = self.fit, self.rows
+        if not fit.factorization.tape.stages.partial:
+            return
+        A = rows.matrix(fit.layout)
+        if rows.border is not None:
+            weighted = rows.border if rows.exact is None else rows.border & ~rows.exact
+            if len(C := A[np.flatnonzero(weighted)].toarray()):
+                _put(R, weighted, np.eye(len(C)) - C @ fit.factorization.solve(C.T))
+        size = (abs(A) @ np.sqrt(fit.variances())).reshape(rows.misclosure.shape)
+        R[EPS * size**2 > 1e-5] = np.nan
+
+
+def batch_results(
+    fit: Fit, name: str | None, purpose: str, compute: Callable[[Batch], Floats]
+) -> Iterator[Floats]:
+    """For each contribution of that name, in the shape of its misclosure."""
+    parts = fit.system.named(name)
+    for each, rows in zip(parts, rows_of(parts, purpose), strict=True):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            result = compute(Batch(fit, each))
+        yield result.reshape(rows.shape)
+
+
+def _put(R: Floats, mask: np.ndarray, whole: Floats) -> None:
+    """Copy the observations' own parts of a matrix over the rows under a mask."""
+    if R.ndim == 2:
+        R[mask] = whole.diagonal()
+    else:
+        r = R.shape[1]
+        each = np.arange(len(whole) // r)
+        R[mask[:, 0]] = whole.reshape(len(each), r, len(each), r)[each, :, each]
+
+
+class GlobalTest(NamedTuple):
+    """The chi-squared test of v'Pv, as `Solution.global_test` makes it. It is true if it passed.
+
+    Attributes
+    ----------
+    statistic : float
+        v'Pv divided by the square of the a priori sigma0.
+    dof : int
+        The degrees of freedom, which are its expected value.
+    lower, upper : float
+        The limits, each of which leaves out half of the significance level.
+    p_value : float
+        The significance level at which the test would only just pass.
+    passed : bool
+        Whether the statistic lies within the limits.
+    """
+
+    statistic: float
+    dof: int
+    lower: float
+    upper: float
+    p_value: float
+    passed: bool
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+
+def global_test(fit: Fit, alpha: float) -> GlobalTest:
+    from scipy.special import chdtr, chdtrc, chdtri
+
+    alpha, dof, vpv = probability(alpha, "alpha"), fit.statistics.dof, fit.statistics.vpv
+    if dof is None or dof <= 0 or math.isnan(vpv):
+        raise InputError(f"the global test needs v'Pv and redundancy, but they are {vpv} and {dof}")
+    statistic = float(vpv / (fit.apriori_sigma or 1.0) ** 2)
+    lower, upper = chdtri(dof, [1 - alpha / 2, alpha / 2]).tolist()
+    p_value = 2 * float(min(chdtr(dof, statistic), chdtrc(dof, statistic)))
+    return GlobalTest(statistic, dof, lower, upper, p_value, lower <= statistic <= upper)
+
+
+def noncentrality(alpha: float, power: float) -> float:
+    """delta: by how much w must be shifted to be found with that power."""
+    from scipy.special import ndtri
+
+    alpha, power = probability(alpha, "alpha"), probability(power, "power")
+    if power <= alpha:
+        raise InputError(f"power must exceed alpha, but they are {power} and {alpha}")
+    return float(ndtri(power) - ndtri(alpha / 2))
+
+
+def probability(value: float, what: str) -> float:
+    if not 0 < (number := checks.number(value, what)) < 1:
+        raise InputError(f"{what} must lie between 0 and 1, not {value!r}")
+    return number
