@@ -25,6 +25,7 @@ from blocknorm.errors import (
     gathering_warnings,
     prefixed,
 )
+from blocknorm.factorization.conditions.tightness import tight_constraints
 from blocknorm.files import PathLike
 from blocknorm.formats.dispatch import load
 from blocknorm.model.border_rows import border_sums
@@ -110,7 +111,12 @@ class Arc:
     def _reduced(self, neq: NormalEquations, warnings: list[str]) -> Kept:
         whole = system_of(neq)
         system = self._elimination(whole).reduced
-        parts = tuple(each.without_rows() for each in system.contributions)
+        # Tight constraints need their rows. Those that come with no observations may be tight too.
+        alone = all(each.constraint for each in whole.contributions)
+        tight = range(len(system.contributions)) if alone else tight_constraints(system)
+        parts = tuple(
+            c if k in tight else c.without_rows() for k, c in enumerate(system.contributions)
+        )
         equations = equations_of(replace(system, contributions=parts), neq.metadata)
         eliminated = EliminatedBlocks.between(whole.layout, system.layout)
         return Kept(equations, _checksum(whole), eliminated, list(warnings))

@@ -16,7 +16,7 @@ from blocknorm.arguments import labels as labelling
 from blocknorm.arguments.times import Time
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, UnknownNameError
+from blocknorm.errors import InputError, OutOfRangeError, UnknownNameError
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group, Selector, spread_over, word_for
 from blocknorm.model.layout import Layout
@@ -257,6 +257,8 @@ def _components(given: Patterns) -> tuple[str | int, ...]:
 def _index(given: ArrayLike) -> tuple[int, ...]:
     array = np.asarray(given)
     if array.dtype != bool or np.ma.is_masked(given):
+        if array.dtype.kind in "if" and (array < 0).any():
+            raise OutOfRangeError(f"index {array.min()} is negative: blocks are counted from 0")
         array = checks.indices(given, 2**62, "index").reshape(-1)
         if len(np.unique(array)) < len(array):
             raise InputError("index selects a block twice")

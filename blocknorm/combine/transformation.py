@@ -17,6 +17,7 @@ from blocknorm.combine.identity import labels_of, warn_invented_times
 from blocknorm.combine.selection import times_of
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.arithmetic import reassembled, shifted, spread, with_vectors
+from blocknorm.model.border_rows import voided
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group, spread_over
 from blocknorm.model.layout import Layout
@@ -174,7 +175,9 @@ class _Substitution:
         if each.rows is not None and rest.rows is not None:
             own = [c for columns in each.rows.columns for c in self._columns(columns)]
             rows = rest.rows._replace(columns=(*rest.rows.columns, *own))
-            return reassembled(new, rest, rows) if own else rest
+            return (
+                reassembled(new, rest, voided(each.rows, rows, (old, new), self.T)) if own else rest
+            )
         T = _packed(self.T)
         N = sp.coo_array(T.T @ _packed(to_sparse(old, tiles).tocsr()) @ T)
         N = sp.coo_array(N / 2 + N.T / 2)

@@ -10,12 +10,14 @@ import scipy.sparse as sp
 
 from blocknorm.errors import MemoryLimitError
 from blocknorm.model.arithmetic import reassembled
+from blocknorm.model.facts import Role
 from blocknorm.model.layout import Layout
 from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.printing import in_units
 
+NOISE = 1e-14  # of the largest element of a condition
 DENSE = 500  # parameters in one row
 _FEW = 16  # times as many parameters as such rows; with more rows, N is the smaller
 
@@ -57,6 +59,32 @@ def with_a_small_border(system: System) -> System:
     return with_dense_inside(system) if count > 64 and 4 * count > widest else system
 
 
+def with_small_observations_inside(system: System) -> System:
+    """For a reduction, which fills N anyway."""
+
+    def formed(each: Contribution) -> Contribution:
+        small = each.rows and each.bordered and _widths(each.rows).max() <= 10 * DENSE
+        if each.rows is None or not small or each.facts.role is not Role.OBSERVATIONS:
+            return each
+        return reassembled(system.layout, each, each.rows._replace(border=each.rows.exact))
+
+    return system.rebuilt(map(formed, system.contributions)) if system.bordered else system
+
+
+def voided(old: Rows, new: Rows, layouts: tuple[Layout, Layout], T: sp.csr_array) -> Rows:
+    """After x = T y. A condition of which only rounding errors are left says nothing about y."""
+    if new.exact is None or not new.columns:
+        return new
+    A = abs(old.matrix(layouts[0]))
+    before = np.maximum(row_sizes(A @ abs(T)), row_sizes(A * (np.diff(T.indptr) == 0)))
+    void = new.exact & (row_sizes(new.matrix(layouts[1])) < NOISE * before).reshape(new.exact.shape)
+    return new.scaled(1.0 * ~void)._replace(misclosure=new.misclosure) if void.any() else new
+
+
+def row_sizes(A: sp.sparray) -> np.ndarray:
+    return abs(A).max(axis=1).toarray().ravel() if A.nnz else np.zeros(A.shape[0])
+
+
 def exact_parts(system: System) -> str:
     """The names of the parts with exact conditions, for a message; empty if there are none."""
     found = (c.title for c in system.contributions if c.rows and c.rows.exact is not None)
@@ -75,10 +103,13 @@ def border_sums(system: System) -> list[float]:
 
 def rows_over(layout: Layout, A: np.ndarray, l: np.ndarray, *, exact: bool = False) -> Rows:
     """Rows of unit weight from a matrix over all stored variables."""
-    parts = (sp.csr_array(A[:, layout.span(g)]) for g in range(len(layout.groups)))
-    columns = tuple(Columns(g, None, part) for g, part in enumerate(parts) if part.nnz)
+    columns = []
+    for g in range(len(layout.groups)):
+        if filled := np.count_nonzero(part := A[:, layout.span(g)]):
+            dense = 2 * filled > part.size and g not in layout.chained
+            columns.append(Columns(g, None, part.copy() if dense else sp.csr_array(part)))
     mask = np.ones((len(l), 1), bool) if exact else None
-    return Rows(columns, l[:, None].copy(), np.ones((len(l), 1)), l.shape, None, mask, mask)
+    return Rows(tuple(columns), l[:, None].copy(), np.ones((len(l), 1)), l.shape, None, mask, mask)
 
 
 def _weighted_border(rows: Rows) -> np.ndarray:

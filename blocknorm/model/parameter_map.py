@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.model.border_rows import voided
 from blocknorm.model.chain import Chain, relinked
 from blocknorm.model.groups import Group, Invented, derived
 from blocknorm.model.layout import Layout
@@ -104,7 +105,12 @@ class ParameterMap:
         kept, rows = index >= 0, each.rows
         if rows is not None:
             columns = [c for c in rows.columns if self.targets[c.group] >= 0]
-            rows = rows._replace(columns=tuple(map(self._columns, self._redirected(columns))))
+            mapped = rows._replace(columns=tuple(map(self._columns, self._redirected(columns))))
+            rows = (
+                mapped
+                if rows.exact is None
+                else voided(rows, mapped, (self.old, self.new), self.matrix)
+            )
         tiles = [t for t in each.tiles if self.targets[t.a] >= 0 and self.targets[t.b] >= 0]
         return replace(
             each,

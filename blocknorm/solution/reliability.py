@@ -96,8 +96,9 @@ class Batch:
             weighted = rows.border if rows.exact is None else rows.border & ~rows.exact
             if len(C := A[np.flatnonzero(weighted)].toarray()):
                 _put(R, weighted, np.eye(len(C)) - C @ fit.factorization.solve(C.T))
-        size = (abs(A) @ np.sqrt(fit.variances())).reshape(rows.misclosure.shape)
-        R[EPS * size**2 > 1e-5] = np.nan
+        rounding = EPS * (abs(A) @ np.sqrt(fit.variances())).reshape(rows.misclosure.shape) ** 2
+        own = R if R.ndim == 2 else R.diagonal(axis1=1, axis2=2)
+        R[rounding > np.clip(1e-3 * own, 1e-12, 1e-5)] = np.nan
 
 
 def batch_results(

@@ -47,7 +47,7 @@ class Statistics:
         dof = None if dof is None else dof - prepared.repeated
         if (lpl := inner.lpl) is None:
             return Statistics(prepared.inside, bordered.x, dof, math.nan, 0.0)
-        forces, v = functions.mean * bordered.multipliers, bordered.residuals
+        forces, v = functions.mean * bordered.multipliers, bordered.residuals(bordered.multipliers)
         reduced = lpl - inner.rhs @ y - forces.sum() + functions.offset @ functions.offset
         size = lpl + inner.facts.cancelled + bordered.inner.information @ y**2 + abs(forces).sum()
         rounding = EPS * float(size)

@@ -129,6 +129,37 @@ def test_too_many_tight_rows_are_named():
         bn.solve(bn.constrain_relative(neq, x, sigma=1e-10, name="steps"))
 
 
+def test_rounding_errors_are_no_condition():
+    x, y = bn.Group("x", count=3), bn.Group("y")
+    neq = bn.NormalEquations(x)
+    neq.observe([0.0, 1, 2], x.at([0, 1, 2]))
+    cancelling = bn.constrain_linear(neq, [0], x.design([[0.1, 0.2, -0.3]]), sigma=0)
+    assert bn.solve(bn.transform(cancelling, x, y.at([0, 0, 0])))[y] == pytest.approx(1)
+    turned = bn.constrain_linear(neq, [0], x.design([[1, np.cos(np.pi / 2), 0]]), sigma=0)
+    for held in bn.fix(turned, (x, [0])), bn.constrain(turned, (x, [0]), sigma=0):
+        np.testing.assert_allclose(bn.solve(held)["x"][-2:], [1, 2])
+
+
+@pytest.mark.parametrize("sigma", [1e-6, 1e-12])
+def test_a_tight_constraint_through_recover_and_arcs(sigma, tmp_path):
+    problem, point, mean = free_net(np.random.default_rng(0), 3, 4)
+    observed = problem.neq
+    problem.condition(
+        np.ones((3, 1)), (point, np.vstack([mean, np.eye(24)[0] - np.eye(24)[9]])), sigma=sigma
+    )
+    reduction = bn.reduce(problem.neq, bn.Selection(point, index=range(5)))
+    recovered, direct = reduction.recover(bn.solve(reduction.equations)), bn.solve(problem.neq)
+    problem.check(recovered)
+    np.testing.assert_allclose(
+        recovered.redundancy("condition0")[2], direct.redundancy("condition0")[2], atol=1e-15
+    )
+    for sources in [problem.neq.copy], [observed.copy, bn.remove(problem.neq, "set0").copy]:
+        np.testing.assert_allclose(bn.solve_arcs(sources, "auto")[point], direct[point], atol=1e-8)
+    if sigma < 1e-10:
+        with pytest.warns(bn.BlocknormWarning, match="'condition0' is so tight"):
+            bn.save(problem.neq, tmp_path / "a.mtx")
+
+
 def test_formats_that_cannot_hold_conditions_say_so(levelling, tmp_path):
     neq = bn.constrain_datum(levelling, "height", translation=0)
     for name in "a.snx", "a.mtx":

@@ -19,12 +19,10 @@ from blocknorm.factorization.factorization import Factorization
 from blocknorm.model.arithmetic import summed
 from blocknorm.model.assembly import assemble
 from blocknorm.model.border_rows import rows_over, with_dense_apart
-from blocknorm.model.facts import CONSTRAINED, OBSERVED, Role
+from blocknorm.model.facts import CONSTRAINED, OBSERVED
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import Contribution, System
-
-_MIXED = OBSERVED._replace(role=Role.MIXED)
 
 
 def with_border(bordered: Bordered, schur: Contribution, new: Layout) -> list[Contribution]:
@@ -41,6 +39,7 @@ def with_border(bordered: Bordered, schur: Contribution, new: Layout) -> list[Co
         combined(bordered.J[:, bordered.signs < 0]),
         combined(bordered.passed, exact=True),
     )
+    facts = OBSERVED._replace(role=schur.facts.role)
     offset, count = bordered.functions.offset, prepared.system.count
     schur = replace(
         schur,
@@ -51,8 +50,8 @@ def with_border(bordered: Bordered, schur: Contribution, new: Layout) -> list[Co
     )
     parts = [assemble(new, exact, None, CONSTRAINED)] if len(exact.misclosure) else []
     if (bordered.signs < 0).all() and adding.columns:
-        return [schur, assemble(new, with_dense_apart(adding), None, _MIXED), *parts]
-    pins = assemble(new, combined(bordered.J[:, bordered.signs > 0]), None, _MIXED)
+        return [schur, assemble(new, with_dense_apart(adding), None, facts), *parts]
+    pins = assemble(new, combined(bordered.J[:, bordered.signs > 0]), None, facts)
     released = replace(
         pins,
         tiles=tuple(each._replace(values=-each.values) for each in pins.tiles),
@@ -61,7 +60,7 @@ def with_border(bordered: Bordered, schur: Contribution, new: Layout) -> list[Co
         count=0,
         facts=pins.facts._replace(cancelled=2 * (pins.lpl or 0.0)),
     )
-    total = summed(new, [schur, assemble(new, adding, None, _MIXED), released])
+    total = summed(new, [schur, assemble(new, adding, None, facts), released])
     return [replace(total, lpl=None if total.lpl is None else max(total.lpl, 0.0)), *parts]
 
 
@@ -70,8 +69,11 @@ def recovered(
 ) -> tuple[Conditioned, Floats]:
     """From the completed factorisation and the solution of the pinned inner system."""
     substitution, signs, w = bordered.prepared.substitution, bordered.signs, bordered.W @ bordered.J
-    y = y + bordered.Y @ (signs * (w.T @ y - bordered.J.T @ bordered.values))
+    shares = signs * (w.T @ y - bordered.J.T @ bordered.values)
+    y, multipliers = y + bordered.Y @ shares, -bordered.J[: len(bordered.functions.mean)] @ shares
     H, S = (whole.solve(w) if w.size else w) - bordered.Y, np.diag(signs)
     G = np.block([[S + S @ (w.T @ H) @ S, S], [S, 0 * S]])
     Y = substitution.T @ np.hstack([bordered.Y, H])
-    return Conditioned(system, whole, substitution, Y, G), substitution.T @ y + substitution.offset
+    conditioned = Conditioned(system, whole, substitution, Y, G)
+    conditioned.border = bordered.fits(multipliers, G[: len(S), : len(S)])
+    return conditioned, substitution.T @ y + substitution.offset

@@ -22,7 +22,11 @@ from blocknorm.factorization.conditions.preparation import Prepared
 from blocknorm.factorization.conditions.tightness import tight_constraints
 from blocknorm.factorization.trust import Attempt, factor_checked
 from blocknorm.model.arithmetic import muted, weighted
-from blocknorm.model.border_rows import border_sums, with_a_small_border
+from blocknorm.model.border_rows import (
+    border_sums,
+    with_a_small_border,
+    with_small_observations_inside,
+)
 from blocknorm.model.facts import Facts
 from blocknorm.model.parameter_map import complete_order
 from blocknorm.model.provenance import Origin
@@ -37,7 +41,9 @@ class PartialElimination:
     def __init__(
         self, system: System, plan: Plan, memory_limit: float | None = None, *, traced: bool = True
     ) -> None:
-        system, tape = partial_tape(with_a_small_border(system), plan, memory_limit)
+        system, tape = partial_tape(
+            with_a_small_border(with_small_observations_inside(system)), plan, memory_limit
+        )
         self.plan, self.system, self._tape = plan, system, tape
         self._memory_limit = memory_limit
         mapping = remaining_groups(system.layout, tape)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.model.arithmetic import EPS
+from blocknorm.model.border_rows import NOISE, row_sizes
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
@@ -54,6 +55,21 @@ class BorderMatrix(NamedTuple):
         c, exact, slack, part, row = map(np.concatenate, vectors)
         slack += AGREE * np.abs(c) + 16 * EPS * (abs(C) @ np.abs(layout.apriori()))
         return BorderMatrix(C, c, exact, slack, part, row)
+
+    def without_noise(self, diagonal: Floats) -> BorderMatrix:
+        """Elements that are rounding errors, in the given units and in those of N's diagonal.
+
+        Once the others are substituted or repeat, they would pass for a condition.
+        """
+        C, lengths = self.C.copy(), np.diff(self.C.indptr)
+        noise = np.abs(C.data) < NOISE * np.repeat(row_sizes(C) * self.exact, lengths)
+        if not noise.any():
+            return self
+        C.data = np.abs(C.data) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[C.indices]
+        noise &= C.data < 1e4 * NOISE * np.repeat(row_sizes(C), lengths)
+        C.data = self.C.data * ~noise
+        C.eliminate_zeros()
+        return self._replace(C=C)
 
     def picked(self, rows: Ints) -> BorderMatrix:
         return BorderMatrix(*(each[rows] for each in self))
@@ -123,7 +139,7 @@ def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, tuple[
 
 def _equilibrated(C: sp.csr_array, layout: Layout) -> Floats:
     """C' over the unknowns that it moves, each scaled to a largest element of 1."""
-    sizes = np.asarray(abs(C).max(axis=1).toarray()).ravel() if C.nnz else np.zeros(C.shape[0])
+    sizes = row_sizes(C)
     if C[:, layout.positions(layout.chains)].nnz:
         A = C.T.toarray()
         for c in layout.chains:

@@ -22,7 +22,7 @@ import scipy.sparse as sp
 from blocknorm.analysis.same_structure import same_tiles
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats
-from blocknorm.errors import PrecisionError
+from blocknorm.errors import PrecisionError, SingularError, prefixed
 from blocknorm.factorization import rank_defect
 from blocknorm.factorization.conditions.conditioned import BorderFit, Conditioned
 from blocknorm.factorization.conditions.preparation import Prepared, largest_columns
@@ -40,6 +40,7 @@ from blocknorm.model.tiles import multiply
 
 _WEAK, _WEAK_IF_REFINED = 1e-11, 1e-8  # x'N x / x'D x, below which a direction is pinned
 _NULL_IF_REFINED = 1e-25
+_FEW = 32  # columns: extended precision has no BLAS
 _CERTAIN = 1e-13  # an eigenvalue of the rows' scaled covariance, in a reduction
 
 
@@ -82,32 +83,31 @@ class Bordered:
     def x(self) -> Floats:
         return self.prepared.substitution.T @ self.y + self.prepared.substitution.offset
 
-    @property
-    def residuals(self) -> Floats:
+    def residuals(self, multipliers: Floats) -> Floats:
         """Of the weighted rows of the border."""
         _, _, root, design, offset, _ = self.functions
-        return design @ (root @ (root.T @ self.multipliers)) + offset
+        return design @ (root @ (root.T @ multipliers)) + offset
 
     def attempt(self) -> Attempt:
+        substitution, G = self.prepared.substitution, np.diag(self.signs)
+        Y = substitution.T @ self.Y if len(substitution.used) else self.Y
+        whole = Conditioned(self.prepared.system, self.inner, substitution, Y, G)
+        whole.border = self.fits(self.multipliers, G)
+        return Attempt(whole, self.x, self.growth)  # type: ignore[arg-type]
+
+    def fits(self, multipliers: Floats, G: Floats) -> dict[int, BorderFit]:
+        """By the number of the contribution. The multipliers have the covariance -J G J'."""
         prepared, (_, mean, root, design, _, _) = self.prepared, self.functions
-        Y = prepared.substitution.T @ self.Y if len(prepared.substitution.used) else self.Y
-        whole = Conditioned(
-            prepared.system, self.inner, prepared.substitution, Y, np.diag(self.signs)
-        )
-        basis, weighted, v = (
-            design @ root,
-            prepared.rows.picked(np.flatnonzero(~prepared.rows.exact)),
-            self.residuals,
-        )
-        moved = basis @ (root.T @ self.J[: len(mean)])
+        weighted, basis = prepared.rows.picked(np.flatnonzero(~prepared.rows.exact)), design @ root
+        v, moved, found = self.residuals(multipliers), basis @ (root.T @ self.J[: len(mean)]), {}
         for k in np.unique(weighted.part).tolist():
             own, rows = weighted.part == k, prepared.system.contributions[k].rows
             assert rows is not None
             mask = np.zeros(rows.misclosure.shape, bool)
             mask.flat[weighted.row[own]] = True
-            R = np.eye(len(v[own])) - basis[own] @ basis[own].T
-            whole.border[k] = BorderFit(mask, v[own], R - moved[own] * self.signs @ moved[own].T)
-        return Attempt(whole, self.x, self.growth)  # type: ignore[arg-type]
+            R = np.eye(len(v[own])) - basis[own] @ basis[own].T - moved[own] @ G @ moved[own].T
+            found[k] = BorderFit(mask, v[own], R)
+        return found
 
     def _pinned(self, tape: Tape) -> tuple[Attempt, Floats]:
         """K, with more pins while it is in doubt. A reduction takes no more than it must."""
@@ -129,7 +129,15 @@ class Bordered:
             at = largest_columns(weak.Y.T)
             pins[at] += weak.root[at, 0] ** 2
             prepared.check_memory(len(self.functions.mean) + np.count_nonzero(pins))
-        attempt = believed(system, own, best, failure)
+        try:
+            attempt = believed(system, own, best, failure)
+        except SingularError as error:
+            if self._refine and np.count_nonzero(pins) >= most:
+                prefixed(
+                    error,
+                    f"refine copes with {rank_defect.MOST} weak combinations, and beyond those",
+                )
+            raise
         self._checked = attempt.growth
         return attempt, pins
 
@@ -184,7 +192,7 @@ class Bordered:
             J[:k] -= multipliers
         basis = _orthonormalizing(root * Z[:, moving])
         V, R = Z[:, moving] @ basis, S.T @ J[:k, moving] @ basis
-        X = self.prepared.substitution.T @ V
+        X = self._precise(self.prepared.substitution.T @ V)
         for rows in self._rows:
             R = np.linalg.qr(np.vstack([R, rows.multiply(self.prepared.system.layout, X)]))[1]
         _, roots, turn = np.linalg.svd(
@@ -222,7 +230,8 @@ class Bordered:
             if self._has_rows:
                 gradient, layout, x = np.zeros(y.shape), prepared.system.layout, self.x
                 for rows in self._rows:
-                    rows.add_transposed(layout, -rows.misfit(layout, x).reshape(-1, 1), gradient)
+                    v = rows.misfit(layout, self._precise(x[:, None])[:, 0]).reshape(-1, 1)
+                    rows.add_transposed(layout, self._precise(-v), gradient)
                 gradient = prepared.substitution.T.T @ gradient
             else:
                 inner = prepared.inner
@@ -234,6 +243,10 @@ class Bordered:
                 break
             self.y, self.multipliers = self.y + step[:, 0], self.multipliers + more[:, 0]
             last = size / 2
+
+    def _precise(self, X: Floats) -> Floats:
+        """So that its products with the rows, which cancel, are summed in extended precision."""
+        return X.astype(np.longdouble) if self._refine and X.shape[1] <= _FEW else X
 
     def _solve(self, B: Floats, c: Floats) -> tuple[Floats, Floats]:
         """The bordered equations, with as much of the low-rank part as there is so far."""

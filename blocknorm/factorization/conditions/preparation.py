@@ -49,6 +49,7 @@ class Prepared:
         for k in tight:
             marked[k], parts[k] = _all_in_the_border(marked[k])
         whole = BorderMatrix.of(replace(system, contributions=tuple(marked)))
+        whole = whole.without_noise(system.diagonal)
         allowed = np.ones(layout.length, bool) if eliminated is None else eliminated
         self.substitution = substitution = Substitution(layout, whole, allowed)
         self.inside = System.of(layout, parts)

@@ -21,9 +21,13 @@ _TIGHT = 1e7  # times the weight of all else on a parameter
 FEW, MANY = 500, 3000  # rows: for the sake of some digits, and where none would be left
 
 
-def tight_constraints(system: System, most: int = FEW) -> list[int]:
+def tight_constraints(system: System, most: int = FEW, excess: float = _TIGHT) -> list[int]:
     """The numbers of the tight contributions, as far as they have no more rows than that."""
-    counts = {k: system.contributions[k].count or 0 for k in _excess(system)}
+    counts = {
+        k: system.contributions[k].count or 0
+        for k, ratio in _excess(system).items()
+        if ratio > excess
+    }
     found = sorted(counts, key=counts.__getitem__)
     return sorted(found[: np.count_nonzero(np.cumsum([counts[k] for k in found]) <= most)])
 
