@@ -13,7 +13,17 @@ from types import MappingProxyType
 from typing import NamedTuple
 from unittest import mock
 
-from benchmarks import growth, hardware, paper, scaling, solving, startup, surveying, targets
+from benchmarks import (
+    frames,
+    growth,
+    hardware,
+    paper,
+    scaling,
+    solving,
+    startup,
+    surveying,
+    targets,
+)
 
 # As on a laptop without AVX-512, for our kernels and for every BLAS.
 AVX2 = {
@@ -54,6 +64,7 @@ CASES = {
     "orbit": Case(partial(_standalone, "orbit"), targets.orbit),
     "sinex": Case(partial(_standalone, "sinex"), targets.sinex),
     "surveying": Case(surveying.run, targets.surveying),
+    "frames": Case(frames.run, targets.frames),
     "growth": Case(growth.run, targets.growth),
     "scaling": Case(scaling.run, targets.scaling),
 }

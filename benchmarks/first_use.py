@@ -5,13 +5,14 @@ from __future__ import annotations
 import importlib
 import json
 import pkgutil
+import tempfile
 from functools import partial
 from pathlib import Path
 
 from numba.core import event
 
 import blocknorm as bn
-from benchmarks import nets, orbit, problems
+from benchmarks import frames, nets, orbit, problems
 from blocknorm.compiled.jit import Compiled
 
 
@@ -30,6 +31,11 @@ def other_plans() -> None:
     for problem in problems.gnss_network(12, 12), problems.PROBLEMS["sphere"]():
         bn.solve(problem.equations()).columns()
     bn.solve(problems.differences(partial(nets.lattice, 80, 80)).equations(), "solve by dissection")
+
+
+def frame() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        bn.combine_solutions(frames.write_week(Path(folder), week, 20) for week in range(3))
 
 
 def real_orbit() -> None:
@@ -52,7 +58,7 @@ def unused_kernels() -> list[str]:
 
 if __name__ == "__main__":
     seconds = {}
-    for work in rapid_plan, other_plans, real_orbit:
+    for work in rapid_plan, other_plans, frame, real_orbit:
         with event.install_listener("numba:compile", event.TimingListener()) as timer:
             work()
         seconds[work.__name__] = timer.duration if timer.done else 0.0

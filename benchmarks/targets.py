@@ -128,6 +128,12 @@ def surveying(r: dict) -> Iterator[Target]:
     yield Target("snoop: time at ten times the size", t["snoop large"] / t["snoop small"], "<=", 20)
 
 
+def frames(r: dict) -> Iterator[Target]:
+    for name in "plain", "variances":
+        yield Target(f"{name} / reading", r["seconds"][name] / r["seconds"]["reading"], "<=", 2)
+        yield Target(f"{name}: peak memory, GB", r["peak_bytes"][name] / 1e9, "<=", 1.5)
+
+
 def scaling(r: dict) -> Iterator[Target]:
     yield Target("stream: memory of the whole / of a tenth", r["stream"]["memory_ratio"], "<=", 1.1)
     yield Target("stream: time / one batch", r["stream"]["time_ratio"], "<=", 5)

@@ -43,6 +43,8 @@ from .errors import PrecisionError as PrecisionError
 from .errors import SingularError as SingularError
 from .formats.dispatch import load as load
 from .formats.dispatch import save as save
+from .frames.combination import combine_solutions as combine_solutions
+from .frames.frame import Frame as Frame
 from .model.chain import Chain as Chain
 from .model.equations import NormalEquations as NormalEquations
 from .model.geodetic_groups import EarthOrientation as EarthOrientation

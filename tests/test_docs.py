@@ -3,6 +3,7 @@
 The examples of released manuals, which are kept in tests/manual, must keep running too.
 """
 
+import glob
 import re
 import shlex
 import sys
@@ -77,7 +78,8 @@ def run(tmp_path, monkeypatch):
             if language == "python":
                 exec(compile(text, page, "exec"), names)
             else:
-                monkeypatch.setattr(sys, "argv", shlex.split(text))
+                words = (sorted(glob.glob(word)) or [word] for word in shlex.split(text))
+                monkeypatch.setattr(sys, "argv", [each for found in words for each in found])
                 with pytest.raises(SystemExit) as stop:
                     main()
                 assert not stop.value.code, text

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,8 @@ from blocknorm.solution.fit import Fit
 from blocknorm.solution.reliability import Batch
 from blocknorm.solution.schedule import analyze
 from blocknorm.solution.solution import Solution, fit_of
+
+Shares = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,19 +132,31 @@ def estimate_variances(
     ]
     _check_sets(system, sets)
     schedule = analyze(neq, plan)
-    for iteration in range(1, checks.natural(max_iterations, "max_iterations", 1) + 1):
+
+    def shares(factors: Mapping[str, float]) -> tuple[Solution, Shares, Shares]:
         weights = (1.0 if name is None else 1 / factors[name] for name in sets)
         parts = map(weighted, system.contributions, weights)
         solution = schedule.solve(equations_of(system.rebuilt(parts), neq.metadata))
-        squares, redundancy = _shares(fit_of(solution), sets, factors)
+        return solution, *_shares(fit_of(solution), sets, factors)
+
+    return iterate_factors(shares, factors, tolerance, max_iterations)
+
+
+def iterate_factors(
+    shares: Callable[[Mapping[str, float]], tuple[Solution, Shares, Shares]],
+    factors: dict[str, float],
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+) -> VarianceComponents:
+    """`shares` solves with given factors, and gives each set's part of v'Pv and redundancy."""
+    for iteration in range(1, checks.natural(max_iterations, "max_iterations", 1) + 1):
+        solution, squares, redundancy = shares(factors)
         for name in factors:
             if redundancy[name] < 1e-6 or squares[name] <= 0:
                 lack = "redundancy" if redundancy[name] < 1e-6 else "residuals above rounding"
                 if iteration == 1:
                     raise InputError(f"{name!r} has no {lack}, so its variance is unknown")
-                raise ConvergenceError(
-                    f"the variance of {name!r} runs to zero: leave it out of names"
-                )
+                raise ConvergenceError(f"the variance of {name!r} runs to zero: leave it out")
         changes = {name: squares[name] / redundancy[name] for name in factors}
         worst = max(changes, key=lambda name: abs(changes[name] - 1))
         if abs(changes[worst] - 1) <= tolerance:
@@ -151,7 +165,7 @@ def estimate_variances(
     raise ConvergenceError(
         f"after {max_iterations} iterations the variance of {worst!r} still changes by a factor of "
         f"{changes[worst]:.6g}, with a redundancy of {redundancy[worst]:.3g}: allow more, or leave "
-        "it out of names"
+        "it out"
     )
 
 
@@ -170,9 +184,7 @@ def _check_sets(system: System, sets: Sequence[str | None]) -> None:
         )
 
 
-def _shares(
-    fit: Fit, sets: Sequence[str | None], names: Iterable[str]
-) -> tuple[dict[str, float], dict[str, float]]:
+def _shares(fit: Fit, sets: Sequence[str | None], names: Iterable[str]) -> tuple[Shares, Shares]:
     """For each name, its part of v'Pv, or zero if that has cancelled; and of the redundancy."""
     parts: dict[str, list[Contribution]] = defaultdict(list)
     redundancy = dict.fromkeys(names, 0.0)

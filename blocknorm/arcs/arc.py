@@ -15,6 +15,7 @@ from blocknorm.arcs.folder import Folder, Kept
 from blocknorm.arcs.partial_sum import Checksum, PartialSum
 from blocknorm.combine.reduction.partial_elimination import PartialElimination
 from blocknorm.combine.reduction.recovery import by_identity
+from blocknorm.combine.stacking import stack
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import (
     ArcError,
@@ -48,6 +49,7 @@ class Arc:
     plan: Plan  # without its `Solve`
     folder: Folder | None
     skip_bad: bool
+    apart: bool  # whether it keeps its own matrix in the sum, for a variance factor
 
     @property
     def name(self) -> str:
@@ -74,9 +76,12 @@ class Arc:
             folder.write(key, kept)
         warnings = tuple(f"{name}: {each}" for each in dict.fromkeys([*kept.warnings, *messages]))
         checksums = {self.index: kept.checksum}
-        return PartialSum(kept.equations, name, name, checksums, {}, kept.eliminated, warnings)
+        equations = stack([kept.equations], names=[name]) if self.apart else kept.equations
+        return PartialSum(
+            equations, name, name, checksums, {}, kept.eliminated, warnings, self.apart
+        )
 
-    def recover(self, checksum: Checksum, shared: Fit) -> Fit:
+    def recover(self, checksum: Checksum, shared: Fit, weight: float) -> Fit:
         """Reduce once more what must be the same equations, and go back from the shared ones."""
         try:
             neq = self._equations()
@@ -85,7 +90,7 @@ class Arc:
             if len(now) != len(checksum) or not np.allclose(now, checksum, rtol=1e-11, atol=0):
                 raise InputError("its source now gives other equations than those that were solved")
             elimination = self._elimination(system)
-            origin = by_identity(elimination.layout, shared.system)
+            origin = replace(by_identity(elimination.layout, shared.system), weight=weight)
             return elimination.recover(shared, origin, copy.deepcopy(neq.metadata))
         except BlocknormError as error:
             prefixed(error, self.name)
@@ -124,6 +129,7 @@ class Arc:
 
 def _checksum(system: System) -> Checksum:
     """A few sums that any change in the data moves, but another processor's rounding does not."""
+    system = system.as_stated()
     links = sum(np.abs(system.layout.links(c)).sum() for c in system.layout.chains)
     apriori = sum(np.abs(g.apriori).sum() for g in system.layout.groups if g.apriori is not None)
     scaled = np.abs(system.rhs) / np.sqrt(np.where(system.diagonal > 0, system.diagonal, 1.0))

@@ -51,7 +51,7 @@ class Folder:
                 return self._key("file", [data]), None
         elif hasattr(source, "fingerprint"):
             return self._key("fingerprint", [source.fingerprint.encode()]), None
-        system = system_of(neq := build())
+        system = system_of(neq := build()).as_stated()
         parts = tuple(each.without_rows() for each in system.contributions)
         normals = equations_of(replace(system, contributions=parts), neq.metadata)
         return self._key("equations", bneq.encode(normals, self.path)), neq
@@ -69,6 +69,8 @@ class Folder:
                 require(
                     not old or (not record["split"] and self._spares_shared_groups()), "too old"
                 )
+                # Nor did it keep the statistics that a stack of SINEX solutions needs.
+                require(not (old and neq.lpl is None and "sinex" in neq.metadata), "too old")
                 digests = {
                     k: np.array(v, np.int64) for k, v in record.get("eliminated", {}).items()
                 }

@@ -23,6 +23,7 @@ class PartialSum:
     skipped: dict[int, str] = field(default_factory=dict)
     eliminated: EliminatedBlocks = field(default_factory=EliminatedBlocks)
     warnings: tuple[str, ...] = ()  # which the caller gives, since a worker's are not seen
+    apart: bool = False  # whether each arc keeps its name, and so its matrix
 
     def __sizeof__(self) -> int:
         """Dask goes by this in moving and spilling results."""
@@ -39,10 +40,12 @@ def add_parts(a: PartialSum, b: PartialSum) -> PartialSum:
     if a.equations is not None and b.equations is not None:
         try:
             with gathering_warnings() as messages:
-                equations = stack([a.equations, b.equations], names=["arcs", "arcs"])
+                equations = stack(
+                    [a.equations, b.equations], names=None if a.apart else ["arcs", "arcs"]
+                )
         except BlocknormError as error:
             raise prefixed(error, f"{b.describe()} does not fit {a.describe()}") from None
         inputs = f"adding {a.describe()} (input 0) and {b.describe()} (input 1)"
         warnings += tuple(f"{inputs}: {message}" for message in messages)
     notes = a.checksums | b.checksums, a.skipped | b.skipped, a.eliminated + b.eliminated, warnings
-    return PartialSum(equations, filled[0].first, filled[-1].last, *notes)
+    return PartialSum(equations, filled[0].first, filled[-1].last, *notes, filled[0].apart)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from blocknorm.adjust.variance_components import estimate_variances
 from blocknorm.arcs.arc import Arc, Source
 from blocknorm.arcs.folder import Folder
 from blocknorm.arcs.partial_sum import PartialSum
@@ -24,7 +25,7 @@ from blocknorm.errors import (
     warn,
 )
 from blocknorm.files import PathLike
-from blocknorm.model.equations import system_of
+from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.steps import Solve, describe
 from blocknorm.solution.schedule import solve
@@ -46,6 +47,8 @@ def solve_arcs(
     folder: PathLike | None = None,
     skip_bad: bool = False,
     progress: Callable[[int, int], object] | None = None,
+    constrain: Callable[[NormalEquations], NormalEquations] | None = None,
+    variances: bool = False,
 ) -> SharedSolution:
     """Solve many arcs for the parameters that they share.
 
@@ -76,6 +79,11 @@ def solve_arcs(
     progress : callable, optional
         A function that is called in this process as `progress(done, total)`, with numbers of arcs,
         at the start and after each arc.
+    constrain : callable, optional
+        A function that takes the sum and returns it with constraints added, such as a datum.
+    variances : bool
+        Whether to estimate a variance factor for each arc, as `estimate_variances` does, and weight
+        the arcs with them. This process then holds the reduced equations of all arcs.
 
     Returns
     -------
@@ -97,7 +105,7 @@ def solve_arcs(
         If the folder cannot be written.
     BlocknormError
         Any error of `load` or `reduce` for the first bad arc, with the arc's name in the message,
-        and any error of `stack` or `solve` for the sum.
+        and any error of `stack`, `solve` or `estimate_variances` for the sum.
 
     Warns
     -----
@@ -109,9 +117,14 @@ def solve_arcs(
     check_installed(last.backend)
     if progress is not None and not callable(progress):
         raise InputTypeError(f"progress must be a function of (done, total), not {progress!r}")
+    if constrain is not None and not callable(constrain):
+        raise InputTypeError(f"constrain must be a function of equations, not {constrain!r}")
     steps = Plan(*(step for step in plan.steps if step is not last))
     kept = None if folder is None else _folder(folder, steps, sources)
-    arcs = [Arc(k, source, steps, kept, bool(skip_bad)) for k, source in enumerate(sources)]
+    arcs = [
+        Arc(k, source, steps, kept, bool(skip_bad), bool(variances))
+        for k, source in enumerate(sources)
+    ]
 
     total = sum_arcs(arcs, executor, progress or (lambda done, total: None))
     reasons = "".join(f"\n  {reason}" for reason in list(total.skipped.values())[:5])
@@ -128,7 +141,13 @@ def solve_arcs(
             f"the plan eliminates the shared group {name!r}, so each arc has its own. If that is "
             "meant, make the group with local=True"
         )
-    return SharedSolution(solve(total.equations, Plan(last)), plan, arcs, total)
+    neq = constrain(total.equations) if constrain else total.equations
+    if not variances:
+        return SharedSolution(solve(neq, Plan(last)), plan, arcs, total, {})
+    names = {k: arcs[k].name for k in sorted(total.checksums)}
+    found = estimate_variances(neq, Plan(last), names=names.values())
+    factors = {k: found.factors[name] for k, name in names.items()}
+    return SharedSolution(found.solution, plan, arcs, total, factors)
 
 
 class SharedSolution(Solution):
@@ -141,13 +160,21 @@ class SharedSolution(Solution):
     ----------
     skipped : dict of int to str
         For the index of each arc that was left out, a message with its name and its error.
+    variance_factors : dict of int to float
+        For the index of each arc, the factor on its variances, if these were estimated.
     """
 
     def __init__(
-        self, shared: Solution, plan: Plan, arcs: Sequence[Arc], total: PartialSum
+        self,
+        shared: Solution,
+        plan: Plan,
+        arcs: Sequence[Arc],
+        total: PartialSum,
+        factors: dict[int, float],
     ) -> None:
         super().__init__(replace(fit_of(shared), plan=plan))
         self._arcs, self._checksums, self.skipped = arcs, total.checksums, total.skipped
+        self.variance_factors = factors
 
     def __repr__(self) -> str:
         return (
@@ -188,7 +215,8 @@ class SharedSolution(Solution):
             raise OutOfRangeError(f"there is no arc {index} among {len(self._arcs)}") from None
         if arc.index in self.skipped:
             raise InputError(f"that arc was left out: {self.skipped[arc.index]}")
-        return Solution(arc.recover(self._checksums[arc.index], self._fit))
+        weight = 1 / self.variance_factors.get(arc.index, 1.0)
+        return Solution(arc.recover(self._checksums[arc.index], self._fit, weight))
 
 
 def _checked(sources: Iterable[Source]) -> list[Source]:

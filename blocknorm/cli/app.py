@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import blocknorm as bn
+from blocknorm.cli.combine import combine
 from blocknorm.cli.compare import compare
 from blocknorm.cli.convert import convert
 from blocknorm.cli.explain import explain
@@ -24,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # plain help, since importing Rich would double its time
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in compare, solve, explain, simulate, convert, stack, reduce, orbit:
+for command in compare, solve, explain, simulate, convert, stack, reduce, combine, orbit:
     app.command()(reporting(command))
 
 

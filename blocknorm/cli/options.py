@@ -31,3 +31,27 @@ Matrix = Annotated[
 ]
 Constraints = Annotated[bool, Option(help="SINEX: keep the file's a priori constraints.")]
 Rhs = Annotated[Path | None, Option(help="Matrix Market: the right-hand side to read.")]
+Solutions = Annotated[
+    list[Path] | None,
+    Option("--output", "-o", help="Write the solution: .csv, .json or .snx. May be repeated."),
+]
+DatumSorts = Annotated[
+    str | None,
+    Option(metavar="LIST", help="Exact minimum constraints: any of translation,rotation,scale."),
+]
+DatumStations = Annotated[
+    str | None,
+    Option(metavar="LIST", help="Their stations: codes or patterns, ^CODE to leave out, or @FILE."),
+]
+Reference = Annotated[
+    Path | None, Option(help="A SINEX file to which they refer, in place of the a priori values.")
+]
+
+
+def listed(text: str | None) -> str | None:
+    """The text, or for @FILE that file's."""
+    if text is None or not text.startswith("@"):
+        return text
+    from blocknorm.files import read_text
+
+    return re.sub(r"#.*", "", read_text(text[1:]))

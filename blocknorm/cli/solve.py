@@ -1,5 +1,6 @@
 """The `solve` command."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,20 @@ from typer import Argument, Option
 
 import blocknorm as bn
 from blocknorm.cli.messages import print_json, progress_line, remark
-from blocknorm.cli.options import AsJson, Constraints, Matrix, MemoryLimit, PlanText, Refine, Rhs
+from blocknorm.cli.options import (
+    AsJson,
+    Constraints,
+    DatumSorts,
+    DatumStations,
+    Matrix,
+    MemoryLimit,
+    PlanText,
+    Reference,
+    Refine,
+    Rhs,
+    Solutions,
+    listed,
+)
 from blocknorm.cli.outputs import check_outputs, check_suffix, write_all
 from blocknorm.cli.workers import workers
 
@@ -30,10 +44,13 @@ def solve(
         Path | None, Option(help="Arcs: keep them here when reduced, to resume from.")
     ] = None,
     skip_bad: Annotated[bool, Option("--skip-bad", help="Arcs: leave out bad ones.")] = False,
-    output: Annotated[
-        list[Path] | None,
-        Option("--output", "-o", help="Write the solution: .csv, .json or .snx. May be repeated."),
-    ] = None,
+    variances: Annotated[
+        bool, Option("--variances", help="Arcs: estimate a variance factor for each.")
+    ] = False,
+    datum: DatumSorts = None,
+    datum_stations: DatumStations = None,
+    reference: Reference = None,
+    output: Solutions = None,
     states: Annotated[
         bool, Option("--states", help="CSV and JSON: also list the states of chains.")
     ] = False,
@@ -47,13 +64,14 @@ def solve(
     from blocknorm.formats.dispatch import suffixes
 
     output = output or []
-    check_outputs(output, [*files, rhs])
+    check_outputs(output, [*files, rhs, reference])
     for path in output:
         check_suffix(path, suffixes(solution=True))
 
+    constrain = _datum(datum, listed(datum_stations), reference)
     reading: dict[str, Any] = {"matrix": matrix, "constraints": constraints, "rhs": rhs}
-    if len(files) == 1 and not (jobs or scheduler or folder or skip_bad):
-        neq = bn.load(files[0], **reading)
+    if len(files) == 1 and not (jobs or scheduler or folder or skip_bad or variances):
+        neq = constrain(bn.load(files[0], **reading))
         solution = bn.solve(neq, plan, refine=refine, sigma0=sigma0, memory_limit=memory_limit)
     elif refine or memory_limit or rhs or sigma0 is not None:
         raise bn.InputError(
@@ -69,6 +87,8 @@ def solve(
                 folder=folder,
                 skip_bad=skip_bad,
                 progress=lambda done, total: show(f"{done} of {total} arcs"),
+                constrain=constrain,
+                variances=variances,
             )
         if not solution.groups:
             remark("warning: the arcs share no parameters; solve a file by itself for its own")
@@ -77,10 +97,26 @@ def solve(
         bn.save(solution, path, states=states and ".snx" not in path.name.lower()[-7:])
 
     write_all(dict.fromkeys(output, save))
+    factors = getattr(solution, "variance_factors", {}).items()
+    inputs = [{"name": str(files[k]), "variance_factor": factor} for k, factor in factors]
     if as_json:
-        print_json(document(solution, states=states))
+        print_json(document(solution, states=states) | ({"inputs": inputs} if inputs else {}))
     else:
         typer.echo(solution)
+        for k, factor in factors:
+            typer.echo(f"variance factor of {files[k]}: {factor:.4g}")
+
+
+def _datum(
+    sorts: str | None, stations: str | None, reference: Path | None
+) -> Callable[["bn.NormalEquations"], "bn.NormalEquations"]:
+    if sorts is stations is reference is None:
+        return lambda neq: neq
+    from blocknorm.frames.datum import Datum
+
+    return Datum.of(
+        "translation,rotation" if sorts is None else sorts, stations, reference
+    ).added_to
 
 
 def _source(file: Path, reading: dict[str, Any]) -> Any:

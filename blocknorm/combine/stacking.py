@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import operator
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -48,6 +49,9 @@ def stack(
     groups never merge: where their names clash, each gets the number of its input, as in
     `ambiguity_0` and `ambiguity_1`.
 
+    A solution that was read with its covariance matrix counts as observations of its parameters. So
+    a stack of solutions has residuals, and a sigma0 that tells how well they agree.
+
     Parameters
     ----------
     equations : sequence of NormalEquations
@@ -80,7 +84,7 @@ def stack(
     -----
     BlocknormWarning
         If a group has no a priori values in one input and nonzero ones in another. The missing
-        values count as zeros.
+        values count as zeros. Also if only some inputs have statistics, so that sigma0 is unknown.
     """
     if not isinstance(equations, Iterable):
         raise InputTypeError(f"stack takes a list of NormalEquations, not {equations!r}")
@@ -95,6 +99,7 @@ def stack(
     layout, group_maps = _joint_layout(layouts, timeless)
     scattered = _scattered(layouts, layout)
     _warn_of_two_names(layouts, layout)
+    _warn_without_statistics(systems)
 
     apriori, numbers = layout.apriori(), itertools.count()
     contributions, orders = [], []
@@ -109,7 +114,8 @@ def stack(
         renamed = _names(system, name, numbers)
         for each in shifted(system, step):
             each = weighted(mapping.contribution(each), factors[k])
-            contributions.append(replace(each, name=renamed.get(each.name, each.name)))
+            facts = each.facts._replace(published=None) if len(systems) > 1 else each.facts
+            contributions.append(replace(each, name=renamed.get(each.name, each.name), facts=facts))
         orders.append(mapping.order(system.order))
     parts, order = _compact(layout, contributions), complete_order(layout, orders)
     metadata = union([each.metadata for each in equations])
@@ -134,6 +140,16 @@ def _warn_of_two_names(layouts: Sequence[Layout], joint: Layout) -> None:
         warn(
             "some inputs have the group 'ut' and others 'ut1', which stay separate parameters. If "
             "they are one quantity, give them one name and one label, as by the type in the files"
+        )
+
+
+def _warn_without_statistics(systems: Sequence[System]) -> None:
+    known = [each.lpl is not None and each.count is not None for each in systems]
+    observed = (not all(c.constraint for c in each.contributions) for each in systems)
+    if not all(known) and any(map(operator.and_, known, observed)):
+        warn(
+            f"input {known.index(False)} lacks l'Pl or its number of observations, which others "
+            "have. So sigma0 of the stack is unknown, and standard deviations are scaled by 1"
         )
 
 

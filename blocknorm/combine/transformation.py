@@ -22,7 +22,7 @@ from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group, spread_over
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, complete_order
-from blocknorm.model.rows import Columns, make_rows
+from blocknorm.model.rows import Columns, Rows, make_rows
 from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import to_sparse
 from blocknorm.model.tiling import cut_sparse
@@ -173,17 +173,22 @@ class _Substitution:
         old, new, rest = self.mapping.old, self.mapping.new, self.mapping.contribution(each)
         tiles = [t for t in each.tiles if self.g in (t.a, t.b)]
         if each.rows is not None and rest.rows is not None:
-            own = [c for columns in each.rows.columns for c in self._columns(columns)]
-            rows = rest.rows._replace(columns=(*rest.rows.columns, *own))
-            return (
-                reassembled(new, rest, voided(each.rows, rows, (old, new), self.T)) if own else rest
-            )
+            rows = self._rows(each.rows, rest.rows)
+            if len(rows.columns) == len(rest.rows.columns):
+                return rest
+            return reassembled(new, rest, voided(each.rows, rows, (old, new), self.T))
+        if each.estimates is not None and rest.estimates is not None:
+            rest = replace(rest, estimates=self._rows(each.estimates, rest.estimates))
         T = _packed(self.T)
         N = sp.coo_array(T.T @ _packed(to_sparse(old, tiles).tocsr()) @ T)
         N = sp.coo_array(N / 2 + N.T / 2)
         b, diagonal = (spread(each.index, v, old.length) for v in (each.rhs, each.diagonal))
         rest = replace(rest, tiles=(*rest.tiles, *cut_sparse(new, N)))
         return with_vectors(rest, T.T @ b, np.maximum((T * T).T @ diagonal, N.diagonal()))
+
+    def _rows(self, old: Rows, mapped: Rows) -> Rows:
+        own = [c for columns in old.columns for c in self._columns(columns)]
+        return mapped._replace(columns=(*mapped.columns, *own))
 
     def _columns(self, columns: Columns) -> Iterator[Columns]:
         g, index, values = columns

@@ -45,6 +45,7 @@ _SINCE_2 = {
     "withdrawn",
     "invented",
     "facts",
+    "estimates",
     "border",
     "exact",
 }  # keys that may be absent
@@ -202,6 +203,8 @@ class _Encoder:
             "constraint": bool(each.constraint),
             "rows": None if each.rows is None else self.rows(each.rows),
         }
+        if each.estimates is not None:
+            record["estimates"] = self.rows(each.estimates)
         if each.facts in (OBSERVED, CONSTRAINED):
             return record
         return record | {"facts": facts_record(each.facts, self.array)}
@@ -302,6 +305,7 @@ class _Decoder:
             eliminated=checks.natural(record["eliminated"], "eliminated"),
             facts=facts,
             rows=None if rows is None else self.rows(rows),
+            estimates=self.rows(record["estimates"]) if "estimates" in record else None,
         )
 
     def tiles(self, record: Record) -> Tiles:

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,39 +16,49 @@ from blocknorm.files import PathLike, writing
 if TYPE_CHECKING:
     from blocknorm.solution.solution import Solution
 
+Columns = Mapping[str, Any]
 _FORMULA = tuple("=+-@＝＋－＠")  # what makes a spreadsheet run a cell
 
 
 def document(solution: Solution, *, states: bool = False) -> dict[str, Any]:
     """`sigma0`, `dof` and `parameters` as JSON values, with None for what is unknown."""
-    columns = _columns(solution, states)
-    rows = zip(*columns.values(), strict=True)
-    parameters = [dict(zip(columns, row, strict=True)) for row in rows]
+    parameters = records(_columns(solution, states))
     return {"sigma0": _value(solution.sigma0), "dof": solution.dof, "parameters": parameters}
 
 
+def records(columns: Columns) -> list[dict[str, Any]]:
+    """The rows of a table as JSON objects."""
+    rows = zip(*(map(_value, each) for each in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def write_json(solution: Solution, path: PathLike, *, states: bool = False) -> None:
-    content = json.dumps(document(solution, states=states), allow_nan=False) + "\n"
+    write_document(document(solution, states=states), path)
+
+
+def write_document(content: dict[str, Any], path: PathLike) -> None:
     with writing(path) as file:
-        file.write(content.encode())
+        file.write(f"{json.dumps(content, allow_nan=False)}\n".encode())
 
 
 def write_csv(solution: Solution, path: PathLike, *, states: bool = False) -> None:
-    columns, table = _columns(solution, states), io.StringIO()
+    write_table(_columns(solution, states), path)
+
+
+def write_table(columns: Columns, path: PathLike) -> None:
     # Quoted, so that a spreadsheet that splits at semicolons finds no formula within a label.
-    writer = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC)
+    writer = csv.writer(table := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(columns)
-    writer.writerows(zip(*(map(safe_cell, each) for each in columns.values()), strict=True))
+    writer.writerows(map(safe_cell, row.values()) for row in records(columns))
     with writing(path) as file:
         file.write(table.getvalue().encode(errors="backslashreplace"))
 
 
-def _columns(solution: Solution, states: bool) -> dict[str, list[Any]]:
+def _columns(solution: Solution, states: bool) -> Columns:
     from blocknorm.solution.columns import parameter_columns
     from blocknorm.solution.solution import fit_of
 
-    columns = parameter_columns(fit_of(solution), states=True) if states else solution.columns()
-    return {name: list(map(_value, column)) for name, column in columns.items()}
+    return parameter_columns(fit_of(solution), states=True) if states else solution.columns()
 
 
 def _value(value: Any) -> Any:

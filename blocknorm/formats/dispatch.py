@@ -35,7 +35,7 @@ class _Job(NamedTuple):
 
 _READERS = {
     "bneq": _Job("bneq.read", magic=b"\x89BNEQ"),
-    "sinex": _Job("sinex.reading.read", ("matrix", "constraints")),
+    "sinex": _Job("sinex.reading.read", ("matrix", "constraints", "freeing")),
     "groops": _Job("groops.reading.read"),
     "binary groops": _Job("groops.reading.read_binary", magic=b"B\6\0\0\0\0\0\0\0matrix"),
     "mtx": _Job("matrix_market.read", ("rhs",)),
@@ -108,6 +108,11 @@ def load(
     _check_paths(path, rhs)
     if matrix not in (None, "normal", "covariance", "diagonal"):
         raise InputError(f"matrix must be 'normal', 'covariance' or 'diagonal', not {matrix!r}")
+    return read(path, matrix=matrix, constraints=None if constraints else False, rhs=rhs)
+
+
+def read(path: PathLike, *, freeing: bool = False, **options: Any) -> NormalEquations:
+    """With `freeing`, a SINEX solution loses its constraints where its file allows that."""
     data = read_bytes(path)
     binary = (name for name, job in _READERS.items() if job.magic and data.startswith(job.magic))
     if (format := next(binary, None)) is None:
@@ -119,10 +124,10 @@ def load(
             f"{path}, line 1: this is not how a .bneq, SINEX, Matrix Market or GROOPS file "
             f"starts: {data[:20]!r}"
         )
-    options = {"matrix": matrix, "constraints": None if constraints else False, "rhs": rhs}
-    read = _READERS[format].bound(f"{path}, which is {format}", **options)
+    options["freeing"] = (freeing and format == "sinex") or None
+    reader = _READERS[format].bound(f"{path}, which is {format}", **options)
     try:
-        return read(data, path) if _READERS[format].magic else read(Text(path, data))
+        return reader(data, path) if _READERS[format].magic else reader(Text(path, data))
     except InputError as error:  # the model refuses the numbers, as when they overflow
         raise FormatError(f"{path}: {error}") from error
 

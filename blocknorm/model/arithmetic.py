@@ -82,6 +82,8 @@ def _shifted(layout: Layout, each: Contribution, d: Floats) -> Contribution:
         rows = rows._replace(misclosure=-rows.misfit(layout, d))
         b, lpl, inside = np.zeros(layout.length), rows.lpl, rows.inside()
         inside.add_transposed(layout, inside.misclosure.reshape(-1, 1), b[:, None])
+    if (estimates := each.estimates) is not None:
+        each = replace(each, estimates=estimates._replace(misclosure=-estimates.misfit(layout, d)))
     diagonal = spread(each.index, each.diagonal, layout.length)
     return with_vectors(replace(each, lpl=lpl, facts=facts, rows=rows), b, diagonal)
 
@@ -125,6 +127,7 @@ def summed(layout: Layout, parts: Sequence[Contribution]) -> Contribution:
         eliminated=total.eliminated,
         facts=total.facts,
         rows=None,
+        estimates=None,
     )
     return with_vectors(each, total.rhs, total.diagonal)
 

@@ -84,17 +84,17 @@ class NormalEquations:
     @property
     def count(self) -> int | None:
         """The number of scalar observations, constraints included, or None if it is unknown."""
-        return self._system.count
+        return self._system.as_stated().count
 
     @property
     def eliminated(self) -> int:
         """The number of unknowns that were reduced out, and still count against the redundancy."""
-        return self._system.eliminated
+        return self._system.as_stated().eliminated
 
     @property
     def lpl(self) -> float | None:
         """The weighted sum of the squared misclosures, l'Pl, or None if it is unknown."""
-        return self._system.lpl
+        return self._system.as_stated().lpl
 
     @property
     def names(self) -> tuple[str, ...]:

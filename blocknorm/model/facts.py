@@ -21,6 +21,19 @@ class Role(Enum):
     MIXED = "mixed"  # both, and they can no longer be told apart
 
 
+class Published(NamedTuple):
+    """What the file of a solution says it was made from, beyond the values that it lists."""
+
+    observations: int | None  # None if unknown
+    eliminated: int
+
+    @staticmethod
+    def sum(parts: Sequence[Published]) -> Published:
+        counts = [each.observations for each in parts if each.observations is not None]
+        known = len(counts) == len(parts)
+        return Published(sum(counts) if known else None, sum(each.eliminated for each in parts))
+
+
 class Facts(NamedTuple):
     role: Role
     # The sizes of the terms that have cancelled in l'Pl. Its rounding error is relative to these.
@@ -28,15 +41,20 @@ class Facts(NamedTuple):
     # False if another program reduced the equations and did not say how much cancelled in N.
     unreduced_known: bool
     origins: tuple[Origin, ...]
+    # A published solution counts as observations of its parameters. But until it is stacked with
+    # others, it shows its file's counts and no l'Pl: see `System.as_stated`.
+    published: Published | None
 
     @staticmethod
     def sum(parts: Sequence[Facts]) -> Facts:
         roles = {each.role for each in parts} or {Role.OBSERVATIONS}
+        published = [each.published for each in parts if each.published is not None]
         return Facts(
             role=roles.pop() if len(roles) == 1 else Role.MIXED,
             cancelled=math.fsum(each.cancelled for each in parts),
             unreduced_known=all(each.unreduced_known for each in parts),
             origins=tuple(origin for each in parts for origin in each.origins),
+            published=Published.sum(published) if published else None,
         )
 
     def scaled(self, weight: float) -> Facts:
@@ -45,6 +63,7 @@ class Facts(NamedTuple):
             cancelled=self.cancelled * weight,
             unreduced_known=self.unreduced_known,
             origins=tuple(replace(each, weight=each.weight * weight) for each in self.origins),
+            published=self.published,
         )
 
     def selected(self, follow: Callable[[Origin], Origin]) -> Facts:
@@ -54,6 +73,7 @@ class Facts(NamedTuple):
             cancelled=self.cancelled,
             unreduced_known=self.unreduced_known,
             origins=tuple(map(follow, self.origins)),
+            published=self.published,
         )
 
     def eliminated(self, cancelled: float, origins: Sequence[Origin]) -> Facts:
@@ -63,8 +83,9 @@ class Facts(NamedTuple):
             cancelled=self.cancelled + cancelled,
             unreduced_known=self.unreduced_known,
             origins=tuple(origins),
+            published=self.published,
         )
 
 
-OBSERVED = Facts(Role.OBSERVATIONS, 0.0, True, ())
-CONSTRAINED = Facts(Role.CONSTRAINT, 0.0, True, ())
+OBSERVED = Facts(Role.OBSERVATIONS, 0.0, True, (), None)
+CONSTRAINED = Facts(Role.CONSTRAINT, 0.0, True, (), None)

@@ -16,7 +16,7 @@ from blocknorm.model.chain import Chain, relinked
 from blocknorm.model.groups import Group, Invented, derived
 from blocknorm.model.layout import Layout
 from blocknorm.model.provenance import Origin
-from blocknorm.model.rows import Columns
+from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles
 from blocknorm.model.tiling import gathered, split
@@ -102,15 +102,7 @@ class ParameterMap:
 
     def contribution(self, each: Contribution) -> Contribution:
         index, factors = self.positions[each.index], self.factors[each.index]
-        kept, rows = index >= 0, each.rows
-        if rows is not None:
-            columns = [c for c in rows.columns if self.targets[c.group] >= 0]
-            mapped = rows._replace(columns=tuple(map(self._columns, self._redirected(columns))))
-            rows = (
-                mapped
-                if rows.exact is None
-                else voided(rows, mapped, (self.old, self.new), self.matrix)
-            )
+        kept = index >= 0
         tiles = [t for t in each.tiles if self.targets[t.a] >= 0 and self.targets[t.b] >= 0]
         return replace(
             each,
@@ -118,7 +110,8 @@ class ParameterMap:
             index=index[kept],
             rhs=(each.rhs * factors)[kept],
             diagonal=(each.diagonal * factors**2)[kept],
-            rows=rows,
+            rows=self._rows(each.rows),
+            estimates=self._rows(each.estimates),
             facts=each.facts.selected(self.origin),
         )
 
@@ -155,6 +148,13 @@ class ParameterMap:
             if group_map.parts is not None:
                 values = _scattered(values, group_map.parts, self.new.sizes[h])
         return blocks, np.moveaxis(values, -1, axis)
+
+    def _rows(self, rows: Rows | None) -> Rows | None:
+        if rows is None:
+            return None
+        columns = [c for c in rows.columns if self.targets[c.group] >= 0]
+        new = rows._replace(columns=tuple(map(self._columns, self._redirected(columns))))
+        return new if rows.exact is None else voided(rows, new, (self.old, self.new), self.matrix)
 
     def _redirected(self, columns: list[Columns]) -> list[Columns]:
         """In a network, an end that is dropped becomes a zero on the other end.

@@ -38,6 +38,8 @@ class Contribution:
     eliminated: int = 0  # unknowns that were reduced out, and still count against the redundancy
     facts: Facts = OBSERVED
     rows: Rows | None = None
+    # The values of a published solution, for its residuals. Their weights are in the tiles alone.
+    estimates: Rows | None = None
 
     @property
     def constraint(self) -> bool:
@@ -52,9 +54,21 @@ class Contribution:
     def title(self) -> str:
         return "an unnamed part" if self.name is None else repr(self.name)
 
+    def as_stated(self) -> Contribution:
+        if (stated := self.facts.published) is None:
+            return self
+        known = self.count is not None and stated.observations is not None
+        return replace(
+            self,
+            lpl=None,
+            count=(self.count or 0) + (stated.observations or 0) if known else None,
+            eliminated=self.eliminated + stated.eliminated,
+            facts=self.facts._replace(published=None),
+        )
+
     def without_rows(self) -> Contribution:
         """Those of a border stay, since nothing else holds what they say."""
-        return self if self.bordered else replace(self, rows=None)
+        return self if self.bordered else replace(self, rows=None, estimates=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +122,12 @@ class System:
             raise InputError(f"the normal equations overflow at {place}: choose other units")
         contributions = self.contributions + contributions
         return replace(self, contributions=contributions, rhs=rhs, diagonal=diagonal)
+
+    def as_stated(self) -> System:
+        """As users see it: a published solution, until stacked, has its file's statistics."""
+        if all(each.facts.published is None for each in self.contributions):
+            return self
+        return replace(self, contributions=tuple(c.as_stated() for c in self.contributions))
 
     @property
     def tiles(self) -> list[Tiles]:

@@ -324,7 +324,8 @@ class Solution:
         numpy.ndarray
             The residuals, in the shape and unit of the misclosure. Batches that share the name are
             joined along the first axis in the order of their addition, or flattened and joined if
-            their other axes differ.
+            their other axes differ. A solution from a SINEX file has one for each of its
+            parameters, in the file's order.
 
         Raises
         ------
@@ -332,6 +333,11 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
+        own = [each.estimates for each in self._fit.system.contributions if each.name == name]
+        if own and all(own):
+            return np.concatenate(
+                [e.misfit(self._layout, self._fit.x) for e in own if e], axis=None
+            )
         return self._per_batch(name, "a residual", Batch.residuals)
 
     @memory_errors

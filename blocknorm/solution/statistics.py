@@ -30,7 +30,7 @@ class Statistics:
     @staticmethod
     def of(factorization: Factorization, x: Floats) -> Statistics:
         x = np.ascontiguousarray(x)
-        system = factorization.system
+        system = factorization.system.as_stated()
         dof, lpl = _dof(system, factorization.untouched), system.lpl
         if lpl is None:
             return Statistics(system, x, dof, math.nan, 0.0)
@@ -43,7 +43,10 @@ class Statistics:
     def of_bordered(bordered: Bordered) -> Statistics:
         """There v'Pv is l'Pl - b'x - c'm, with the multipliers m."""
         prepared, functions, y = bordered.prepared, bordered.functions, bordered.y
-        dof, inner = _dof(prepared.system, bordered.inner.untouched), prepared.inner
+        dof, inner = (
+            _dof(prepared.system.as_stated(), bordered.inner.untouched),
+            prepared.inner.as_stated(),
+        )
         dof = None if dof is None else dof - prepared.repeated
         if (lpl := inner.lpl) is None:
             return Statistics(prepared.inside, bordered.x, dof, math.nan, 0.0)
@@ -68,6 +71,12 @@ class Statistics:
         if not math.isnan(squares) and any(each.rows is not None for each in parts):
             squares, rounding = squares_at(self.system.layout, parts, self.x)
             squares += self.border
+        if (
+            squares < 1000 * rounding
+            and all(c.estimates or c.constraint for c in parts)
+            and not self.has_rows
+        ):
+            return math.nan  # copies of one solution tell no scatter
         if squares < 1000 * rounding and self.dof:
             warn(
                 "v'Pv has cancelled out of l'Pl, so sigma0 has few digits or none: "

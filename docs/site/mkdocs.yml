@@ -20,6 +20,7 @@ nav:
       - comparing.md
       - networks.md
       - combining.md
+      - frames.md
       - formats.md
       - orbits.md
       - scaling.md
@@ -37,6 +38,7 @@ nav:
       - reference/solving.md
       - reference/combining.md
       - reference/networks.md
+      - reference/frames.md
       - reference/files.md
       - reference/streams-and-many-arcs.md
       - reference/orbits.md

@@ -93,7 +93,7 @@ def test_edited_numbers_void_the_notes(tmp_path):
 def test_what_has_cancelled_in_lpl_is_remembered(through):
     far = bn.reduce(with_clocks(1, apriori=1e8), "eliminate clock").equations
     near = bn.reduce(with_clocks(0), "eliminate clock").equations
-    with pytest.warns(bn.BlocknormWarning, match="v'Pv has cancelled|an l'Pl of 0 is impossible"):
+    with pytest.warns(bn.BlocknormWarning, match="v'Pv has cancelled|l'Pl"):
         moved = through(bn.set_apriori(far, "x", 0.0))
         str(bn.solve(bn.stack([near, moved])).sigma0)
 

@@ -73,7 +73,9 @@ class PartialElimination:
         sums = np.array([each.values.sum() for each in system.tiles])
         numbers = self._tape.remaining, system.rhs, system.diagonal, sums, apriori
         numbers += (np.array(border_sums(system)),) * system.bordered  # type: ignore[assignment]
-        key = _digest((system.lpl, *layout.numbers), *numbers, *map(layout.links, layout.chains))
+        key = _digest(
+            (system.as_stated().lpl, *layout.numbers), *numbers, *map(layout.links, layout.chains)
+        )
         groups = self.layout.groups
         times = (each.times.view(np.int64) for each in groups if each.times is not None)
         identity = _digest([(each.labels, each.components, each.units) for each in groups], *times)

@@ -26,6 +26,7 @@ _MARK = "BLOCKNORM_FACTS"
 
 def write_facts(system: System, listed: FileOrder, normals: Normals, comment: str) -> Iterable[str]:
     """The lines; none if a reader would assume the same without them."""
+    system = system.as_stated()
     layout, diagonal = system.layout, normals.N.diagonal()
     row = np.full(layout.length, -1)  # in the file; a chain's states have none
     row[layout.unknowns()[listed.order]] = np.arange(len(diagonal))

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocknorm.arguments import checks
 from blocknorm.formats.common.group_records import require
-from blocknorm.model.facts import Facts, Role
+from blocknorm.model.facts import Facts, Published, Role
 from blocknorm.model.provenance import Origin
 
 Record = dict[str, Any]
@@ -35,6 +35,7 @@ def facts_record(facts: Facts, store: Callable[[np.ndarray], Any]) -> Record:
         "cancelled": min(float(facts.cancelled), np.finfo(float).max),
         "unreduced_known": facts.unreduced_known,
         "origins": [origin(each) for each in facts.origins],
+        **({"published": facts.published._asdict()} if facts.published else {}),
     }
 
 
@@ -55,4 +56,14 @@ def facts_from(record: Record, fetch: Callable[[Any], np.ndarray], length: int) 
     cancelled = float(record["cancelled"])
     require(0 <= cancelled < math.inf, "the size of what cancelled is negative or not finite")
     origins = tuple(map(origin, record["origins"]))
-    return Facts(Role(record["role"]), cancelled, bool(record["unreduced_known"]), origins)
+    published = None
+    if stated := record.get("published"):
+        count, eliminated = (
+            stated["observations"],
+            checks.natural(stated["eliminated"], "eliminated"),
+        )
+        require(count is None or type(count) is int, "a count is no whole number")
+        published = Published(count, eliminated)
+    return Facts(
+        Role(record["role"]), cancelled, bool(record["unreduced_known"]), origins, published
+    )

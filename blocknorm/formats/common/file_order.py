@@ -17,6 +17,7 @@ from blocknorm.model.border_rows import exact_parts, with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
+from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, diagonal_tiles, tiles_of
 
@@ -94,6 +95,13 @@ class FileOrder(NamedTuple):
         diagonal = np.array(N.diagonal() if diagonal is None else diagonal)
         tiles = tuple(self._tiles(N.tocsr() if sp.issparse(N) else N))
         return Contribution(None, tiles, self.order.copy(), b, diagonal, *statistics)
+
+    def observed(self, x: Floats) -> Rows:
+        """Rows that observe each parameter as x, in the file's order."""
+        n, layout = len(x), self.layout
+        A = sp.csr_array((np.ones(n), self.order, np.arange(n + 1)), (n, layout.length))
+        columns = (Columns(g, None, A[:, layout.span(g)]) for g in range(len(layout.groups)))
+        return Rows(tuple(columns), x[:, None], np.ones((n, 1)), (n,))
 
     def check(self, N: Matrix, b: Floats, where: object) -> None:
         """Refuse a diagonal that no observations can give."""

@@ -32,8 +32,8 @@ def check_contribution(layout: Layout, each: Contribution) -> None:
     require((each.diagonal >= 0).all(), "the diagonal is negative")
     for tiles in each.tiles:
         _check_tiles(layout, tiles)
-    if each.rows is not None:
-        _check_rows(layout, each.rows)
+    for rows in filter(None, (each.rows, each.estimates)):
+        _check_rows(layout, rows)
 
 
 def _within(index: Ints, count: int) -> bool:

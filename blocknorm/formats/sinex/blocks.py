@@ -50,7 +50,7 @@ def split(text: Text) -> tuple[list[str], dict[str, Block]]:
         if re.match(r"-[A-Z]+/", line):
             raise text.error(at, f"{line[:50]} closes a block that was never opened")
         if re.match(r"\+\S", line):
-            block = _block(text, at)
+            block = block_at(text, at)
             if (first := next(block.lines(), None)) and block.name != "FILE/COMMENT":
                 if block.name == "SATELLITE/PHASE_CENTER" and first[1].count(":") == 6:
                     block = block._replace(name="SOLUTION/EPOCHS")  # as GROOPS has titled it
@@ -68,7 +68,7 @@ def _header_fields(line: str) -> list[str]:
     return [line[k + 1 : end].strip() for k, end in pairwise((-1, *_HEADER_GAPS))]
 
 
-def _block(text: Text, title: int) -> Block:
+def block_at(text: Text, title: int) -> Block:
     name, *flags = text.line(title)[1:].upper().split()
     start = text.line_end(title)
     # Only the first letters: ACKNOWLEDGMENTS is spelt in two ways, even within one file.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigvalsh, lapack
 
 from blocknorm.compiled.jit import Floats
-from blocknorm.errors import FormatError, warn
+from blocknorm.errors import FormatError
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.matrix import read_symmetric
 from blocknorm.formats.sinex.parameters import Table
@@ -56,6 +56,9 @@ def read_information(block: Block, table: Table) -> tuple[Floats, Floats | None]
 
 def invert(M: Floats) -> int:
     """Invert in place. Returns 0, or the row from 1 at which M is not positive definite."""
+    if np.count_nonzero(M) == len(M) and (M.diagonal() > 0).all():  # as constraints mostly are
+        np.fill_diagonal(M, 1 / M.diagonal())
+        return 0
     _, failed = lapack.dpotrf(M.T, overwrite_a=True, clean=False)
     if not failed:
         _, failed = lapack.dpotri(M.T, overwrite_c=True)
@@ -70,20 +73,16 @@ def _mirrored(M: Floats) -> Floats:
     return M
 
 
-def without_constraints(N: Floats, constraints: Floats, where: object) -> Floats:
-    """The difference, with a warning if it is indefinite."""
-    free, kept = N - constraints, np.ix_(*[np.flatnonzero(N.diagonal())] * 2)
+def without_constraints(N: Floats, constraints: Floats, where: object) -> tuple[Floats, int]:
+    """The difference, and how many of its eigenvalues are negative beyond rounding."""
+    free, kept = N - constraints, np.flatnonzero(N.diagonal())
     if not np.isfinite(free).all():
         raise FormatError(f"{where}: the inverse of the matrix overflows")
+    if not lapack.dpotrf((free + _ROUNDING * N).T, overwrite_a=True, clean=False)[1]:
+        return free, 0
     try:
         # Against N, an eigenvalue is the share of the information that is left, in any units.
-        shares = eigvalsh(free[kept], N[kept])
+        shares = eigvalsh(free[np.ix_(kept, kept)], N[np.ix_(kept, kept)])
     except np.linalg.LinAlgError:
         raise FormatError(f"{where}: the solution's matrix is not positive definite") from None
-    if negative := np.count_nonzero(shares < -_ROUNDING):
-        warn(
-            f"{where}: removing the constraints leaves {negative} negative "
-            f"eigenvalue{'s' * bool(negative > 1)}, so the file states more constraint than its "
-            "solution holds; the equations cannot be solved as they are"
-        )
-    return free
+    return free, int(np.count_nonzero(shares < -_ROUNDING))

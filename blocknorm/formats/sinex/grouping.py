@@ -133,7 +133,16 @@ def _label(each: Parameter, sources: Mapping[str, str]) -> str:
     if not each.code:
         return each.type
     name = sources.get(each.code.zfill(4), each.code) if each.type[:3] == "RS_" else each.code
-    point, solution = each.point or "A", each.solution or "1"
+    return site_label(name, each.point or "A", each.solution or "1")
+
+
+def site_of(label: str) -> tuple[str, str, str]:
+    """The code, the point and the solution number in a label."""
+    code, point, solution, *_ = *label.split(":", 2), "", ""
+    return code, point or "A", solution or "1"
+
+
+def site_label(name: str, point: str, solution: str) -> str:
     if solution != "1":
         return f"{name}:{point}:{solution}"
     return name if point == "A" else f"{name}:{point}"

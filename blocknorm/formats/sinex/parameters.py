@@ -59,6 +59,8 @@ class Table(NamedTuple):
 
     def find(self, other: Table) -> Ints:
         """Our row for each of the other's, or -1. Blocks need not number parameters alike."""
+        if self.parameters == other.parameters and np.array_equal(self.indices, other.indices):
+            return np.arange(len(self.parameters))
         found = np.full(len(other.parameters), -1)
         # Under the same index, or in the same place among its namesakes; last at any epoch.
         for fields, indexed in ((5, True), (5, False), (4, False)):

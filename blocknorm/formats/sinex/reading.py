@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, warn
+from blocknorm.factorization.semidefinite import any_solution
 from blocknorm.formats.common.fact_comments import with_facts
 from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0
 from blocknorm.formats.common.group_comments import read_groups
@@ -36,7 +37,7 @@ from blocknorm.formats.sinex.statistics import (
     redundancy,
 )
 from blocknorm.model.equations import NormalEquations, equations_of
-from blocknorm.model.facts import OBSERVED, Role
+from blocknorm.model.facts import OBSERVED, Published, Role
 from blocknorm.model.metadata import with_edits
 from blocknorm.model.system import Contribution, System
 
@@ -45,15 +46,18 @@ COVARIANCE, APRIORI_COVARIANCE = "SOLUTION/MATRIX_ESTIMATE", "SOLUTION/MATRIX_AP
 MATRIX, VECTOR = "SOLUTION/NORMAL_EQUATION_MATRIX", "SOLUTION/NORMAL_EQUATION_VECTOR"
 
 
-def read(text: Text, *, matrix: str | None = None, constraints: bool = True) -> NormalEquations:
-    file = _File(text, matrix, constraints)
+def read(
+    text: Text, *, matrix: str | None = None, constraints: bool = True, freeing: bool = False
+) -> NormalEquations:
+    """With `freeing`, a solution loses its constraints only where the file allows that."""
+    file = _File(text, matrix, constraints, freeing)
     with np.errstate(all="ignore"):  # the results are checked for overflow
         parts = file.normals() if file.matrix == "normal" else [file.solution()]
     if not all(np.isfinite(tiles.values).all() for each in parts for tiles in each.tiles):
         raise FormatError(f"{text.path}: the inverse of the matrix overflows")
     metadata = file.metadata()
     if "constraint_code" in metadata["sinex"] and len(parts) == 1:
-        parts = [replace(parts[0], facts=OBSERVED._replace(role=Role.MIXED))]
+        parts = [replace(parts[0], facts=parts[0].facts._replace(role=Role.MIXED))]
     if file.matrix == "normal":
         system, notes = with_facts(text, file.table.block.title, "*", file.listed, parts)
     else:
@@ -64,8 +68,8 @@ def read(text: Text, *, matrix: str | None = None, constraints: bool = True) -> 
 class _File:
     """The blocks of one file, each read when it is first needed."""
 
-    def __init__(self, text: Text, matrix: str | None, constraints: bool) -> None:
-        self.text, self.path, self.constraints = text, text.path, constraints
+    def __init__(self, text: Text, matrix: str | None, constraints: bool, freeing: bool) -> None:
+        self.text, self.path, self.constraints, self.freeing = text, text.path, constraints, freeing
         self.header, self.blocks = split(text)
         self.constraint_code = {"0": 0, "1": 1}.get("".join(self.header[9:10]), 2)
         self.matrix = matrix or self._default_matrix()
@@ -198,14 +202,45 @@ class _File:
             N = sp.diags_array(np.where(sigmas > 0, sigmas**-2.0, 0)).tocsr()
         else:
             N = self._information(self.needed(COVARIANCE))
-        diagonal, b = N.diagonal().copy(), N @ (self.table.values - self.apriori)
+        x: Floats | None = self.table.values - self.apriori
+        diagonal, b = N.diagonal().copy(), N @ x
         if fixed := np.count_nonzero(diagonal == 0):
             warn(f"{self.path}: {fixed} parameters have no variance, and are left untouched")
-        if not self.constraints:
-            N = N.toarray() if sp.issparse(N) else N
-            N = without_constraints(N, self._apriori_information(), self.path)
-        count, eliminated = read_counts(self.stated, len(b) - int(fixed), self.path)
-        return self.listed.contribution(N, b, Statistics(None, count, eliminated), diagonal)
+        rank = touched = len(b) - int(fixed)
+        count, eliminated = read_counts(self.stated, touched, self.path)
+        if not self.constraints or (self.freeing and self._states_constraints()):
+            N, x, rank = self._freed(N.toarray() if sp.issparse(N) else N, b, x, rank)
+        if x is None or not np.isfinite(lpl := float(b @ x)):
+            return self.listed.contribution(N, b, Statistics(None, count, eliminated), diagonal)
+        stated = Published(None if count is None else count - rank, eliminated)
+        return replace(
+            self.listed.contribution(N, b, Statistics(max(lpl, 0.0), rank), diagonal),
+            facts=OBSERVED._replace(published=stated),
+            estimates=self.listed.observed(x) if rank == touched else None,
+        )
+
+    def _freed(
+        self, N: Floats, b: Floats, x: Floats | None, rank: int
+    ) -> tuple[Floats, Floats | None, int]:
+        """N without its constraints, and then one of its solutions and its rank."""
+        free, negative = without_constraints(N, self._apriori_information(), self.path)
+        if not negative:
+            self.constraints = False
+            return free, *any_solution(free, b, N.diagonal())
+        outcome = (
+            "they are kept" if self.constraints else "the equations cannot be solved as they are"
+        )
+        warn(
+            f"{self.path}: removing the constraints leaves {negative} negative "
+            f"eigenvalue{'s' * (negative > 1)}, so the file states more constraint than its "
+            f"solution holds; {outcome}"
+        )
+        return (N, x, rank) if self.constraints else (free, None, 0)
+
+    def _states_constraints(self) -> bool:
+        """Not so in Calc/Solve's dialect, whose covariance holds others than it lists there."""
+        priors = self.priors if calc_solve.MATRIX not in self.blocks else None
+        return priors is not None and (APRIORI_COVARIANCE in self.blocks or any(priors.sigmas > 0))
 
     def _information(self, block: Block) -> Floats:
         N, sigmas = read_information(block, self.table)

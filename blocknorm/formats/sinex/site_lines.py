@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from blocknorm.formats.common.file_order import FileOrder
+from blocknorm.formats.sinex.grouping import site_of
 from blocknorm.formats.sinex.parameters import NO_EPOCH, Parameter, read_epoch, write_epoch
 from blocknorm.formats.sinex.sites import BY_SITE, EPOCHS
 from blocknorm.model.descriptions import code_of
@@ -70,6 +71,16 @@ def data_span(blocks: Mapping[str, list[str]]) -> list[np.datetime64]:
     return [epoch for line in blocks[EPOCHS] for epoch in _span(line)]
 
 
+def stated_spans(described: Mapping[str, Any], labels: Sequence[str]) -> np.ndarray:
+    """For each label, the start and the end of its data; NaT where they are not stated."""
+    spans = np.full((len(labels), 2), "NaT", "M8[s]")
+    for k, (code, *solution) in enumerate(map(site_of, labels)):
+        lines = (line for each in described.get(code, {}).get(EPOCHS, {}).values() for line in each)
+        if epochs := [t for line in lines if [*_solution(line)] == solution for t in _span(line)]:
+            spans[k] = min(epochs), max(epochs)
+    return spans
+
+
 def _sites(listed: FileOrder, parameters: Sequence[Parameter]) -> dict[str, _Site]:
     groups = listed.layout.groups
     labels = [label for g in groups for label in g.labels or [""] * g.count for _ in range(g.size)]
@@ -117,11 +128,18 @@ def _epochs(
     if len(same) == 1:
         return same[0]
     epochs = [epoch for line in same or known for epoch in _span(line)] or times
+    return epochs_line(
+        code, point, number, (same or known)[0][14:15] if known else technique, epochs
+    )
+
+
+def epochs_line(
+    code: str, point: str, number: str, technique: str, epochs: Sequence[np.datetime64]
+) -> str:
     span = [NO_EPOCH] * 3
     if epochs:
         start, end = min(epochs), max(epochs)
         span = [*map(write_epoch, (start, end, start + (end - start) // 2))]
-    technique = (same or known)[0][14:15] if known else technique
     return f" {code:4} {point:>2} {number:>4} {technique:1} {' '.join(span)}"
 
 

@@ -72,14 +72,15 @@ def write_solution(
     if exact := exact_parts(fit.system):
         warn(
             f"{path}: SINEX cannot state the exact conditions of {exact}. The estimates and "
-            "covariances obey them, so the matrix is singular, and gives no normal equations"
+            "covariances obey them, but each variance is raised by a millionth, or the matrix "
+            "would have no inverse"
         )
     if factor == 0:
         raise FormatError(f"cannot write {path}: sigma0 is zero, and so is every covariance")
     names = [group.name for group in listed.layout.groups]
     x = np.concatenate([solution[name].ravel() for name in names])[listed.order]
     sigmas = np.concatenate([solution.std(name).ravel() for name in names])[listed.order]
-    if untouched := np.count_nonzero(np.isnan(x)):
+    if untouched := np.count_nonzero(~(touched := np.isfinite(x))):
         warn(
             f"{path}: {untouched} untouched parameters keep their a priori value, with no variance"
         )
@@ -93,6 +94,8 @@ def write_solution(
         check_dense(len(x), f"cannot write {path}")
         M = solution.covariance(*names)[np.ix_(listed.order, listed.order)]
         np.nan_to_num(M, copy=False)
+    if exact:
+        sigmas = _regularized(M, listed, touched)
     if matrix == "INFO" and recovered:
         _to_information(M, path)
     if matrix == "CORR":
@@ -104,7 +107,7 @@ def write_solution(
     stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
     unknowns = len(x) - int(untouched) + neq.eliminated
     count = None if solution.dof is None else unknowns + solution.dof
-    if math.isfinite(solution.sigma0):
+    if known and fit.apriori_sigma is None:
         stated[statistics.VPV] = solution.vpv
     with writing(path) as file:
         out.begin(file, count, unknowns, stated)
@@ -117,6 +120,17 @@ def write_solution(
             if not pull.any():  # SINEX knows only constraints towards the a priori values
                 write_matrix(file, "MATRIX_APRIORI", triangle, P / factor, "INFO")
         file.write(b"%ENDSNX\n")
+
+
+def _regularized(C: Floats, listed: FileOrder, touched: np.ndarray) -> Floats:
+    """Raise the variances in place, and return their roots. One of zero goes by its group's."""
+    variances = np.maximum(C.diagonal(), 0)
+    group = np.searchsorted(listed.layout.offsets, listed.order, side="right")
+    largest = np.zeros(len(listed.layout.offsets) + 1)
+    np.maximum.at(largest, group, variances)
+    variances += 1e-6 * np.maximum(variances, 1e-6 * largest[group]) * touched
+    np.fill_diagonal(C, variances)
+    return np.sqrt(variances)
 
 
 def _to_information(C: Floats, path: PathLike) -> None:

@@ -1,0 +1,51 @@
+"""The positions and velocities of a reference frame, whose file needs no matrix."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import FormatError
+from blocknorm.files import PathLike
+from blocknorm.formats.common.text import Text
+from blocknorm.formats.sinex.blocks import split
+from blocknorm.formats.sinex.grouping import group_parameters
+from blocknorm.formats.sinex.parameters import read_table
+from blocknorm.formats.sinex.site_lines import stated_spans
+from blocknorm.formats.sinex.sites import read_descriptions
+
+
+class Coordinates(NamedTuple):
+    path: PathLike
+    labels: tuple[str, ...]
+    times: np.ndarray
+    spans: np.ndarray  # of the data; NaT if unknown
+    positions: Floats
+    velocities: Floats  # NaN if unknown
+
+
+def read_coordinates(path: PathLike) -> Coordinates:
+    blocks = split(Text.read(path))[1]
+    if "SOLUTION/ESTIMATE" not in blocks:
+        raise FormatError(f"{path}: the block SOLUTION/ESTIMATE is missing or empty")
+    table = read_table(blocks["SOLUTION/ESTIMATE"])
+    groups = {g.name: g for g in group_parameters(table.parameters, table.values, {}).layout.groups}
+    if (
+        (station := groups.get("station")) is None
+        or station.labels is None
+        or station.apriori is None
+    ):
+        raise FormatError(f"{path}: there is no station with STAX, STAY and STAZ")
+    rates = {}
+    if (velocity := groups.get("velocity")) and velocity.labels and velocity.apriori is not None:
+        rates = dict(zip(velocity.labels, velocity.apriori, strict=True))
+    return Coordinates(
+        path,
+        station.labels,
+        np.full(station.count, "NaT", "M8[s]") if station.times is None else station.times,
+        stated_spans(read_descriptions(blocks)["sites"], station.labels),
+        station.apriori,
+        np.array([rates.get(label, np.full(3, np.nan)) for label in station.labels]),
+    )

@@ -1,0 +1,34 @@
+"""The Helmert transformation, with the signs and units of the IERS Conventions.
+
+X' = X + T + D X + R X        R X = (Ry Z - Rz Y, Rz X - Rx Z, Rx Y - Ry X)
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from blocknorm.compiled.jit import Floats
+
+NAMES = "tx", "ty", "tz", "rx", "ry", "rz", "scale"  # a transformation has the first 0, 3, 6 or 7
+UNITS = "mm", "mm", "mm", "mas", "mas", "mas", "ppb"
+SORTS = {"translation": slice(0, 3), "rotation": slice(3, 6), "scale": slice(6, 7)}
+_MAS = math.radians(1 / 3.6e6)
+_FREE = 1e-8  # of the information on single coordinates
+
+
+def design(positions: Floats) -> Floats:
+    """The metres by which each parameter moves each coordinate."""
+    G = np.empty((len(positions), 3, 7))
+    G[:, :, :3], G[:, :, 6] = 1e-3 * np.eye(3), 1e-9 * positions
+    G[:, :, 3:6] = _MAS * np.cross(np.eye(3), positions[:, None]).mT
+    return G.reshape(-1, 7)
+
+
+def free_motions(N: Floats, unreduced: Floats, G: Floats) -> Floats:
+    """The combinations of the columns of G that N leaves free, as orthonormal columns."""
+    U = scipy.linalg.orth(G, 1e-10)
+    values, vectors = scipy.linalg.eigh(U.T @ N @ U, U.T * unreduced @ U)
+    return np.linalg.qr(U @ vectors[:, values < _FREE])[0].astype(float, copy=False)
