@@ -114,9 +114,14 @@ def _datum(
         return lambda neq: neq
     from blocknorm.frames.datum import Datum
 
-    return Datum.of(
-        "translation,rotation" if sorts is None else sorts, stations, reference
-    ).added_to
+    datum = Datum.of("translation,rotation" if sorts is None else sorts, stations, reference)
+
+    def constrain(neq: "bn.NormalEquations") -> "bn.NormalEquations":
+        if "constraint_code" in neq.metadata.get("sinex", ()):
+            remark("warning: a datum can bend a constrained solution: see --no-constraints")
+        return datum.added_to(neq)
+
+    return constrain
 
 
 def _source(file: Path, reading: dict[str, Any]) -> Any:

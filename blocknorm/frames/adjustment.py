@@ -79,7 +79,12 @@ class Adjustment:
         free = [s for s in helmert.SORTS if s not in own and all(s in i.free_sorts for i in inputs)]
         tied = (datum.sorts or own + free or helmert.SORTS) if datum else ()
         self._datum = datum._replace(sorts=(*tied, *free))
-        self._internal = [k for s in own if s not in tied for k in range(7)[helmert.SORTS[s]]]
+        self._internal = [sort for sort in own if sort not in tied]
+        if forced := [sort for sort in tied if sort not in own + free]:
+            warn(
+                f"the inputs determine the {' and '.join(forced)} themselves, so minimum "
+                "constraints on that can bend the frame: give them more Helmert parameters"
+            )
 
     def solve(self, factors: Mapping[str, float]) -> Solution:
         self._Q: Floats | None = None
@@ -212,11 +217,13 @@ class Adjustment:
     def _constrained(self, neq: NormalEquations) -> NormalEquations:
         segments, short = self.segments, self.short()
         if self._internal:
-            sums = np.ones((1, len(self.inputs)))
-            if self.epoch is not None:
-                t = np.array([each.time - self.epoch for each in self.inputs]).astype(float) / YEAR
-                sums = np.vstack([sums, t - t.mean()]) if np.ptp(t) else sums
-            A = sp.kron(sums, sp.eye_array(self.parameters, format="csr")[self._internal], "csr")
+            own = sp.eye_array(self.parameters, format="csr")
+            A = sp.vstack(
+                [
+                    sp.kron(self._internal_sums(s), own[helmert.SORTS[s]], "csr")
+                    for s in self._internal
+                ]
+            )
             term = neq.group("helmert").design(A)
             neq = constrain_linear(neq, np.zeros(A.shape[0]), term, sigma=0, name="internal")
         if self._datum.sorts:
@@ -236,6 +243,16 @@ class Adjustment:
                 name="short spans",
             )
         return neq
+
+    def _internal_sums(self, sort: str) -> Floats:
+        """Factors for the inputs. One that leaves this sort free has no say, unless all do."""
+        members = np.array([sort not in each.free_sorts for each in self.inputs])
+        members |= not members.any()
+        if self.epoch is None:
+            return 1.0 * members[None]
+        t = np.array([each.time - self.epoch for each in self.inputs]).astype(float) / YEAR
+        spread = members | (np.ptp(t[members]) == 0)
+        return np.array([members, (t - t[spread].mean()) * spread][: 1 + bool(np.ptp(t))], float)
 
     def _descriptions(self) -> dict[str, Any]:
         """Those of the inputs, with the span of each segment's data."""

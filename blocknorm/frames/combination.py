@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from typing import IO, Any
@@ -16,6 +18,7 @@ from blocknorm.compiled.threads import blas_in_one_thread
 from blocknorm.errors import InputError, InputTypeError, gathering_warnings, memory_errors, warn
 from blocknorm.files import PathLike
 from blocknorm.formats.sinex.discontinuities import read_discontinuities
+from blocknorm.formats.sinex.parameters import NO_EPOCH, read_epoch, write_epoch
 from blocknorm.frames.adjustment import LOOSE, Adjustment
 from blocknorm.frames.datum import Datum, Words
 from blocknorm.frames.frame import Frame
@@ -34,7 +37,7 @@ def combine_solutions(
     sources: Iterable[Source],
     *,
     helmert: int = 7,
-    epoch: np.datetime64 | str | None = None,
+    epoch: np.datetime64 | str | float | None = None,
     discontinuities: PathLike | None = None,
     min_span: float | None = None,
     datum: Words | None = None,
@@ -59,9 +62,9 @@ def combine_solutions(
     helmert : int
         The number of parameters for each input: 0, 3 for translations, 6 with rotations, or 7 with
         the scale.
-    epoch : datetime64 or str, optional
-        The date of the frame's positions. With it, velocities are estimated too. Without it, each
-        position holds for the mean time of its inputs.
+    epoch : datetime64 or str or float, optional
+        The time of the frame's positions: a date, a decimal year, or a SINEX epoch. With it,
+        velocities are estimated too. Without it, each position holds for its inputs' mean time.
     discontinuities : str or path, optional
         A file with the block SOLUTION/DISCONTINUITY. A site gets a new position at each break, and
         a new velocity only where the file says so. A site that it does not list, or every site if
@@ -143,9 +146,24 @@ def combine_solutions(
 def _date(epoch: object) -> np.datetime64 | None:
     if epoch is None:
         return None
-    if isinstance(date := times.one(epoch, "epoch"), float):
-        raise InputError(f"epoch must be a date, such as 2020-01-01, not {epoch!r}")
-    return date.astype("M8[s]")
+    date: Any = epoch
+    if isinstance(epoch, str) and re.fullmatch(r"\d\d:\d{3}:\d{5}", epoch):
+        with contextlib.suppress(ValueError):
+            date = read_epoch(epoch) or epoch
+    elif isinstance(epoch, str | float | int) and re.fullmatch(r"\d{4}(\.\d*)?", str(epoch)):
+        year, share = divmod(float(epoch), 1)
+        start, end = (np.datetime64(f"{year + k:04.0f}", "s") for k in (0, 1))
+        date = start + share * (end - start)
+    with contextlib.suppress(InputError):
+        if (
+            isinstance(date := times.one(date, "epoch"), np.datetime64)
+            and write_epoch(date) != NO_EPOCH
+        ):
+            return date.astype("M8[s]")
+    raise InputError(
+        "epoch must be a date from 1951 to 2050, as 2020-07-01, 2020.5 or 20:183:00000, "
+        f"not {epoch!r}"
+    )
 
 
 def _read(

@@ -30,5 +30,7 @@ def design(positions: Floats) -> Floats:
 def free_motions(N: Floats, unreduced: Floats, G: Floats) -> Floats:
     """The combinations of the columns of G that N leaves free, as orthonormal columns."""
     U = scipy.linalg.orth(G, 1e-10)
+    if not U.size:
+        return U
     values, vectors = scipy.linalg.eigh(U.T @ N @ U, U.T * unreduced @ U)
     return np.linalg.qr(U @ vectors[:, values < _FREE])[0].astype(float, copy=False)

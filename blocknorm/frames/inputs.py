@@ -99,10 +99,13 @@ def _prepared(
 
     left, sorts = free(G), set()
     if singular := left.size:
+        # In a small network, turning or scaling about the geocentre is nearly a translation.
+        shifting = free(G[:, :3]).shape[1] == 3
+        about = helmert.design(station.apriori - shifting * station.apriori.mean(axis=0))
         sorts = {
             s
-            for s, own in helmert.SORTS.items()
-            if free(G[:, own]).shape[1] == own.stop - own.start
+            for s, at in helmert.SORTS.items()
+            if free(about[:, at]).shape[1] == at.stop - at.start
         }
         if parameters:  # it gets the datum of its a priori positions, which they then take up
             Z = free(G[:, :parameters])

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.compiled.jit import Floats
+from blocknorm.errors import warn
 from blocknorm.frames.adjustment import AGREEING, Adjustment
 
 _UNCHECKED = 1e-6  # a share of a station's weight
@@ -36,20 +37,29 @@ def check_stations(adjustment: Adjustment, threshold: float, *, by_input: bool) 
         squares, dof = own if by_input else (vpv, adjustment.solution.dof or 0)
         residuals.append(v.reshape(-1, 3))
         statistics.append(
-            _statistics([*_in_turn(N, N @ Q, N @ v, squares, dof, threshold)], threshold)
+            _statistics([*_in_turn(N, N @ Q, N @ v, squares, dof, threshold, by_input)], threshold)
         )
     return Tests(np.vstack(residuals), np.concatenate(statistics), vpv)
 
 
 def worst(adjustment: Adjustment, tests: Tests, threshold: float) -> np.ndarray:
     """The entries to drop now. A blunder shows in its site's other inputs too, which must wait."""
-    sizes, segment = np.nan_to_num(tests.statistics), adjustment.segments.of_entry
+    segments, sizes = adjustment.segments, np.nan_to_num(tests.statistics)
+    segment, moving = segments.of_entry, adjustment.epoch is not None
+    leader = segments.leader if moving else np.arange(segments.count)
+    # With one position to spare, all of a station's fail alike.
+    counts = np.bincount(segment, segments.kept(), segments.count)
+    spare = np.bincount(leader, counts - 1)[leader] - moving
+    spare[adjustment.short()] += 1
+    unclear = ((counts <= 2) | (spare <= 1))[segment]
+    for k in np.unique(segment[unclear & (sizes > threshold)]):
+        warn(f"{segments.labels[k]} is in too few inputs to tell which is wrong, so none drops it")
+    sizes[unclear] = 0
     failed, chosen = sizes > max(threshold, sizes.max() / 10), np.zeros(len(sizes), bool)
-    leader = adjustment.segments.leader[segment] if adjustment.epoch is not None else segment
-    for each in np.unique(leader[failed]):
-        own = np.flatnonzero(leader == each)
+    for each in np.unique(leader[segment[failed]]):
+        own = np.flatnonzero(leader[segment] == each)
         own = own[np.argsort(-sizes[own])]
-        own = own[: max(1, np.count_nonzero(segment == segment[own[0]]) // 10)]
+        own = own[: max(1, int(counts[segment[own[0]]]) // 10)]
         chosen[own] = failed[own] & (sizes[own] > sizes[own[0]] / 2)
     return chosen
 
@@ -66,7 +76,7 @@ def _statistics(steps: list[Floats], threshold: float) -> Floats:
 
 
 def _in_turn(
-    N: Floats, NQ: Floats, Pv: Floats, vpv: float, dof: float, threshold: float
+    N: Floats, NQ: Floats, Pv: Floats, vpv: float, dof: float, threshold: float, by_input: bool
 ) -> Iterator[Floats]:
     """The statistics; then those without the worst station, and so on while that is suspect."""
     n, stations = len(N) // 3, np.arange(len(N) // 3)
@@ -74,25 +84,37 @@ def _in_turn(
     M = weights - NQ.reshape(n, 3, -1) @ N.reshape(n, 3, -1).mT
     floor, updates = _UNCHECKED * np.linalg.eigvalsh(weights)[:, -1], np.empty((3 * n, 0))
     floor[floor <= _UNCHECKED**2 * floor.max()] = np.inf
+    inverses = np.linalg.pinv(weights, hermitian=True)
     for _ in range(1 + n // 4):
         values, vectors = np.linalg.eigh(M)
         checked = values > floor[:, None]
         squares = np.einsum("sij,si->sj", vectors, Pv.reshape(n, 3)) ** 2
         T = np.sum(squares / np.where(checked, values, np.inf), axis=1)
-        sizes = np.where(checked.any(axis=1) & (dof > 3), _significance(T, vpv, dof), np.nan)
+        # The rest of T is in the residuals of the other inputs.
+        taken = (
+            np.einsum("si,sij,sj->s", Pv.reshape(n, 3), inverses, Pv.reshape(n, 3))
+            if by_input
+            else T
+        )
+        sizes = np.where(
+            checked.any(axis=1) & (dof > 3), _significance(T, vpv - taken, dof - 3), np.nan
+        )
         yield sizes
-        if not (sizes[s := T.argmax()] > min(threshold, _SUSPECT) and checked[s].all()):
+        if not (
+            sizes[s := np.nan_to_num(sizes).argmax()] > min(threshold, _SUSPECT)
+            and checked[s].all()
+        ):
             return
         own, root = slice(3 * s, 3 * s + 3), vectors[s] / np.sqrt(values[s])
         U = (N[:, own] - NQ @ N[:, own] - updates @ updates[own].T) @ root
         Pv, M = Pv - U @ (root.T @ Pv[own]), M - U.reshape(n, 3, 3) @ U.reshape(n, 3, 3).mT
-        vpv, dof, floor[s], updates = vpv - T[s], dof - 3, np.inf, np.hstack([updates, U])
+        vpv, dof, floor[s], updates = vpv - taken[s], dof - 3, np.inf, np.hstack([updates, U])
 
 
-def _significance(T: Floats, vpv: float, dof: float) -> Floats:
+def _significance(T: Floats, vpv: Floats, dof: float) -> Floats:
     from scipy.special import chdtri, fdtrc
 
-    rest = max(dof - 3, 1e-3)
-    ratio = T / np.maximum((vpv - T) / rest, AGREEING**2)
+    rest = max(dof, 1e-3)
+    ratio = T / np.maximum(vpv / rest, AGREEING**2)
     tail = fdtrc(3, rest, ratio / 3)
     return np.sqrt(np.where(tail > 1e-300, chdtri(3, tail), ratio))

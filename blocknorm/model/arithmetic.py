@@ -94,11 +94,24 @@ def squares_at(layout: Layout, parts: Iterable[Contribution], x: Floats) -> tupl
     for each in parts:
         if each.rows is not None:
             squares += float(np.sum(each.rows.weighted_residuals(layout, x) ** 2))
+        elif (
+            each.estimates is not None and (step := _step_to(layout, each.estimates, x)) is not None
+        ):
+            squares += quadratic_form(layout, each.tiles, step)
         else:
             lpl, own = math.nan if each.lpl is None else each.lpl, x[each.index]
             squares += lpl - 2 * float(each.rhs @ own) + quadratic_form(layout, each.tiles, x)
             size += abs(lpl) + each.facts.cancelled + float(each.diagonal @ own**2)
     return squares, EPS * size
+
+
+def _step_to(layout: Layout, estimates: Rows, x: Floats) -> Floats | None:
+    """From a published solution to x. There is none if some of its parameters were fixed."""
+    from scipy.sparse.linalg import lsmr
+
+    A, v = estimates.matrix(layout), estimates.misfit(layout, x).ravel()
+    step = lsmr(A, v, atol=1e-14, btol=1e-14, maxiter=100)[0]
+    return step if np.linalg.norm(A @ step - v) <= 1e-10 * np.linalg.norm(v) else None
 
 
 def clamped(squares: float, rounding: float) -> float:

@@ -65,17 +65,12 @@ class Statistics:
     @cached_property
     def vpv(self) -> float:
         """v'Pv: the reduced l'Pl, or the sum over the residuals where that has cancelled."""
-        if self.reduced >= 1e8 * self.rounding:
-            return self.reduced
         squares, rounding, parts = self.reduced, self.rounding, self.system.contributions
-        if not math.isnan(squares) and any(each.rows is not None for each in parts):
+        if squares < 1e8 * rounding and any(each.rows or each.estimates for each in parts):
             squares, rounding = squares_at(self.system.layout, parts, self.x)
             squares += self.border
-        if (
-            squares < 1000 * rounding
-            and all(c.estimates or c.constraint for c in parts)
-            and not self.has_rows
-        ):
+        published = all(each.estimates or each.constraint for each in parts) and not self.has_rows
+        if published and abs(squares) + rounding < 1e-6 * (self.dof or 0):
             return math.nan  # copies of one solution tell no scatter
         if squares < 1000 * rounding and self.dof:
             warn(

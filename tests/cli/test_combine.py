@@ -62,6 +62,11 @@ def test_solve_takes_a_datum(run, tmp_path, data):
     np.testing.assert_allclose(stations, right["station"].ravel(), atol=1e-7)
 
 
+def test_a_datum_on_a_constrained_solution_warns(run, data):
+    line = f"solve {data}/sinex/STR1AUSPOS.SNX --datum translation"
+    assert "can bend" in run(line).err and not run(f"{line} --no-constraints").err
+
+
 def test_solve_estimates_variances(run, days):
     inputs = run("solve 0.bneq 1.bneq 2.bneq --variances --json").json["inputs"]
     right = bn.estimate_variances(bn.stack(days)).factors.values()

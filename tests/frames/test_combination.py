@@ -286,15 +286,83 @@ def test_a_free_vlbi_session(data):
     np.testing.assert_allclose(frame.solution["station"], right["station"][order], atol=1e-6)
 
 
+@pytest.mark.parametrize("epoch", ["2020.5", 2020.5, "20:184:00000"])
+def test_other_forms_of_the_epoch(epoch):
+    frame = bn.combine_solutions(Series().equations(), epoch=epoch)
+    assert frame.solution.groups[0].times[0] == np.datetime64("2020-07-02")
+
+
+def baselines(week, series):
+    NG = week[3] @ (G := helmert(series.apriori[week[0]])[:, :3])
+    week[3] = week[3] - NG @ np.linalg.solve(G.T @ NG, NG.T)
+    week[3] = (week[3] + week[3].T) / 2
+
+
+def test_free_inputs_have_no_say_in_internal_constraints():
+    series = Series(parameters=0)
+    series.apriori += 0.5
+    for week in series.weeks[::2]:
+        baselines(week, series)
+    solution = bn.combine_solutions(series.equations(), epoch=EPOCH).solution
+    assert (
+        np.abs((solution.estimate("station") - series.positions) / solution.std("station")).max()
+        < 4
+    )
+
+
+def test_a_small_network_of_baselines_keeps_its_scale():
+    series = Series(moving=False, parameters=0)
+    old, series.apriori = series.apriori, [0, 4.5e6, 4.5e6] + series.apriori / 2e4
+    for week in series.weeks:
+        week[2] += (series.apriori - old)[week[0]]
+        baselines(week, series)
+    frame = bn.combine_solutions(series.equations(), helmert=0)
+    assert frame.solution.dof == 324 - 12 * 3 - 27 and abs(frame.solution.sigma0 - 2) < 0.2
+    with warns("determine the scale themselves"):
+        bn.combine_solutions(series.equations(), helmert=0, datum="scale")
+
+
+def test_a_blunder_in_one_of_two_inputs_is_dropped_from_neither():
+    series = Series(moving=False)
+    sources, place = series.equations(), -series.apriori[:1]
+    for k in 3, 4:
+        new = equations(["NEW"], series.weeks[k][1], place, place + 0.2 * k, 1e6 * np.eye(3))
+        sources[k] = bn.stack([sources[k], new])
+    with warns("NEW is in too few inputs"):
+        residuals = bn.combine_solutions(sources, reject=True).residuals
+    assert residuals["input"][residuals["outlier"]].tolist() == [3, 4]
+    assert not residuals["dropped"].any()
+
+
+def test_small_clean_inputs_have_no_outliers():
+    for seed in range(8):
+        frame = bn.combine_solutions(Series(seed=seed).equations(), epoch=EPOCH, variances=True)
+        assert not frame.residuals["outlier"].any()
+
+
+def test_an_open_span_in_the_reference(tmp_path):
+    series, path = Series(moving=False), tmp_path / "reference.snx"
+    positions = np.vstack([series.positions[0] + 0.5, series.positions])
+    labels = ["S000", "S000:A:2", *series.labels[1:]]
+    bn.save(bn.solve(equations(labels, EPOCH, positions, positions, 1e6 * np.eye(33))), path)
+    text = re.sub(
+        r"(S000  A    1 C) .*", r"\1 10:001:00000 15:001:00000", path.read_text(), count=1
+    )
+    path.write_text(re.sub(r"(S000  A    2 C) .*", r"\1 15:001:00000 00:000:00000", text, count=1))
+    solution = bn.combine_solutions(series.equations(), reference=path).solution
+    assert np.abs(solution.estimate("station") - series.positions).max() < 0.003
+
+
 def test_bad_input(tmp_path):
     series = Series(4, 3, moving=False)
     files, sources = series.files(tmp_path), series.equations()
     for options, message in [
         ({"helmert": 5}, "0, 3, 6 or 7"),
-        ({"epoch": 2020.0}, "must be a date"),
+        ({"epoch": "2060-01-01"}, "must be a date"),
+        ({"epoch": "20:400:00000"}, "must be a date"),
         ({"datum": "shear"}, "not 'shear'"),
         ({}, "002.snx: its 2 stations are too few"),
-        ({"helmert": 3, "datum": "rotation", "datum_stations": "S000"}, "too few"),
+        ({"helmert": 3, "datum_stations": "^S*"}, "no station is left"),
     ]:
         with pytest.raises(bn.InputError, match=message):
             bn.combine_solutions(files, **options)

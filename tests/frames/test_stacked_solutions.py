@@ -9,12 +9,15 @@ from tests.frames.series import EPOCH, Series
 NOISE = np.tile([1, 4], 6)
 
 
-def test_a_stack_of_solutions_has_statistics(tmp_path):
+@pytest.mark.parametrize("near", [1, 0])
+def test_a_stack_of_solutions_has_statistics(near, tmp_path):
     series = Series(parameters=0, noise=NOISE)
     for k, neq in enumerate(series.equations()):
         bn.save(bn.solve(neq), tmp_path / f"{k}.snx")
         bn.save(
-            bn.set_apriori(bn.load(tmp_path / f"{k}.snx"), "station", neq.groups[0].apriori + k),
+            bn.set_apriori(
+                bn.load(tmp_path / f"{k}.snx"), "station", near * neq.groups[0].apriori + k
+            ),
             tmp_path / f"{k}.bneq",
         )
     stacked = bn.stack(bn.load(tmp_path / f"{k}.bneq") for k in range(12))

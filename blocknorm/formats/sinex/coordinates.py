@@ -11,6 +11,7 @@ from blocknorm.errors import FormatError
 from blocknorm.files import PathLike
 from blocknorm.formats.common.text import Text
 from blocknorm.formats.sinex.blocks import split
+from blocknorm.formats.sinex.discontinuities import EVER
 from blocknorm.formats.sinex.grouping import group_parameters
 from blocknorm.formats.sinex.parameters import read_table
 from blocknorm.formats.sinex.site_lines import stated_spans
@@ -41,11 +42,13 @@ def read_coordinates(path: PathLike) -> Coordinates:
     rates = {}
     if (velocity := groups.get("velocity")) and velocity.labels and velocity.apriori is not None:
         rates = dict(zip(velocity.labels, velocity.apriori, strict=True))
+    spans = stated_spans(read_descriptions(blocks)["sites"], station.labels)
+    open_ended = np.isnat(spans) & ~np.isnat(spans[:, ::-1])
     return Coordinates(
         path,
         station.labels,
         np.full(station.count, "NaT", "M8[s]") if station.times is None else station.times,
-        stated_spans(read_descriptions(blocks)["sites"], station.labels),
+        np.where(open_ended, EVER, spans),
         station.apriori,
         np.array([rates.get(label, np.full(3, np.nan)) for label in station.labels]),
     )

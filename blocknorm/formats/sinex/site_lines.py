@@ -76,8 +76,12 @@ def stated_spans(described: Mapping[str, Any], labels: Sequence[str]) -> np.ndar
     spans = np.full((len(labels), 2), "NaT", "M8[s]")
     for k, (code, *solution) in enumerate(map(site_of, labels)):
         lines = (line for each in described.get(code, {}).get(EPOCHS, {}).values() for line in each)
-        if epochs := [t for line in lines if [*_solution(line)] == solution for t in _span(line)]:
-            spans[k] = min(epochs), max(epochs)
+        own = [
+            [_epoch(line, k) for k in (16, 29)] for line in lines if [*_solution(line)] == solution
+        ]
+        if own:
+            starts, ends = np.array(own, "M8[s]").T
+            spans[k] = np.fmin.reduce(starts), np.fmax.reduce(ends)
     return spans
 
 
@@ -154,7 +158,11 @@ def _solution(line: str) -> tuple[str, str]:
 
 
 def _span(line: str) -> list[np.datetime64]:
+    return [epoch for k in (16, 29) if (epoch := _epoch(line, k)) is not None]
+
+
+def _epoch(line: str, column: int) -> np.datetime64 | None:
     try:
-        return [epoch for k in (16, 29) if (epoch := read_epoch(line[k : k + 12])) is not None]
+        return read_epoch(line[column : column + 12])
     except ValueError:
-        return []
+        return None
