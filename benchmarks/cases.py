@@ -17,6 +17,7 @@ from benchmarks import (
     frames,
     growth,
     hardware,
+    integers,
     paper,
     scaling,
     solving,
@@ -65,6 +66,7 @@ CASES = {
     "sinex": Case(partial(_standalone, "sinex"), targets.sinex),
     "surveying": Case(surveying.run, targets.surveying),
     "frames": Case(frames.run, targets.frames),
+    "integers": Case(integers.run, targets.integers),
     "growth": Case(growth.run, targets.growth),
     "scaling": Case(scaling.run, targets.scaling),
 }

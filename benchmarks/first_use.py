@@ -27,10 +27,15 @@ def other_plans() -> None:
         solution.redundancy("phase")
         solution.covariance("initial_state")
     bn.solve(bn.orbit.simulate(hours=24, coordinates="initial").equations(), "rapid")
-    bn.solve(arc, "cholmod_sparse")
+    for plan in "cholmod_sparse", "superlu_sparse":
+        bn.solve(arc, plan)
     for problem in problems.gnss_network(12, 12), problems.PROBLEMS["sphere"]():
         bn.solve(problem.equations()).columns()
     bn.solve(problems.differences(partial(nets.lattice, 80, 80)).equations(), "solve by dissection")
+
+
+def integers() -> None:
+    bn.integer_least_squares([0.1], [[1.0]])
 
 
 def frame() -> None:
@@ -58,7 +63,7 @@ def unused_kernels() -> list[str]:
 
 if __name__ == "__main__":
     seconds = {}
-    for work in rapid_plan, other_plans, frame, real_orbit:
+    for work in rapid_plan, other_plans, integers, frame, real_orbit:
         with event.install_listener("numba:compile", event.TimingListener()) as timer:
             work()
         seconds[work.__name__] = timer.duration if timer.done else 0.0

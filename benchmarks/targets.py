@@ -101,13 +101,15 @@ def startup(r: dict) -> Iterator[Target]:
 
 
 def orbit(r: dict) -> Iterator[Target]:
-    for name, bound in ("6-minute pulses", 4.5), ("1-minute pulses", 4.0):
+    bounds = {"6-minute pulses": 2.8, "1-minute pulses": 4, "accelerations": 3.1, "kinematic": 8}
+    for name, bound in bounds.items():
         each = r["day"][name]
         yield Target(f"{name}: from JPL, cm", 100 * each["rms_3d"], "<=", bound)
         yield Target(f"{name}: phase RMS, mm", 1000 * each["phase_rms"], "<=", 7)
         yield Target(f"{name}: phases kept, %", 100 * each["phases_kept"], ">=", 90)
-        yield Target(f"{name}: whole day, s", each["seconds"], "<=", 15)
         yield Target(f"{name}: peak memory, GB", each["peak_bytes"] / 1e9, "<=", 1)
+    yield Target("6-minute pulses: whole day, s", r["day"]["6-minute pulses"]["seconds"], "<=", 3)
+    yield Target("kinematic: JPL's epochs, %", 100 * r["day"]["kinematic"]["coverage"], ">=", 94)
     apart = max(distance for arc in r["plans"].values() for distance in arc.values())
     yield Target("orbits of different plans apart, mm", 1000 * apart, "<=", 0.1)
 
@@ -132,6 +134,13 @@ def frames(r: dict) -> Iterator[Target]:
     for name in "plain", "variances":
         yield Target(f"{name} / reading", r["seconds"][name] / r["seconds"]["reading"], "<=", 2)
         yield Target(f"{name}: peak memory, GB", r["peak_bytes"][name] / 1e9, "<=", 1.5)
+
+
+def integers(r: dict) -> Iterator[Target]:
+    yield Target(
+        "18 unknowns: ours / RTKLIB", r["seconds"]["ours"] / r["seconds"]["rtklib"], "<=", 2
+    )
+    yield Target("fixing a day, s", r["seconds"]["day"], "<=", 1)
 
 
 def scaling(r: dict) -> Iterator[Target]:

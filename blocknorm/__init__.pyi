@@ -6,6 +6,10 @@ from .adjust.constraints import constrain_linear as constrain_linear
 from .adjust.constraints import constrain_relative as constrain_relative
 from .adjust.ellipses import Ellipses as Ellipses
 from .adjust.ellipses import error_ellipses as error_ellipses
+from .adjust.integers.fixing import IntegerFix as IntegerFix
+from .adjust.integers.fixing import fix_integers as fix_integers
+from .adjust.integers.least_squares import IntegerCandidates as IntegerCandidates
+from .adjust.integers.least_squares import integer_least_squares as integer_least_squares
 from .adjust.robust import RobustFit as RobustFit
 from .adjust.robust import solve_robust as solve_robust
 from .adjust.snooping import Snooping as Snooping

@@ -81,11 +81,10 @@ class Problem:
         parts = zip((np.empty((0, n)), [], []), *self.conditions.values(), strict=True)
         C, c, S = map(np.concatenate, parts)
         K = np.block([[N, C.T], [C, -np.diag(S)]])
-        if len(C):
-            inverse = np.linalg.pinv(K, rtol=1e-13, hermitian=True)
-        else:
-            scale = np.outer(np.diag(N), np.diag(N)) ** -0.5
-            inverse = scale * np.linalg.inv(scale * N)
+        scale = np.where(np.diag(N) > 0, np.diag(N), 1.0) ** -0.5
+        scale = np.append(scale, (np.sum((C * scale) ** 2, axis=1) + S).clip(1e-300) ** -0.5)
+        K, scale = K * scale * scale[:, None], np.outer(scale, scale)
+        inverse = scale * (np.linalg.pinv(K, 1e-13, hermitian=True) if len(C) else np.linalg.inv(K))
         x, multipliers = np.split(inverse @ np.append(b, c), [n])
         v = {name: A @ x - l for name, (A, l, _) in self.sets.items()}
         dof = sum(map(len, v.values())) - n + np.count_nonzero(S)

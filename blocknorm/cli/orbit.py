@@ -30,14 +30,16 @@ def orbit(
     hours: Annotated[float | None, Option(help="The length of the arc.")] = None,
     sampling: Annotated[float, Option(help="Seconds between epochs.")] = 30,
     mask: Annotated[float, Option(help="The lowest elevation, in degrees.")] = 5,
-    pulse_minutes: Annotated[float, Option(help="The time between velocity pulses.")] = 6,
+    dynamics: Annotated[str, Option(help="pulses, accelerations or kinematic.")] = "pulses",
+    pulse_minutes: Annotated[float, Option(help="The time between pulses or accelerations.")] = 6,
     pulse_sigma: Annotated[
         float | None, Option(help="In m/s. By default 1e-5 sqrt(minutes), loosened as needed.")
     ] = None,
     phase_sigma: Annotated[float, Option(help="At the zenith, in metres.")] = 0.005,
     code_sigma: Annotated[float, Option(help="At the zenith, in metres.")] = 0.5,
     degree: Annotated[int, Option(help="The highest degree of the gravity field.")] = 120,
-    empirical: Annotated[bool, Option(help="Estimate five empirical accelerations.")] = True,
+    empirical: Annotated[bool, Option(help="Estimate empirical accelerations.")] = True,
+    pattern: Annotated[bool, Option(help="Estimate the antenna's pattern and height.")] = True,
     plan: PlanText = "rapid",
     max_iterations: Annotated[int, Option(help="Give up after so many.")] = 16,
     output: Annotated[Path | None, Option("--output", "-o", help="Write the orbit as SP3.")] = None,
@@ -78,6 +80,8 @@ def orbit(
         code_sigma=code_sigma,
         degree=degree,
         empirical=empirical,
+        dynamics=dynamics,
+        pattern=pattern,
         plan=plan,
         max_iterations=max_iterations,
         progress=remark,
@@ -114,6 +118,8 @@ def _describe(summary: dict[str, Any]) -> str:
         "sigma0": f"{summary['sigma0']:.3f} after {summary['iterations']} iterations",
         "Seconds": listed(summary["seconds"], ".1f"),
     }
+    if "missing" in summary:
+        rows["Missing"] = f"{summary['missing']:,} epochs have too few satellites for a position"
     if reference := summary["reference"]:
         rows["From reference"] = f"{1e2 * reference['rms_3d']:.2f} cm 3D RMS"
         rows["  RMS in cm"] = listed(reference["rms"], ".2f", 1e2)

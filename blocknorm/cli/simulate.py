@@ -20,6 +20,9 @@ def simulate(
     phase_sigma: Annotated[float, Option(help="In metres.")] = 0.008,
     code_sigma: Annotated[float, Option(help="In metres.")] = 1.0,
     pulse_sigma: Annotated[float, Option(help="In m/s.")] = 1e-5,
+    cycle: Annotated[
+        float | None, Option(help="Make the ambiguities whole multiples of this, in metres.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write the normal equations of a simulated GRACE-like arc."""
@@ -33,5 +36,6 @@ def simulate(
         phase_sigma=phase_sigma,
         code_sigma=code_sigma,
         pulse_sigma=pulse_sigma,
+        cycle=cycle,
     )
     write_equations(arc.equations(), output, as_json=as_json)

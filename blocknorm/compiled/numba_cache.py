@@ -36,7 +36,8 @@ def keep_compiled(dispatcher: Any, name: str, fingerprint: str) -> None:
             def load_overload(self, *arguments: Any, **more: Any) -> Any:
                 with _or_without_cache():
                     signature, context = arguments
-                    context.refresh()
+                    if dispatcher.targetoptions.get("_nrt", True):
+                        context.refresh()  # slow, and needed only for Numba's runtime
                     if data := cache.read(key(signature), stamp):
                         return compiler.CompileResult._rebuild(context, *pickle.loads(data))
                 announce_on_terminal()

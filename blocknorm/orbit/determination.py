@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import datetime
-import math
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +15,9 @@ from blocknorm.arguments import times as timing
 from blocknorm.errors import gathering_warnings, import_extra
 from blocknorm.orbit.estimation.adjustment import Adjustment, Settings
 from blocknorm.orbit.estimation.first_orbit import first_orbit, point_positions
+from blocknorm.orbit.estimation.kinematic import solve_kinematic
 from blocknorm.orbit.estimation.reference_orbit import Reference
-from blocknorm.orbit.estimation.summary import doubts, summarise, summarise_differences
+from blocknorm.orbit.estimation.summary import doubts, summarise
 from blocknorm.orbit.estimation.tracking import (
     choose_epochs,
     covered_epochs,
@@ -33,10 +32,11 @@ from blocknorm.orbit.formats.lines import PathLike
 from blocknorm.orbit.formats.rinex import read_observations
 from blocknorm.orbit.formats.sp3 import read_sp3
 from blocknorm.orbit.models.constellation import Constellation, merge
-from blocknorm.orbit.models.dynamics import LIGHT, Grid
+from blocknorm.orbit.models.dynamics import Grid
 from blocknorm.orbit.models.earth import SECOND, Earth
 from blocknorm.orbit.progress import Progress
 from blocknorm.orbit.result import DeterminedOrbit
+from blocknorm.orbit.sampling import dynamic_orbit, kinematic_orbit
 
 _STEP = 5.0  # seconds, for the integrator
 
@@ -60,15 +60,17 @@ def determine(
     code_sigma: float = 0.5,
     degree: int = 120,
     empirical: bool = True,
+    dynamics: str = "pulses",
+    pattern: bool = True,
     plan: str | bn.Plan = "rapid",
     max_iterations: int = 16,
     progress: Callable[[str], None] | None = None,
 ) -> DeterminedOrbit:
-    """Determine the reduced-dynamic orbit of a low satellite from its own GPS receiver.
+    """Determine the orbit of a low satellite from its own GPS receiver.
 
-    The orbit follows a force model, and small estimated velocity pulses take up what the model
-    lacks. This function needs the `orbit` extra. Any file may be packed by gzip, `compress`, bzip2
-    or ZIP. Nothing is downloaded or written.
+    By default the orbit follows a force model, and small estimated velocity pulses take up what the
+    model lacks. This function needs the `orbit` extra. Any file may be packed by gzip, `compress`,
+    bzip2 or ZIP. Nothing is downloaded or written.
 
     Parameters
     ----------
@@ -101,20 +103,32 @@ def determine(
     mask : float
         The lowest elevation used, in degrees.
     pulse_minutes : float
-        The time between velocity pulses, in minutes. It must be at least a second.
+        The time between velocity pulses, or for which an acceleration lasts, in minutes. It must be
+        at least a second.
     pulse_sigma : float, optional
         The a priori standard deviation of each component of a pulse, in m/s. The default is
-        `1e-5 * sqrt(pulse_minutes)`, loosened where the pulses turn out to be larger.
+        `1e-5 * sqrt(pulse_minutes)`, loosened where the pulses turn out to be larger. For an
+        acceleration it holds for the change of velocity that this brings about.
     phase_sigma, code_sigma : float
         The standard deviations of the ionosphere-free phase and code at the zenith, in metres.
     degree : int
         The highest degree of the gravity field to use, at least 2. A file that ends sooner is used
         in full.
     empirical : bool
-        Whether also to estimate five accelerations that stand for drag and radiation pressure. Each
-        state of the orbit's chain then has 11 parameters instead of 6.
+        Whether also to estimate accelerations that stand for drag and radiation pressure. Five are
+        in the state of the orbit's chain, which then has 11 parameters instead of 6. A steady one
+        across the track is the group `push`.
+    dynamics : str
+        What the orbit is made of. With `pulses` the velocity jumps at even times. With
+        `accelerations` it is continuous, and the state has three more parameters, which are
+        constant from one such time to the next. With `kinematic` each epoch has a position of its
+        own; an orbit with pulses is found first, but serves only to screen and to linearise.
+    pattern : bool
+        Whether to estimate the pattern of the receiver's antenna from the phase residuals, and a
+        correction to its radial offset, which is the group `antenna_height`.
     plan : str or Plan
-        The plan by which the normal equations of each iteration are solved, as in `solve`.
+        The plan by which the normal equations of each iteration are solved, as in `solve`. The
+        kinematic positions have a plan of their own.
     max_iterations : int
         The most iterations allowed. The iteration ends when the orbit moves by less than a
         millimetre.
@@ -156,6 +170,10 @@ def determine(
         pulse_sigma = checks.positive(pulse_sigma, "pulse_sigma", "m/s")
     if 60 * pulse_minutes < 1 or not 0.01 <= sampling <= 3600:
         raise bn.InputError("pulses must be 1 s or more apart, and sampling from 0.01 to 3600 s")
+    if dynamics not in ("pulses", "accelerations", "kinematic"):
+        raise bn.InputError(
+            f"dynamics must be pulses, accelerations or kinematic, not {dynamics!r}"
+        )
     settings = Settings(
         plan=plan,
         antenna_offset=_offset(antenna_offset),
@@ -165,6 +183,7 @@ def determine(
         code_sigma=checks.positive(code_sigma, "code_sigma", "m"),
         pulse_sigma=pulse_sigma,
         empirical=bool(empirical),
+        pattern=bool(pattern),
         max_iterations=checks.natural(max_iterations, "max_iterations", 1),
     )
     begin, run = _date(start), Progress(progress)
@@ -196,17 +215,21 @@ def determine(
 
     with run.stage("first_orbit", "fitting a first orbit to the code"):
         grid = Grid.covering(end, spacing=60.0 * pulse_minutes, step=_STEP)
-        trajectory = first_orbit(grid, *point_positions(tracking, gps), earth, field)
+        trajectory = first_orbit(
+            grid, *point_positions(tracking, gps), earth, field, steady=dynamics == "accelerations"
+        )
 
     with run.stage("adjustment", "adjusting code and phase"):
         adjustment = Adjustment(tracking, trajectory, gps, field, settings)
         iterations = adjustment.converge(run.report)
         run.warn(*doubts(adjustment))
+        kinematic = solve_kinematic(adjustment) if dynamics == "kinematic" else None
 
     summary = {
         "start": str(epochs[0].astype("datetime64[s]")),
         "end": str(epochs[-1].astype("datetime64[s]")),
         "frame": ephemerides[0].frame,
+        "dynamics": dynamics,
         "plan": str(plan),
         "gravity_degree": field.degree,
         "iterations": iterations,
@@ -219,44 +242,9 @@ def determine(
         "seconds": run.seconds,
         "warnings": run.warnings,
     }
-    return _result(adjustment, other, summary)
-
-
-def _result(
-    adjustment: Adjustment, reference: Reference | None, summary: dict[str, Any]
-) -> DeterminedOrbit:
-    earth, trajectory, step = (
-        adjustment.gps.earth,
-        adjustment.trajectory,
-        adjustment.settings.sampling,
-    )
-    slots = adjustment.tags / step
-    slack = min(0.5, 1 / step)  # tags may miss the round times by a little
-    times = step * np.arange(math.ceil(slots[0] - slack), math.floor(slots[-1] + slack) + 1.0)
-    states = earth.to_fixed(times, trajectory.states(times))
-
-    solved = adjustment.solved_epochs
-    tags = adjustment.tags[solved]
-    nearest = np.searchsorted((tags[1:] + tags[:-1]) / 2, times)
-    on_time = np.abs(tags[nearest] - times) <= slack * step
-    differences = None if reference is None else reference.differences(trajectory, earth)
-    summary["reference"] = None if differences is None else summarise_differences(differences)
-    adjustment.equations.metadata["origin"] = str(earth.origin)
-    return DeterminedOrbit(
-        times=earth.dates(times),
-        positions=states[:, :3],
-        velocities=states[:, 3:],
-        clocks=np.where(on_time, adjustment.clock[solved][nearest] / LIGHT, np.nan),
-        pulse_times=earth.dates(trajectory.grid.pulse_times),
-        pulses=trajectory.pulses,
-        phase_times=earth.dates(adjustment.tracking.time[adjustment.screening.phase]),
-        phase_residuals=adjustment.solution.residuals("phase"),
-        reference_times=None if reference is None else reference.dates,
-        differences=differences,
-        summary=summary,
-        equations=adjustment.equations,
-        solution=adjustment.solution,
-    )
+    if kinematic is None:
+        return dynamic_orbit(adjustment, other, summary)
+    return kinematic_orbit(adjustment, kinematic, other, summary)
 
 
 def _round_down(date: np.datetime64, step: float) -> np.datetime64:

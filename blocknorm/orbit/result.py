@@ -30,13 +30,14 @@ class DeterminedOrbit:
         The n evenly spaced epochs of the orbit, of shape `(n,)`.
     positions : numpy.ndarray
         The positions in metres, of shape `(n, 3)`, in the Earth-fixed frame of the GPS orbits.
+        Kinematic ones are NaN at epochs with too few satellites.
     velocities : numpy.ndarray
-        The velocities in m/s, of shape `(n, 3)`, in the same frame.
+        The velocities in m/s, of shape `(n, 3)`, in the same frame. A kinematic orbit has NaN.
     clocks : numpy.ndarray
         The receiver's clock offsets in seconds, of shape `(n,)`. They are NaN at epochs with no
         data.
     pulse_times : numpy.ndarray
-        The times of the p velocity pulses, of shape `(p,)`.
+        The times of the p velocity pulses, of shape `(p,)`. With other dynamics p is 0.
     pulses : numpy.ndarray
         The pulses in m/s, of shape `(p, 3)`: radial, along-track and cross-track.
     phase_times : numpy.ndarray
@@ -58,7 +59,15 @@ class DeterminedOrbit:
         `equations.metadata["origin"]`.
     solution : Solution
         The solution of these equations. Its corrections are tiny, since the iteration has
-        converged, and its covariances are those of the orbit.
+        converged, and its covariances are those of the orbit. For a kinematic orbit, they are the
+        corrections to the orbit with pulses.
+    acceleration_times : numpy.ndarray or None
+        With accelerations, the times at which the q intervals start, of shape `(q,)`.
+    accelerations : numpy.ndarray or None
+        These in m/s², of shape `(q, 3)`: radial, along-track and cross-track.
+    covariances : numpy.ndarray or None
+        For a kinematic orbit, the covariance matrix of each position in m², of shape `(n, 3, 3)`
+        and in the same frame. Those between epochs come from `solution`.
     """
 
     times: np.ndarray
@@ -74,9 +83,15 @@ class DeterminedOrbit:
     summary: dict[str, Any]
     equations: bn.NormalEquations
     solution: bn.Solution
+    acceleration_times: np.ndarray | None = None
+    accelerations: np.ndarray | None = None
+    covariances: np.ndarray | None = None
 
     def write_sp3(self, path: PathLike, *, satellite: str = "L01") -> None:
         """Write positions, velocities and the receiver's clock as SP3-c.
+
+        A kinematic orbit has no velocities. Each position is followed by its standard deviations
+        and correlations, and a missing one is written as zeros, as the format asks.
 
         Parameters
         ----------
@@ -94,12 +109,16 @@ class DeterminedOrbit:
         """
         require_identifier(satellite)
         states, frame = np.hstack([self.positions, self.velocities]), self.summary["frame"]
-        text = format_sp3(self.times, states, self.clocks, name=satellite, frame=frame)
+        text = format_sp3(
+            self.times, states, self.clocks, self.covariances, name=satellite, frame=frame
+        )
         with writing(path) as file:
             file.write(text.encode("ascii", "replace"))
 
     def plot(self) -> Figure:
         """Draw the differences from the reference, the phase residuals and the pulses.
+
+        In place of pulses it draws the accelerations, or a kinematic position's standard deviation.
 
         Returns
         -------
@@ -115,13 +134,18 @@ class DeterminedOrbit:
         panels = [
             ("Orbit minus reference (cm)", self.reference_times, self.differences, 1e2),
             ("Phase residuals (mm)", self.phase_times, self.phase_residuals, 1e3),
-            ("Pulses (mm/s)", self.pulse_times, self.pulses, 1e3),
+            ("Accelerations (nm/s²)", self.acceleration_times, self.accelerations, 1e9),
         ]
+        if self.covariances is not None:
+            sigmas = np.sqrt(np.trace(self.covariances, axis1=1, axis2=2))
+            panels.append(("Standard deviation (cm)", self.times, sigmas, 1e2))
+        elif self.accelerations is None:
+            panels.append(("Pulses (mm/s)", self.pulse_times, self.pulses, 1e3))
         drawn = [(label, t, k * y) for label, t, y, k in panels if t is not None and y is not None]
         figure = import_extra("matplotlib.figure", "plot").Figure(
             figsize=(10, 2.6 * len(drawn)), layout="constrained"
         )
-        midnight = self.times[0].astype("datetime64[D]")
+        midnight, lines = self.times[0].astype("datetime64[D]"), []
         for axes, (label, times, values) in zip(
             figure.subplots(len(drawn), sharex=True), drawn, strict=True
         ):
@@ -134,7 +158,8 @@ class DeterminedOrbit:
             axes.grid(alpha=0.3)
         axes.set_xlabel(f"Hours of {midnight}, GPS time")
         names = ["radial", "along-track", "cross-track"]
-        figure.legend(lines, names, loc="outside upper center", ncols=3, frameon=False)
+        if lines:
+            figure.legend(lines, names, loc="outside upper center", ncols=3, frameon=False)
         figure.get_layout_engine().set(w_pad=0.2)  # else the widest label is cut at the edge
         return figure
 

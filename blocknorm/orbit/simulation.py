@@ -111,6 +111,7 @@ def simulate(
     code_sigma: float = 1.0,
     pulse_sigma: float = 1e-5,
     coordinates: Literal["local", "initial"] = "local",
+    cycle: float | None = None,
 ) -> SimulatedArc:
     """Simulate code and phase observations of 30 GPS satellites from a polar orbit at 460 km.
 
@@ -138,6 +139,9 @@ def simulate(
         What the states of the orbit's chain are. With `local` they are the position and velocity at
         the start of each interval between pulses. With `initial` they are those mapped back to the
         first epoch, which needs no transition matrices but loses digits on long arcs.
+    cycle : float, optional
+        A wavelength in metres, such as 0.107, of which the true ambiguities are then whole
+        multiples. By default they are any real numbers.
 
     Returns
     -------
@@ -159,6 +163,7 @@ def simulate(
     code_sigma = checks.positive(code_sigma, "code_sigma", "m")
     pulse_sigma = checks.positive(pulse_sigma, "pulse_sigma", "m/s")
     mask, seed = checks.elevation(mask, "mask"), checks.natural(seed, "seed")
+    cycle = None if cycle is None else checks.positive(cycle, "cycle", "m")
     if coordinates not in ("local", "initial"):
         raise bn.InputError(f"coordinates must be 'local' or 'initial', not {coordinates!r}")
     times = sampling * np.arange(math.ceil(hours * 3600 / sampling - 1e-9))
@@ -179,6 +184,8 @@ def simulate(
     random = np.random.default_rng(seed)
     state, pulse = _orbit_error(trajectory, random)
     true_clock, true_ambiguity = random.normal(size=seen.sum()), random.normal(size=rises.sum())
+    if cycle is not None:
+        true_ambiguity = cycle * np.rint(true_ambiguity / cycle)
     code = dot(partial, state[interval]) + true_clock[clock]
     phase = code + true_ambiguity[ambiguity]
 

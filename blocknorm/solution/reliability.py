@@ -87,9 +87,10 @@ class Batch:
         return np.where(max(1e-9, 1e-15 * self.fit.growth) * own < Q, Q, np.nan)
 
     def _without_multipliers(self, R: Floats) -> None:
-        """A recovered solution has only Q. In a tight row A Q A' cancels, and is then unknown."""
+        """After a recovery or an integer fix there is only Q. In a tight row A Q A' cancels."""
         fit, rows = self.fit, self.rows
-        if not fit.factorization.tape.stages.partial:
+        fixed = isinstance(getattr(fit.factorization, "inner", None), Conditioned)
+        if not (fixed or fit.factorization.tape.stages.partial):
             return
         A = rows.matrix(fit.layout)
         if rows.border is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -571,3 +572,11 @@ def fit_of(solution: Solution) -> Fit:
     if not isinstance(solution, Solution):
         raise InputTypeError(f"expected a Solution, not {type(solution).__name__}")
     return solution._fit  # noqa: SLF001
+
+
+def with_fit(solution: Solution, fit: Fit) -> Solution:
+    """A solution of the same sort, with other results."""
+    other = copy.copy(solution)
+    vars(other).pop("condition", None)
+    other._fit = fit  # noqa: SLF001
+    return other

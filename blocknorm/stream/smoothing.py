@@ -163,6 +163,8 @@ class SmoothedSolution(Solution):
     def _per_batch(
         self, name: str | None, purpose: str, compute: Callable[[Batch], Floats]
     ) -> Floats:
+        if self._fit.x is not self._smoother.x:
+            raise InputError(f"{purpose} of a stream is known only before integers are fixed")
         if name not in self._smoother.names:
             names = ", ".join(map(repr, self._smoother.names)) or "none"
             raise UnknownNameError(f"nothing is named {name!r}; the names are {names}")

@@ -23,6 +23,7 @@ nav:
       - frames.md
       - formats.md
       - orbits.md
+      - integers.md
       - scaling.md
       - command-line.md
   - Background:
@@ -38,6 +39,7 @@ nav:
       - reference/solving.md
       - reference/combining.md
       - reference/networks.md
+      - reference/integers.md
       - reference/frames.md
       - reference/files.md
       - reference/streams-and-many-arcs.md

@@ -9,7 +9,14 @@ from scipy.special import lpmv
 
 import blocknorm as bn
 from blocknorm.orbit.formats.icgem import GravityField
-from blocknorm.orbit.models.dynamics import EARTH_RADIUS, GM, Grid, integrate, main_acceleration
+from blocknorm.orbit.models.dynamics import (
+    EARTH_RADIUS,
+    GM,
+    Grid,
+    integrate,
+    main_acceleration,
+    orbital_axes,
+)
 from blocknorm.orbit.models.earth import Earth
 from blocknorm.orbit.models.forces import solid_tide
 from blocknorm.orbit.models.gravity import attraction
@@ -53,6 +60,25 @@ def test_the_orbit_matches_scipys_across_pulses_and_between_steps():
         exact = solve_ivp(slope, span, state, "DOP853", dense_output=True, rtol=1e-13, atol=1e-10)
         times, state = np.linspace(span[0], span[1] - 0.1, 37), exact.y[:, -1]
         np.testing.assert_allclose(trajectory.states(times), exact.sol(times).T, rtol=0, atol=3e-4)
+
+
+def test_accelerations_match_an_independent_integrator_and_differences():
+    steady = np.array([[1, -2, 3], [0, 2, -1], [-3, 1, 0]]) * 1e-6
+    nominal, moved = (integrate(GRID, START, accelerations=a) for a in (0 * steady, steady))
+    state, times = START, np.linspace(0, 1790, 50)
+    for k in range(3):
+
+        def slope(t, y, own=steady[k]):
+            return np.r_[y[3:], main_acceleration(y[None, :3])[0] + orbital_axes(y[None])[0] @ own]
+
+        state = solve_ivp(slope, (0, 600), state, "DOP853", rtol=1e-13, atol=1e-10).y[:, -1]
+    np.testing.assert_allclose(moved.nodes[-1, -1, :, 0], state, rtol=0, atol=3e-4)
+    states = [np.r_[np.zeros(6), steady[0]]]
+    for transition, gain, new in zip(nominal.transition, nominal.gain, steady[1:], strict=True):
+        states.append(transition @ states[-1] + gain @ new)
+    linear = nominal.corrected(np.array(states))
+    np.testing.assert_allclose(linear.states(times), moved.states(times), rtol=0, atol=5e-5)
+    np.testing.assert_allclose(linear.accelerations, steady)
 
 
 def test_partials_transition_and_gain_match_differences():

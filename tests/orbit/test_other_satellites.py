@@ -20,7 +20,7 @@ from blocknorm.orbit.models.measurement import predict
 from tests.orbit.editing import LIGHT, METRE, Rinex
 
 
-def fly(files, *, height, inclination, eccentricity=0.0, drag=0.0, burn=0.0, hours=3):
+def fly(files, *, height, inclination, eccentricity=0.0, drag=0.0, burn=0.0, hours=3, push=0.0):
     """A RINEX text and the true Earth-fixed positions."""
     times = np.arange(0.0, 3600 * hours, 30)
     earth = Earth(np.datetime64("2007-03-21", "ns"), times[-1])
@@ -39,6 +39,7 @@ def fly(files, *, height, inclination, eccentricity=0.0, drag=0.0, burn=0.0, hou
     for _ in range(4):
         forces = perturbations(truth, t, earth, field)
         forces += along[:, None] * orbital_axes(truth.states(t))[:, :, 1]
+        forces += push * orbital_axes(truth.states(t))[:, :, 2]
         truth = integrate(grid, start, forces=forces[:, :, None])
 
     random = np.random.default_rng(0)

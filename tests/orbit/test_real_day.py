@@ -7,7 +7,7 @@ import blocknorm as bn
 from blocknorm.files import read_text
 
 
-@pytest.mark.parametrize(("minutes", "limit"), [(6, 0.045), (1, 0.040)])
+@pytest.mark.parametrize(("minutes", "limit"), [(6, 0.029), (1, 0.030)])
 def test_the_day_is_within_centimetres_of_jpl(day, minutes, limit):
     with pytest.warns(bn.BlocknormWarning, match="GPS orbits run only .* 23:45:00: .* shortened"):
         orbit = bn.orbit.determine(**day, pulse_minutes=minutes)
@@ -66,6 +66,7 @@ def test_a_plain_chain_with_a_chosen_pulse_sigma(determine, baseline):
         {"pulse_sigma": 0},
         {"mask": 90},
         {"degree": 1},
+        {"dynamics": "dynamic"},
         {"max_iterations": 0},
         {"antenna_offset": (0.4, 0)},
         {"antenna_offset": (413, 0, 0)},

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocknorm.analysis.tape import Tape
 from blocknorm.compiled.jit import Floats
+from blocknorm.engine.backends import Factor
 from blocknorm.factorization.conditions.substitution import Substitution
 from blocknorm.factorization.factorization import Factorization
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
@@ -25,23 +27,42 @@ class BorderFit(NamedTuple):
 
 
 class Conditioned:
-    """The operator inv(N) of a system with a border. It stands in for a `Factorization`."""
+    """The operator inv(N) of a system with a border. It stands in for a `Factorization`.
+
+    With no substitution, T is the identity. G may be given as its diagonal.
+    """
 
     def __init__(
-        self, system: System, inner: Factorization, substitution: Substitution, Y: Floats, G: Floats
+        self,
+        system: System,
+        inner: Factorization,
+        substitution: Substitution | None,
+        Y: Floats,
+        G: Floats,
     ) -> None:
-        self.system, self.inner, self.substitution = system, inner, substitution
-        self.Y, self.YG = Y, Y @ G
-        self.tape, self.rest, self.untouched = inner.tape, inner.rest, inner.untouched
+        self.system, self.inner, self.untouched = system, inner, inner.untouched
+        self.substitution = substitution if substitution and len(substitution.used) else None
+        self.Y, self.YG = Y, Y @ G if G.ndim == 2 else Y * G
         self.border: dict[int, BorderFit] = {}  # by the number of the contribution
 
+    @property
+    def tape(self) -> Tape:
+        return self.inner.tape
+
+    @property
+    def rest(self) -> Factor:
+        return self.inner.rest
+
     def solve(self, B: Floats) -> Floats:
-        T = self.substitution.T
-        return T @ self.inner.solve(T.T @ B) + self.YG @ (self.Y.T @ B)
+        T = self.substitution.T if self.substitution else None
+        X = self.inner.solve(B) if T is None else T @ self.inner.solve(T.T @ B)
+        return X + self.YG @ (self.Y.T @ B)
 
     def variances(self) -> Floats:
-        leader, factor = self.substitution.leader, self.substitution.factor
-        return factor**2 * self.inner.variances()[leader] + np.einsum("ij,ij->i", self.YG, self.Y)
+        variances = self.inner.variances()
+        if self.substitution:
+            variances = self.substitution.factor**2 * variances[self.substitution.leader]
+        return variances + np.einsum("ij,ij->i", self.YG, self.Y)
 
     def pinned_tiles(self) -> list[Tiles]:
         """The first term alone, on the tiles of N."""
@@ -53,7 +74,11 @@ class Conditioned:
 
     def cofactor_blocks(self) -> list[Floats]:
         blocks = [diagonal_tiles(g, Q) for g, Q in enumerate(self.inner.cofactor_blocks())]
-        inner = self.inner.cofactor_tiles() if self.substitution.tied.any() else []
+        inner = (
+            self.inner.cofactor_tiles()
+            if self.substitution and self.substitution.tied.any()
+            else []
+        )
         return [self._corrected(each).values for each in self._lifted(blocks, inner)]
 
     def row_forms(self, rows: Rows) -> Floats:
@@ -70,7 +95,7 @@ class Conditioned:
         return self.inner.inverse_bytes(on_tiles=on_tiles, blocks=blocks) + copies
 
     def _lifted(self, tiles: Sequence[Tiles], inner: Sequence[Tiles]) -> list[Tiles]:
-        if not len(self.substitution.used):
+        if self.substitution is None:
             return [*tiles]
         return self.substitution.lift(tiles, SelectedCofactors(self.system.layout, inner))
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.orbit.estimation.antenna_pattern import design, fit_pattern
 from blocknorm.orbit.estimation.screening import Screening, group_median, screen
 from blocknorm.orbit.estimation.tracking import Tracking
 from blocknorm.orbit.estimation.weights import EMPIRICAL_SIGMA, observation_noise, pulse_sigmas
@@ -17,6 +18,9 @@ from blocknorm.orbit.models.dynamics import LIGHT, Trajectory, integrate
 from blocknorm.orbit.models.forces import empirical_partials, perturbations
 from blocknorm.orbit.models.measurement import FLIGHT, Prediction, predict
 
+Misclosures = tuple[np.ndarray, np.ndarray, Prediction]  # of code and phase, and their model
+POOR_FIT = 2.0  # a sigma0
+_HEIGHT_SIGMA = 0.01  # metres
 _TOLERANCE = 1e-3  # metres
 # Screening and weights freeze once the orbit moves by less than this, or after so many rounds.
 # Otherwise a borderline phase could go in and out for ever.
@@ -35,6 +39,7 @@ class Settings:
     code_sigma: float
     pulse_sigma: float | None
     empirical: bool
+    pattern: bool
     max_iterations: int
 
 
@@ -51,11 +56,13 @@ class Adjustment:
     ) -> None:
         self.tracking, self.trajectory = tracking, trajectory
         self.gps, self.field, self.settings = gps, field, settings
-        self.accelerations = np.zeros(5 if settings.empirical else 0)
+        self.empirical = np.zeros(5 if settings.empirical else 0)
+        self.push = 0.0  # a steady acceleration across the track, as by sunlight
+        self.height, self.pattern = 0.0, np.empty(0)  # of the antenna, beyond the given offset
         self.tags, self.epoch = np.unique(tracking.time, return_inverse=True)
         self.clock = np.zeros(len(self.tags))  # in metres
         for _ in range(2):  # the clock moves the time tag, which moves the satellite
-            code, _, prediction = self._misclosures()
+            code, _, prediction = self.misclosures()
             self.clock[self.epoch] += group_median(code, self.epoch)
 
         visible = prediction.elevation >= settings.mask
@@ -72,7 +79,7 @@ class Adjustment:
         )
         self.equations = bn.NormalEquations()
         self.screening = self._screen()
-        self.pulse_sigma = self._weigh(np.zeros_like(trajectory.pulses))
+        self.pulse_sigma = self._weigh(np.zeros_like(trajectory.changes))
 
     def converge(self, report: Callable[[str], None]) -> int:
         """Iterate, and return how often."""
@@ -85,11 +92,16 @@ class Adjustment:
             self._solve()
             change = np.linalg.norm(self.trajectory.nodes[..., :3, 0] - before, axis=-1).max()
             report(f"iteration {iteration}: the orbit moved by up to {change:.4f} m")
-            if change < _TOLERANCE:
+            if self.settings.pattern and not self.pattern.size and self.solution.sigma0 < POOR_FIT:
+                used, residuals = self.screening.phase, self.solution.residuals("phase")
+                self.pattern = fit_pattern(
+                    self._directions[used], residuals, self.noise.phase[used]
+                )
+            elif change < _TOLERANCE:
                 return iteration
             if change > _SETTLED and iteration < _SCREENINGS:
                 self.screening = self._screen()
-                self.pulse_sigma = self._weigh(self.trajectory.pulses)
+                self.pulse_sigma = self._weigh(self.trajectory.changes)
         raise bn.ConvergenceError(
             f"the orbit does not converge: iteration {iteration} still moved it by {change:.4f} m. "
             "Check the products, or allow more iterations"
@@ -103,18 +115,20 @@ class Adjustment:
     def _true_times(self) -> np.ndarray:
         return self.tracking.time - self.clock[self.epoch] / LIGHT
 
-    def _misclosures(self) -> tuple[np.ndarray, np.ndarray, Prediction]:
+    def misclosures(self) -> Misclosures:
         tracking, times, clock = self.tracking, self._true_times, self.clock[self.epoch]
         states = self.trajectory.states(times)
-        model = predict(self.gps, tracking.prn, times, states, self.settings.antenna_offset)
-        return tracking.code - model.code - clock, tracking.phase - model.phase - clock, model
+        offset = self.settings.antenna_offset + self.height * np.eye(3)[0]
+        model = predict(self.gps, tracking.prn, times, states, offset)
+        phase = model.phase + (design(model.direction) @ self.pattern if self.pattern.size else 0)
+        return tracking.code - model.code - clock, tracking.phase - phase - clock, model
 
     def _screen(self) -> Screening:
         tracking = self.tracking
         unbroken = (np.diff(tracking.prn) == 0) & (np.diff(tracking.lock) == 0)
         unbroken &= np.diff(self.epoch) == 1
         unbroken &= np.diff(tracking.time) <= max(_LONGEST_BREAK, 1.5 * self.settings.sampling)
-        code, phase, _ = self._misclosures()
+        code, phase, _ = self.misclosures()
         screening = screen(code, phase, self.epoch, np.r_[False, unbroken], self.noise)
         if screening.phase.mean() < 0.25:
             raise bn.ConvergenceError(
@@ -124,49 +138,78 @@ class Adjustment:
         return screening
 
     def _weigh(self, pulses: np.ndarray) -> np.ndarray:
+        spacing = self.trajectory.grid.spacing
         if self.settings.pulse_sigma is None:
-            return pulse_sigmas(pulses, self.trajectory.grid.spacing)
+            return pulse_sigmas(pulses - [0, 0, self.push * spacing], spacing)
         return np.full_like(pulses, self.settings.pulse_sigma)
 
     def _integrate(self, forces: np.ndarray) -> None:
         old = self.trajectory
-        partials = empirical_partials(old)[:, :, : len(self.accelerations)]
-        table = np.dstack([forces + partials @ self.accelerations, partials])
-        self.trajectory = integrate(old.grid, old.start, kicks=old.kicks, forces=table)
+        partials = empirical_partials(old)[:, :, : len(self.empirical)]
+        table = np.dstack([forces + partials @ self.empirical, partials])
+        self.trajectory = integrate(
+            old.grid, old.start, kicks=old.kicks, accelerations=old.accelerations, forces=table
+        )
 
-    def _solve(self) -> None:
-        trajectory, screening, times = self.trajectory, self.screening, self._true_times
-        code, phase, model = self._misclosures()
-        interval = trajectory.grid.interval(times)
-        partial = -np.einsum("mi,mij->mj", model.sight, trajectory.partials(times))
-        solved = self.solved_epochs
-        epoch = np.searchsorted(solved, self.epoch)
-        passes = np.unique(screening.passes[screening.phase], return_inverse=True)[1]
-
-        clock = bn.Clock(times=self.tags[solved])
-        ambiguity, orbit = bn.Ambiguity(count=int(passes.max()) + 1), trajectory.chain()
-        neq = bn.NormalEquations(clock, ambiguity, orbit, like=self.equations)
-        rows = screening.phase
+    def observed(
+        self,
+        misclosures: Misclosures,
+        epochs: np.ndarray,
+        groups: list[bn.Group],
+        terms: Callable[[np.ndarray], list[bn.Term]],
+    ) -> bn.NormalEquations:
+        """Code and phase at the epochs under a mask. `terms` gives those on `groups` for rows."""
+        (code, phase, _), screening = misclosures, self.screening
+        epoch, rows = (np.cumsum(epochs) - 1)[self.epoch], screening.phase & epochs[self.epoch]
+        passes = np.unique(screening.passes[rows], return_inverse=True)[1]
+        clock, ambiguity = (
+            bn.Clock(times=self.tags[epochs]),
+            bn.Ambiguity(count=int(passes.max()) + 1),
+        )
+        neq = bn.NormalEquations(clock, ambiguity, *groups, like=self.equations)
         neq.observe(
             phase[rows] - group_median(phase[rows], passes),
-            orbit.at(interval[rows], partial[rows]),
+            *terms(rows),
             clock.at(epoch[rows]),
             ambiguity.at(passes),
             sigma=self.noise.phase[rows],
             name="phase",
         )
-        rows = screening.code
+        rows = screening.code & epochs[self.epoch]
         neq.observe(
             code[rows],
-            orbit.at(interval[rows], partial[rows]),
+            *terms(rows),
             clock.at(epoch[rows]),
             sigma=self.noise.code[rows],
             name="code",
         )
-        neq.constrain("pulse", sigma=self.pulse_sigma, mean=-trajectory.pulses)
-        if self.settings.empirical:
-            term = orbit.at(0, np.eye(trajectory.size)[6:])
-            neq.observe(-self.accelerations, term, sigma=EMPIRICAL_SIGMA, name="empirical")
+        return neq
+
+    def _solve(self) -> None:
+        trajectory, screening, times = self.trajectory, self.screening, self._true_times
+        misclosures, interval, solved = (
+            self.misclosures(),
+            trajectory.grid.interval(times),
+            self.solved_epochs,
+        )
+        partial = -np.einsum("mi,mij->mj", misclosures[2].sight, trajectory.partials(times))
+        self._directions, orbit = misclosures[2].direction, trajectory.chain()
+        height = [bn.Group("antenna_height", local=True)] * self.settings.pattern
+        push = [bn.Group("push", local=True)] * self.settings.empirical
+
+        def terms(rows: np.ndarray) -> list[bn.Term]:
+            raised = (each.at(0, -self._directions[rows, 0]) for each in height)
+            return [orbit.at(interval[rows], partial[rows]), *raised]
+
+        epochs = np.isin(np.arange(len(self.tags)), solved)
+        neq = self.observed(misclosures, epochs, [orbit, *height, *push], terms)
+        neq = trajectory.constrained(neq, self.pulse_sigma, *push)
+        if height:
+            neq.constrain("antenna_height", sigma=_HEIGHT_SIGMA, mean=-self.height)
+        if push:
+            neq.constrain("push", sigma=EMPIRICAL_SIGMA)
+            term = orbit.at(0, np.eye(trajectory.size)[6:11])
+            neq.observe(-self.empirical, term, sigma=EMPIRICAL_SIGMA, name="empirical")
 
         try:
             self.equations, self.solution = neq, bn.solve(neq, self.settings.plan)
@@ -177,5 +220,7 @@ class Adjustment:
                 "degrees, lengthen the arc, or tighten the pulses"
             ) from error
         self.trajectory = trajectory.corrected(self.solution[orbit])
-        self.accelerations += self.solution[orbit][0, 6:]
-        self.clock[solved] += self.solution[clock]
+        self.empirical += self.solution[orbit][0, 6 : 6 + len(self.empirical)]
+        self.clock[solved] += self.solution["clock"]
+        self.height += self.solution["antenna_height"].item() if height else 0.0
+        self.push = self.solution["push"].item() if push else 0.0

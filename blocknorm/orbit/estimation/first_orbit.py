@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 import blocknorm as bn
 from blocknorm.orbit.estimation.tracking import Tracking
@@ -37,14 +38,15 @@ def point_positions(tracking: Tracking, gps: Constellation) -> tuple[np.ndarray,
     clock = gps.clock(tracking.prn, tracking.time - FLIGHT)[0] - 2 * dot(position, velocity) / LIGHT
 
     unknowns = np.zeros((len(tags), 4))
+    by_epoch = sp.csc_array((np.ones(len(epoch)), epoch, np.arange(len(epoch) + 1)))
     for _ in range(8):  # Gauss-Newton from the Earth's centre, all epochs at once
         receiver, offset = unknowns[epoch, :3], unknowns[epoch, 3]
         line = light_path(position - velocity * offset[:, None] / LIGHT - receiver, velocity)
         misclosure = tracking.code + clock - offset - np.linalg.norm(line, axis=1)
         design = np.column_stack([-unit(line), np.ones(len(line))])
-        normal, rhs = np.tile(1e-9 * np.eye(4), (len(tags), 1, 1)), np.zeros((len(tags), 4))
-        np.add.at(normal, epoch, design[:, :, None] * design[:, None, :])
-        np.add.at(rhs, epoch, design * misclosure[:, None])
+        products = design[:, :, None] * np.column_stack([design, misclosure])[:, None]
+        sums = (by_epoch @ products.reshape(-1, 20)).reshape(-1, 4, 5)
+        normal, rhs = sums[:, :, :4] + 1e-9 * np.eye(4), sums[:, :, 4]
         unknowns += np.linalg.solve(normal, rhs[:, :, None])[:, :, 0]
 
     sigma = np.sqrt(np.bincount(epoch, misclosure**2) / np.maximum(counts - 4, 1))
@@ -67,14 +69,23 @@ def point_positions(tracking: Tracking, gps: Constellation) -> tuple[np.ndarray,
 
 
 def first_orbit(
-    grid: Grid, times: np.ndarray, positions: np.ndarray, earth: Earth, field: GravityField
+    grid: Grid,
+    times: np.ndarray,
+    positions: np.ndarray,
+    earth: Earth,
+    field: GravityField,
+    *,
+    steady: bool,
 ) -> Trajectory:
-    """Fit the positions twice: roughly, to learn where to evaluate the forces, then with them."""
+    """Fit the positions twice: roughly, to learn where to evaluate the forces, then with them.
+
+    With `steady`, the orbit has accelerations and no pulses.
+    """
     coarse = Grid.covering(grid.force_times[-1], spacing=60, step=10)
     no_forces = np.zeros((len(coarse.force_times), 3))
     rough = _grow(coarse, _start_state(times, positions), no_forces, _GRAVITY, times, positions)
     forces = perturbations(rough, grid.force_times, earth, field)
-    return _grow(grid, rough.start, forces, _DRAG, times, positions)
+    return _grow(grid, rough.start, forces, _DRAG, times, positions, steady=steady)
 
 
 def _start_state(times: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -102,15 +113,18 @@ def _grow(
     unmodelled: float,
     times: np.ndarray,
     positions: np.ndarray,
+    *,
+    steady: bool = False,
 ) -> Trajectory:
     """Fit a few minutes and then ever more, so as never to predict far."""
     kicks, length = np.zeros((grid.intervals - 1, 3)), times[9] + 600
-    sigma = np.full(len(times), _POSITION_SIGMA)
+    sigma, accelerations = np.full(len(times), _POSITION_SIGMA), np.zeros((grid.intervals, 3))
     for _ in range(40):
         part = replace(grid, intervals=min(int(length / grid.spacing) + 1, grid.intervals))
         rows, links = times <= length, slice(part.intervals - 1)
         table = forces[: len(part.force_times), :, None]
-        guess = integrate(part, start, kicks=kicks[links], forces=table)
+        own = accelerations[: part.intervals] if steady else None
+        guess = integrate(part, start, kicks=kicks[links], accelerations=own, forces=table)
         misclosure = positions[rows] - guess.states(times[rows])[:, :3]
         if not np.all(np.abs(misclosure) < EARTH_RADIUS):
             break
@@ -118,11 +132,12 @@ def _grow(
         neq = bn.NormalEquations(orbit)
         term = orbit.at(part.interval(times[rows]), guess.partials(times[rows]))
         neq.observe(misclosure, term, sigma=sigma[rows, None])
-        neq.constrain("pulse", sigma=unmodelled * grid.spacing, mean=-guess.pulses)
-        corrections = bn.solve(neq, "rapid")[orbit]
+        corrections = bn.solve(guess.constrained(neq, unmodelled * grid.spacing), "rapid")[orbit]
 
         fit = guess.corrected(corrections)
         start, kicks[links] = fit.start, fit.kicks
+        if fit.accelerations is not None:
+            accelerations[: part.intervals] = fit.accelerations
         errors = np.linalg.norm(positions[rows] - fit.states(times[rows])[:, :3], axis=1)
         sigma[rows] = _POSITION_SIGMA * np.maximum(1, errors / (5 * np.median(errors)))
         if np.abs(corrections[:, :3]).max() < 10:

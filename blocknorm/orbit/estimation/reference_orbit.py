@@ -40,6 +40,18 @@ class Reference:
             )
         return cls(dates[inside], values[inside])
 
+    def kinematic_differences(
+        self, dates: np.ndarray, positions: np.ndarray, trajectory: Trajectory, earth: Earth
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The dates that both have, and there the Earth-fixed `positions` minus the reference."""
+        known = np.isfinite(positions[:, 0])
+        both, ours, theirs = np.intersect1d(dates[known], self.dates, return_indices=True)
+        if not len(both):
+            raise bn.InputError("the reference has none of the epochs of the kinematic positions")
+        times = earth.seconds(both)
+        inertial = earth.to_inertial(times, positions[known][ours] - self.positions[theirs])
+        return both, np.einsum("nij,ni->nj", orbital_axes(trajectory.states(times)), inertial)
+
     def differences(self, trajectory: Trajectory, earth: Earth) -> np.ndarray:
         """The orbit minus the reference, along `AXES`."""
         times = earth.seconds(self.dates)

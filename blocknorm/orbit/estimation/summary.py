@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from blocknorm.orbit.estimation.adjustment import Adjustment
+from blocknorm.orbit.estimation.adjustment import POOR_FIT, Adjustment
+from blocknorm.orbit.estimation.kinematic import Kinematic
 from blocknorm.orbit.estimation.reference_orbit import AXES
 from blocknorm.orbit.estimation.tracking import span
 from blocknorm.orbit.models.dynamics import GM
@@ -19,7 +20,7 @@ _MANOEUVRE = 30  # times the typical sigma of a pulse
 
 def summarise(adjustment: Adjustment) -> dict[str, Any]:
     solution, screening = adjustment.solution, adjustment.screening
-    pulses = adjustment.trajectory.pulses
+    pulses = adjustment.trajectory.changes
     return {
         "counts": {
             "epochs": len(adjustment.solved_epochs),
@@ -37,7 +38,24 @@ def summarise(adjustment: Adjustment) -> dict[str, Any]:
         "phase_rms": float(_rms(solution.residuals("phase"))),
         "code_rms": float(_rms(solution.residuals("code"))),
         "pulse_rms": _by_axis(_rms(pulses)) if len(pulses) else None,
-        "empirical_accelerations": adjustment.accelerations.tolist(),
+        "empirical_accelerations": adjustment.empirical.tolist(),
+        "push": adjustment.push,
+        "antenna_height": adjustment.height,
+        "sigma0": float(solution.sigma0),
+        "dof": solution.dof,
+    }
+
+
+def summarise_kinematic(kinematic: Kinematic, counts: dict[str, int]) -> dict[str, Any]:
+    """What takes the place of the figures of the reduced-dynamic orbit."""
+    solution = kinematic.solution
+    phases, codes = solution.residuals("phase"), solution.residuals("code")
+    own = {"epochs": len(kinematic.epochs), "phases": len(phases), "codes": len(codes), "pulses": 0}
+    return {
+        "counts": counts | own | {"ambiguities": len(solution["ambiguity"])},
+        "phase_rms": float(_rms(phases)),
+        "code_rms": float(_rms(codes)),
+        "pulse_rms": None,
         "sigma0": float(solution.sigma0),
         "dof": solution.dof,
     }
@@ -56,7 +74,7 @@ def summarise_differences(differences: np.ndarray) -> dict[str, Any]:
 
 def doubts(adjustment: Adjustment) -> Iterator[str]:
     dates, used = adjustment.gps.earth.dates, adjustment.screening.phase
-    if (sigma0 := adjustment.solution.sigma0) > 2:
+    if (sigma0 := adjustment.solution.sigma0) > POOR_FIT:
         yield (
             f"the fit is poor, with a sigma0 of {sigma0:.1f}: check the antenna offset, the "
             "products and the gravity field, or use closer or looser pulses"
@@ -74,10 +92,10 @@ def doubts(adjustment: Adjustment) -> Iterator[str]:
 
 def _doubts_from_pulses(adjustment: Adjustment) -> Iterator[str]:
     trajectory = adjustment.trajectory
-    pulses, grid = trajectory.pulses, trajectory.grid
+    pulses, grid = trajectory.changes, trajectory.grid
     excess = np.abs(pulses / np.median(adjustment.pulse_sigma, axis=0)).max(axis=1)
     if excess[k := np.argmax(excess)] > _MANOEUVRE:
-        when = adjustment.gps.earth.dates(grid.pulse_times[k]).astype("datetime64[s]")
+        when = adjustment.gps.earth.dates(trajectory.change_times[k]).astype("datetime64[s]")
         yield (
             f"a pulse of {1e3 * np.linalg.norm(pulses[k]):.1f} mm/s at {when} looks like a "
             "manoeuvre: the orbit near it is less accurate"
@@ -85,9 +103,9 @@ def _doubts_from_pulses(adjustment: Adjustment) -> Iterator[str]:
     # To fly h too high at the right rate n, an orbit needs a radial acceleration of -3 n² h.
     rate_squared = GM / np.linalg.norm(trajectory.start[:3]) ** 3
     heights = -pulses[:, 0] / grid.spacing / (3 * rate_squared)
-    if abs(height := np.median(heights)) > max(_WRONG_OFFSET, np.std(heights)):
+    if abs(height := np.median(heights) + adjustment.height) > max(_WRONG_OFFSET, np.std(heights)):
         yield (
-            "the pulses push steadily up or down: the antenna's radial offset may be nearer "
+            "the dynamics contradict the antenna: its radial offset may be nearer "
             f"{adjustment.settings.antenna_offset[0] + height:.2f} m"
         )
 

@@ -17,7 +17,7 @@ def read_clocks(path: PathLike) -> dict[str, dict[np.datetime64, float]]:
     if "RINEX VERSION / TYPE" not in first or not first[9:].lstrip().startswith("C"):
         raise bn.FormatError(f"{path} is not a RINEX clock file")
     clocks: dict[str, dict[np.datetime64, float]] = defaultdict(dict)
-    system = "GPS"
+    system, date = "GPS", list[str]()
     with lines.parsing("a clock record"):
         for line in lines.header():
             if "TIME SYSTEM ID" in line[60:]:
@@ -30,7 +30,9 @@ def read_clocks(path: PathLike) -> dict[str, dict[np.datetime64, float]]:
                     continue
                 if offset and fields[7][-3:-2] not in ("+", "-"):
                     raise lines.error(f"the clock offset {fields[7]} has lost its exponent")
-                clocks[satellite(line[3:6])][epoch(fields, system)] = offset
+                if fields[:6] != date:  # it repeats for each satellite
+                    date, time = fields[:6], epoch(fields, system)
+                clocks[satellite(line[3:6])][time] = offset
     if not clocks:
         raise bn.FormatError(f"{path} holds no satellite clocks")
     return clocks

@@ -17,6 +17,7 @@ from blocknorm.files import decode, plain, read_bytes
 from blocknorm.orbit.formats.time_systems import SYSTEMS, behind_gps
 
 PathLike = str | os.PathLike[str]
+_UNIX, _MINUTE = datetime.datetime(1970, 1, 1), datetime.timedelta(minutes=1)
 
 
 def read_marked(path: PathLike, mark: bytes) -> str:
@@ -33,7 +34,8 @@ class Lines:
 
     def __iter__(self) -> Iterator[str]:
         while self.number < len(self._lines):
-            if (line := self.take()).strip():
+            line, self.number = self._lines[self.number], self.number + 1
+            if line and not line.isspace():
                 yield line
 
     def take(self) -> str:
@@ -41,6 +43,24 @@ class Lines:
             raise bn.FormatError(f"{self.path}: the file is truncated at line {self.number}")
         self.number += 1
         return self._lines[self.number - 1]
+
+    def skip(self, count: int) -> range:
+        """Pass over lines, and return their indices."""
+        if self.number + count > len(self._lines):
+            raise bn.FormatError(f"{self.path}: the file is truncated at line {len(self._lines)}")
+        self.number += count
+        return range(self.number - count, self.number)
+
+    def columns(self, indices: np.ndarray, start: int, width: int) -> np.ndarray:
+        """Some columns of many lines, as (lines, width) bytes that are filled up with blanks."""
+        lines, end = self._lines, start + width
+        text = "".join([lines[k][start:end].ljust(width) for k in indices.tolist()])
+        return np.frombuffer(text.encode("ascii", "replace"), np.uint8).reshape(-1, width)
+
+    def blame(self, index: int) -> ValueError:
+        """Go back to a line, for `parsing` to name it."""
+        self.number = index + 1
+        return ValueError(self._lines[index])
 
     def first(self) -> str:
         return next(iter(self), "")
@@ -80,7 +100,10 @@ class Lines:
 
 def number(field: str) -> float:
     """A finite number, perhaps with Fortran's exponent."""
-    value = float(field.replace("D", "E").replace("d", "e"))
+    try:
+        value = float(field)
+    except ValueError:
+        value = float(field.replace("D", "E").replace("d", "e"))
     if not math.isfinite(value):
         raise ValueError(field)
     return value
@@ -88,21 +111,18 @@ def number(field: str) -> float:
 
 def epoch(fields: list[str], system: str = "GPS") -> np.datetime64:
     """The GPS time for a year, month, day, hour, minute and second in that time system."""
-    return _epoch(system, *fields[:6])
-
-
-@functools.lru_cache(maxsize=1)  # clock files repeat the time for each satellite
-def _epoch(system: str, *fields: str) -> np.datetime64:
     year, month, day, hour, minute = map(int, fields[:5])
     if year < 100:
         year += 2000 if year < 80 else 1900
     second = float(fields[5])
     if not (1970 <= year < 2200 and 0 <= second <= 60):
         raise ValueError(fields)
-    whole = np.datetime64(datetime.datetime(year, month, day, hour, minute), "ns")
-    return whole + behind_gps(system, whole) + np.timedelta64(round(second * 1e9), "ns")
+    minutes = (datetime.datetime(year, month, day, hour, minute) - _UNIX) // _MINUTE
+    time = np.datetime64(60_000_000_000 * minutes + round(second * 1e9), "ns")
+    return time if system == "GPS" else time + behind_gps(system, np.datetime64(minutes, "m"))
 
 
+@functools.lru_cache(maxsize=1024)
 def satellite(field: str) -> str:
     """A name like G05. With no system letter, GPS is meant."""
     return f"{field[0].strip() or 'G'}{int(field[1:3]):02d}"

@@ -12,7 +12,7 @@ import numpy as np
 
 import blocknorm as bn
 from blocknorm.errors import import_extra, warn
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked, satellite
+from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, read_marked, satellite
 from blocknorm.orbit.formats.time_systems import BEHIND_GPS
 
 # For each signal, the observation types that can stand for it, best first. Precise clocks refer to
@@ -23,6 +23,7 @@ SIGNALS = {
     "P1": ["P1", "C1", "CA", *(f"C1{channel}" for channel in "WPYCLXS")],
     "P2": ["P2", "C2", *(f"C2{channel}" for channel in "WPYDLXSC")],
 }
+_NUMERALS = bytes.maketrans(b"Dd_\0", b"EE??")  # Python would take 1_0 and a last NUL
 _MARK = rb"\A.{20}O.{39}RINEX VERSION|\A.{60}CRINEX VERS"
 # In any other system, receivers disagree on whether the ranges hold its offset from GPS time.
 _TIME_SYSTEMS = [name for name, seconds in BEHIND_GPS.items() if not seconds]
@@ -72,7 +73,6 @@ class _Layout:
         self.scales: dict[str, int] = {}
         self.columns: list[list[tuple[str, int, int]]] = []
         self.last: np.datetime64 | None = None  # the epoch that the header says is the last
-        self._tracked: dict[tuple[str, int], tuple[str, int]] = {}
 
     def update(self, header: Iterable[str], lines: Lines) -> None:
         system, factor, count = "G", 1, None
@@ -116,70 +116,104 @@ class _Layout:
             for types in SIGNALS.values()
         ]
 
-    def parse(self, name: str, record: str) -> tuple[list[float], bool]:
-        values, lost = [math.nan] * 4, False
+
+class _Records:
+    """The GPS records that have one layout. They are only found at first, and read all at once."""
+
+    def __init__(self, layout: _Layout, version: int) -> None:
+        self.columns, self.version = layout.columns, version
+        self.height = math.ceil(len(layout.types) / 5) if version == 2 else 1
+        self.epochs: list[tuple[np.datetime64, bool, int]] = []  # with a power failure, and a count
+        self.names: list[str] = []
+        self.starts: list[int] = []
+
+    def add_epoch(
+        self, line: str, time: np.datetime64, flag: int, count: int, lines: Lines
+    ) -> None:
+        if self.version == 2:
+            listed = line[32:68].ljust(36)
+            for _ in range((count - 1) // 12):
+                listed += lines.take()[32:68].ljust(36)
+            names = [satellite(listed[k : k + 3]) for k in range(0, 3 * count, 3)]
+            starts = lines.skip(count * self.height)[:: self.height]
+        else:
+            starts = range(lines.number, lines.number + count)
+            names = [satellite(lines.take()[:3]) for _ in starts]
+        if flag != 6:  # slips that the receiver has already repaired
+            self.epochs.append((time, flag == 1, count))
+            self.names += names
+            self.starts += starts
+
+    def read(self, lines: Lines) -> tuple[np.ndarray, ...]:
+        """Times, numbers, values, lost locks, and for each phase a code for how it was tracked."""
+        names, (times, failures, counts) = (
+            np.array(self.names, "U3"),
+            zip(*self.epochs, strict=True),
+        )
+        gps = names.astype("U1") == "G"
+        starts, lost = np.array(self.starts, np.int64)[gps], np.repeat(failures, counts)[gps]
+        values, tracked = np.full((len(starts), 4), np.nan), np.full((len(starts), 2), -1)
         for signal, columns in enumerate(self.columns):
             for kind, start, scale in columns:
-                field = record[start : start + 14]
-                if not field.strip():
-                    continue
-                if len(field.rstrip()) < 14:  # cut short, or out of its columns
-                    raise ValueError(field)
-                if value := number(field):  # zero also means missing
-                    values[signal] = value / scale
-                    if signal < 2:
-                        lost |= self._slipped(name, signal, kind, record[start + 14 : start + 15])
-                    break
-        return values, lost
-
-    def _slipped(self, name: str, band: int, kind: str, indicator: str) -> bool:
-        """Bit 0 says so. Another signal has another ambiguity, and so has a change of bit 1."""
-        bits = int(indicator) if indicator.isdecimal() else 0
-        now = kind, bits & 2  # which marks half cycles
-        before, self._tracked[name, band] = self._tracked.get((name, band), now), now
-        return bool(bits & 1) or before != now
+                rows = np.flatnonzero(np.isnan(values[:, signal]))
+                line, column = divmod(start, 80) if self.version == 2 else (0, start + 3)
+                found, bits = _fields(lines, starts[rows] + line, column)
+                rows, bits = rows[found != 0], bits[found != 0]  # zero also means missing
+                values[rows, signal] = found[found != 0] / scale
+                if signal < 2:  # bit 0 marks a slip, and bit 1 half cycles
+                    lost[rows] |= bits & 1 > 0
+                    tracked[rows, signal] = 4 * [*SIGNALS.values()][signal].index(kind) + (bits & 2)
+        numbers, which = np.unique(names[gps], return_inverse=True)
+        prns = np.array([int(name[1:]) for name in numbers], np.int64)[which]
+        return np.repeat(np.array(times, "M8[ns]"), counts)[gps], prns, values, lost, tracked
 
 
-def _epoch_2(line: str, count: int, lines: Lines, layout: _Layout) -> Iterable[tuple[str, str]]:
-    names = line[32:68].ljust(36)
-    for _ in range((count - 1) // 12):
-        names += lines.take()[32:68].ljust(36)
-    height = math.ceil(len(layout.types) / 5)
-    for name in [satellite(names[3 * k : 3 * k + 3]) for k in range(count)]:
-        yield name, "".join([lines.take()[:80].ljust(80) for _ in range(height)])
+def _fields(lines: Lines, indices: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values in one column of these lines, zero where blank; and their loss-of-lock digits."""
+    text = lines.columns(indices, column, 15)
+    filled, values = (text[:, :14] > ord(" ")).any(axis=1), np.zeros(len(text))
+    words = text[filled, :14].tobytes().translate(_NUMERALS)
+    try:
+        values[filled] = np.frombuffer(words, "S14").astype(float)
+    except ValueError:
+        values[filled] = [*map(_or_nan, np.frombuffer(words, "S14").tolist())]
+    # A field that ends in a blank is cut short, or out of its columns.
+    for k in np.flatnonzero(~np.isfinite(values) | filled & (text[:, 13] <= ord(" ")))[:1]:
+        raise lines.blame(int(indices[k]))
+    digits = text[:, 14].astype(np.int64) - ord("0")
+    return values, np.where((digits >= 0) & (digits <= 9), digits, 0)
 
 
-def _epoch_3(line: str, count: int, lines: Lines, layout: _Layout) -> Iterable[tuple[str, str]]:
-    for _ in range(count):
-        record = lines.take()
-        yield satellite(record), record[3:]
+def _or_nan(word: bytes) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        return math.nan
 
 
 def _read_body(lines: Lines, layout: _Layout, version: int) -> Observations:
-    records, date, flag_at = (_epoch_2, 0, 28) if version == 2 else (_epoch_3, 1, 31)
-    times, prns, values, lost_lock = [], [], [], []
-    skipped: Counter[str] = Counter()
+    date, flag_at = (0, 28) if version == 2 else (1, 31)
+    parts = [_Records(layout, version)]
     for line in lines:
         flag, count = int(line[flag_at].strip() or 0), int(line[flag_at + 1 : flag_at + 4])
+        if count < 0:
+            raise ValueError(line)
         if 2 <= flag <= 5:  # an event, followed by header lines
             layout.update((lines.take() for _ in range(count)), lines)
-            continue
-        time = epoch(line[date : flag_at - 2].split())
-        for name, record in records(line, count, lines, layout):
-            if flag == 6:  # slips that the receiver has already repaired
-                continue
-            if name[0] != "G":
-                skipped[name[0]] += 1
-                continue
-            signals, lost = layout.parse(name, record)
-            times.append(time)
-            prns.append(int(name[1:]))
-            values.append(signals)
-            lost_lock.append(lost or flag == 1)  # 1 is a power failure
-    if not times:
+            parts.append(_Records(layout, version))
+        else:
+            time = epoch(line[date : flag_at - 2].split())
+            parts[-1].add_epoch(line, time, flag, count, lines)
+    systems = Counter(name[0] for each in parts for name in each.names)
+    if not systems.pop("G", 0):
         raise bn.InputError(f"{lines.path} holds no GPS observations")
     if layout.last is not None and layout.last - time > np.timedelta64(60, "s"):
         ends, stated = (each.astype("datetime64[s]") for each in (time, layout.last))
         warn(f"{lines.path} may be truncated: it ends at {ends}, and its header says {stated}")
-    arrays = np.array(times), np.array(prns), np.array(values), np.array(lost_lock)
-    return Observations(*arrays, dict(skipped))
+    read = zip(*(each.read(lines) for each in parts if each.epochs), strict=True)
+    times, prns, values, lost, tracked = map(np.concatenate, read)
+    order = np.argsort(prns, kind="stable")
+    for codes in tracked.T:  # another signal has another ambiguity, and so have half cycles
+        rows = order[codes[order] >= 0]
+        lost[rows[1:]] |= (np.diff(codes[rows]) != 0) & (np.diff(prns[rows]) == 0)
+    return Observations(times, prns, values, lost, dict(systems))

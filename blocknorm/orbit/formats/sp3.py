@@ -97,14 +97,24 @@ def _record(line: str) -> tuple[list[float], float | None]:
 
 
 def format_sp3(
-    times: np.ndarray, states: np.ndarray, clocks: np.ndarray, *, name: str, frame: str
+    times: np.ndarray,
+    states: np.ndarray,
+    clocks: np.ndarray,
+    covariances: np.ndarray | None = None,
+    *,
+    name: str,
+    frame: str,
 ) -> str:
-    """One satellite's Earth-fixed positions and velocities at evenly spaced times."""
+    """One satellite's Earth-fixed positions and velocities at evenly spaced times.
+
+    With covariances it is a kinematic orbit, which has these in place of velocities.
+    """
+    flag, sort = ("V", "Reduced-dynamic") if covariances is None else ("P", "Kinematic")
     seconds = (times - _GPS_ORIGIN) / np.timedelta64(1, "s")
     step = (times[1] - times[0]) / np.timedelta64(1, "s")
     (week, of_week), (day, of_day) = divmod(seconds[0], 604800), divmod(seconds[0], 86400)
     lines = [
-        f"#cV{_calendar(times[0])} {len(times):7d} u+U   {frame:5.5} FIT BNRM",
+        f"#c{flag}{_calendar(times[0])} {len(times):7d} u+U   {frame:5.5} FIT BNRM",
         f"## {week:4.0f} {of_week:15.8f} {step:14.8f} "
         f"{day + _MJD_OF_GPS_ORIGIN:5.0f} {of_day / 86400:15.13f}",
         f"+    1   {name}" + "  0" * 16,
@@ -114,17 +124,34 @@ def format_sp3(
         "%c cc cc ccc ccc cccc cccc cccc cccc ccccc ccccc ccccc ccccc",
         *["%f  0.0000000  0.000000000  0.00000000000  0.000000000000000"] * 2,
         *["%i    0    0    0    0      0      0      0      0         0"] * 2,
-        f"/* Reduced-dynamic orbit by blocknorm {bn.__version__}",
-        "/* Positions and velocities are those of the centre of mass",
+        f"/* {sort} orbit by blocknorm {bn.__version__}",
+        "/* The orbit is that of the centre of mass",
         "/* The clock is the receiver's",
         "/* ",
     ]
     microseconds = np.where(np.abs(clocks) < 0.1, 1e6 * clocks, _NO_CLOCK)  # else it cannot fit
-    for time, state, clock in zip(times, states, microseconds, strict=True):
+    for k, (time, state, clock) in enumerate(
+        zip(times, np.nan_to_num(states), microseconds, strict=True)
+    ):
         lines.append(f"*  {_calendar(time)}")
         lines.append(f"P{name}" + "".join(f"{x:14.6f}" for x in (*state[:3] / 1e3, clock)))
+        if covariances is not None:
+            lines += _correlation_record(covariances[k])
+            continue
         lines.append(f"V{name}" + "".join(f"{x:14.6f}" for x in (*state[3:] * 10, _NO_CLOCK)))
     return "\n".join([*lines, "EOF", ""])
+
+
+def _correlation_record(C: np.ndarray) -> list[str]:
+    """Standard deviations in mm, and correlations in 1e-7. The fields of the clock stay blank."""
+    if not (C.diagonal() > 0).all():
+        return []
+    sigma = np.sqrt(C.diagonal())
+    x, y, z = np.clip(np.rint(1e3 * sigma), 1, 9999).astype(int)
+    xy, xz, yz = np.clip(np.rint(1e7 * C / sigma / sigma[:, None]), -9999999, 9999999).astype(int)[
+        [0, 0, 1], [1, 2, 2]
+    ]
+    return [f"EP  {x:4} {y:4} {z:4} {'':7} {xy:8} {xz:8} {'':8} {yz:8}"]
 
 
 def _calendar(time: np.datetime64) -> str:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
 
 from blocknorm.orbit.formats.antex import Antenna
 from blocknorm.orbit.models.dynamics import LIGHT
 from blocknorm.orbit.models.earth import Earth
+from blocknorm.orbit.models.interpolation import Tabulated
 
 _DEGREE = 9
 _MARGIN = 1.0  # seconds of extrapolation: a signal leaves before the epoch that it is tagged with
@@ -22,13 +23,13 @@ Series = dict[int, tuple[np.ndarray, np.ndarray]]
 def merge(tables: Iterable[Mapping[str, Mapping]]) -> Series:
     """Times and values of each GPS satellite. Where files overlap, the later-starting one wins."""
     merged: dict[int, dict] = {}
-    for table in sorted(tables, key=lambda t: sorted(min(series) for series in t.values())[:1]):
+    for table in sorted(tables, key=lambda t: sorted(next(iter(each)) for each in t.values())[:1]):
         for name, series in table.items():
             if name[0] == "G":
                 merged.setdefault(int(name[1:]), {}).update(series)
     result = {}
     for prn, series in merged.items():
-        times, values = np.array(list(series)), np.array(list(series.values()))
+        times, values = np.array(list(series), "M8[ns]"), np.array(list(series.values()))
         order = np.argsort(times)
         result[prn] = times[order], values[order]
     return result
@@ -39,7 +40,7 @@ class Constellation:
     """Each method takes a PRN and a time per row, and gives NaN where the products have nothing."""
 
     earth: Earth
-    orbits: dict[int, list[BSpline]]
+    orbits: dict[int, list[Tabulated]]
     clocks: Series
     antennas: list[Antenna]
 
@@ -47,7 +48,7 @@ class Constellation:
     def around(
         cls, earth: Earth, length: float, positions: Series, clocks: Series, antennas: list[Antenna]
     ) -> Constellation:
-        orbits = {prn: list(_splines(earth, length, *series)) for prn, series in positions.items()}
+        orbits = {prn: list(_runs(earth, length, *series)) for prn, series in positions.items()}
         clocks = {
             prn: (earth.seconds(t), LIGHT * x)
             for prn, (t, x) in clocks.items()
@@ -58,11 +59,13 @@ class Constellation:
     def states(self, prn: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Inertial position and velocity of the centre of mass."""
         states = np.full((len(prn), 6), np.nan)
-        for number, splines in self.orbits.items():
-            for spline in splines:
-                inside = (times > spline.t[0] - _MARGIN) & (times < spline.t[-1] + _MARGIN)
-                rows = np.flatnonzero(inside & (prn == number))
-                states[rows] = np.hstack([spline(times[rows]), spline(times[rows], 1)])
+        for number, runs in self.orbits.items():
+            own = np.flatnonzero(prn == number)
+            for run in runs:
+                rows = own[
+                    (times[own] > run.nodes[0] - _MARGIN) & (times[own] < run.nodes[-1] + _MARGIN)
+                ]
+                states[rows] = np.hstack([*run.with_rates(times[rows])])
         return states
 
     def clock(self, prn: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -73,12 +76,7 @@ class Constellation:
         """
         result = np.full((3, len(prn)), np.nan)
         for number, (nodes, offsets) in self.clocks.items():
-            rows = np.flatnonzero(prn == number)
-            steps = np.diff(nodes)
-            rates = np.diff(offsets) / steps
-            squares = np.diff(rates) ** 2 / (1 / steps[1:] + 1 / steps[:-1])
-            walk = np.nanmedian(squares) / 0.455  # the median of chi-square
-            bridged = (steps <= max(1.5 * np.median(steps), _CLOCK_GAP)) & np.isfinite(rates)
+            rows, (steps, rates, walk, bridged) = np.flatnonzero(prn == number), self._spans[number]
             # Of the spans just before and after, a bridged one serves an epoch on a record.
             before, after = (
                 np.clip(np.searchsorted(nodes, times[rows] + shift) - 1, 0, len(steps) - 1)
@@ -95,13 +93,26 @@ class Constellation:
             result[:, rows] = np.where(known, values, np.nan)
         return result
 
+    @cached_property
+    def _spans(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.float64, np.ndarray]]:
+        """Between a clock's records: lengths, rates, the random walk, and which are bridged."""
+        found = {}
+        for number, (nodes, offsets) in self.clocks.items():
+            steps = np.diff(nodes)
+            rates = np.diff(offsets) / steps
+            squares = np.diff(rates) ** 2 / (1 / steps[1:] + 1 / steps[:-1])
+            walk = np.nanmedian(squares) / 0.455  # the median of chi-square
+            bridged = (steps <= max(1.5 * np.median(steps), _CLOCK_GAP)) & np.isfinite(rates)
+            found[number] = steps, rates, walk, bridged
+        return found
+
     def antenna_rows(
         self, prn: np.ndarray, times: np.ndarray
     ) -> Iterator[tuple[Antenna, np.ndarray]]:
         dates = self.earth.dates(times)
         for antenna in self.antennas:
-            valid = (prn == antenna.prn) & (dates >= antenna.start) & (dates <= antenna.end)
-            yield antenna, np.flatnonzero(valid)
+            rows = np.flatnonzero(prn == antenna.prn)
+            yield antenna, rows[(dates[rows] >= antenna.start) & (dates[rows] <= antenna.end)]
 
     def gaps(self, prn: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
         """The rows that each product fails."""
@@ -115,10 +126,8 @@ class Constellation:
         }
 
 
-def _splines(
-    earth: Earth, length: float, dates: np.ndarray, fixed: np.ndarray
-) -> Iterator[BSpline]:
-    """One spline for each unbroken run of records, in the inertial frame, where it is smoothest."""
+def _runs(earth: Earth, length: float, dates: np.ndarray, fixed: np.ndarray) -> Iterator[Tabulated]:
+    """One table for each unbroken run of records, in the inertial frame, where it is smoothest."""
     times = earth.seconds(dates)
     near = (times > -6 * 3600) & (times < length + 6 * 3600)
     if near.sum() > _DEGREE:
@@ -128,4 +137,4 @@ def _splines(
         joined = (steps <= max(1.5 * np.median(steps), 900)) & known[1:] & known[:-1]
         for run in np.split(np.arange(len(times)), np.flatnonzero(~joined) + 1):
             if len(run) > _DEGREE:
-                yield make_interp_spline(times[run], positions[run], k=_DEGREE)
+                yield Tabulated(times[run], positions[run], _DEGREE + 1)

@@ -6,12 +6,12 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 import blocknorm as bn
 from blocknorm.errors import import_extra, warn
 from blocknorm.orbit.formats.time_systems import MJD_ORIGIN, gps_minus_utc
 from blocknorm.orbit.models.dynamics import EARTH_RATE
+from blocknorm.orbit.models.interpolation import Tabulated
 
 SECOND = np.timedelta64(1_000_000_000, "ns")
 _DAY, _TT_MINUS_GPS = 86400.0, 51.184
@@ -40,14 +40,14 @@ class Earth:
                 f"the Earth orientation for {midnight} is only predicted, as the measured values "
                 f"end on {MJD_ORIGIN + measured}: run pip install --upgrade astropy-iers-data"
             )
-        self._orientation = CubicSpline(days[near] * _DAY - self._seconds, table[near, 1:])
+        self._orientation = Tabulated(days[near] * _DAY - self._seconds, table[near, 1:], 4)
 
         # Precession, nutation and the ephemerides are costly but smooth.
         nodes = np.arange(-_DAY, length + _DAY, 3600)
         tt = self._jd, (self._seconds + nodes + _TT_MINUS_GPS) / _DAY
-        self._to_intermediate = CubicSpline(nodes, erfa.c2i06a(*tt))
-        self.sun = CubicSpline(nodes, -erfa.DAU * erfa.epv00(*tt)[0]["p"])
-        self.moon = CubicSpline(nodes, erfa.DAU * erfa.moon98(*tt)["p"])
+        self._to_intermediate = Tabulated(nodes, erfa.c2i06a(*tt), 4)
+        self.sun = Tabulated(nodes, -erfa.DAU * erfa.epv00(*tt)[0]["p"], 4)
+        self.moon = Tabulated(nodes, erfa.DAU * erfa.moon98(*tt)["p"], 4)
 
     def seconds(self, times: np.ndarray) -> np.ndarray:
         return (times - self.origin) / SECOND
@@ -80,7 +80,11 @@ def _orientation_table() -> tuple[np.ndarray, int]:
     """
     iers = import_extra("astropy_iers_data", "orbit")
     columns = slice(7, 15), slice(18, 27), slice(37, 46), slice(58, 68)
-    lines = Path(iers.IERS_A_FILE).read_text().splitlines()
-    table = np.array([[float(line[c]) for c in columns] for line in lines if line[58:68].strip()])
+    lines = np.array(Path(iers.IERS_A_FILE).read_bytes().splitlines(), "S68")
+    text = lines.view("S1").reshape(-1, 68)
+    text = text[text[:, 67] > b" "]
+    table = np.hstack(
+        [text[:, c].copy().view(f"S{c.stop - c.start}").astype(float) for c in columns]
+    )
     table[:, 3] -= gps_minus_utc(table[:, 0])
-    return table, int(max(float(line[7:15]) for line in lines if line[16:17] == line[57:58] == "I"))
+    return table, int(table[(text[:, 16] == b"I") & (text[:, 57] == b"I"), 0].max())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from blocknorm.orbit.formats.icgem import GravityField
 from blocknorm.orbit.models.dynamics import (
@@ -18,6 +17,7 @@ from blocknorm.orbit.models.dynamics import (
 )
 from blocknorm.orbit.models.earth import Earth
 from blocknorm.orbit.models.gravity import attraction
+from blocknorm.orbit.models.interpolation import Tabulated
 
 _GM_SUN, _GM_MOON = 1.32712440041e20, 4.9028001e12
 _LOVE_NUMBER = 0.30
@@ -36,14 +36,14 @@ def perturbations(
     for gm, body in (_GM_SUN, earth.sun(times)), (_GM_MOON, earth.moon(times)):
         total += gm * (_inverse_square(body - position) - _inverse_square(body))
         total += gm * solid_tide(position, body)
-    return make_interp_spline(times, total, k=5)(wanted)
+    return Tabulated(times, total, 8)(wanted)
 
 
 def empirical_partials(trajectory: Trajectory) -> np.ndarray:
     """Five accelerations: constant along-track, and once per revolution along and across.
 
-    They stand for drag and radiation pressure, which would need a model of the satellite. Constant
-    radial and cross-track terms could not be told from an error of the antenna's offset.
+    They stand for drag and radiation pressure, which would need a model of the satellite. A
+    constant radial term could not be told from the height of the antenna.
     """
     axes = orbital_axes(trajectory.states(trajectory.grid.force_times))
     cos, sin = (axes[:, :, 0] @ axes[0, :, :2]).T[:, :, None, None]

@@ -1,57 +1,72 @@
-"""The attraction of a spherical-harmonic field, with no singularity at the poles."""
+"""The attraction of a spherical-harmonic field, with no singularity at the poles.
+
+In units of the field's radius, with u = z/r, w = (x + iy)/r and K = C - iS,
+
+    U = Re sum K w^m A_nm / r        A_nm = P_nm(u) / (r^n cos^m(latitude))
+    A_(n+1)m = a_mn u A_nm / r - b_mn A_(n-1)m / r²        dA_nm/du = c_mn A_n(m+1)
+    r² grad U = Re sum K [m w^(m-1) A (1, i, 0) + w^m (dA/du (e_z - u e_r) - (n + m + 1) A e_r)]
+"""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from blocknorm.compiled.jit import array_kernel
+from blocknorm.compiled.jit import kernel
+from blocknorm.compiled.vector import LANES, fma, load, mul, splat, store
 from blocknorm.orbit.formats.icgem import GravityField
 
 
 def attraction(field: GravityField, positions: np.ndarray) -> np.ndarray:
     """The acceleration at Earth-fixed positions, (n, 3)."""
-    m, n = np.indices(field.coefficients.shape) + np.array([0.0, 1.0])[:, None, None]
+    points = np.resize(positions, (len(positions) + -len(positions) % LANES, 3)) / field.radius
+    rho = 1 / np.linalg.norm(points, axis=1)
+    up, sums = points.T * rho, np.empty((4, len(points)))
+    _synthesise(_table(field), rho, np.ascontiguousarray(up), sums)
+    pull = rho**2 * (sums[:3] - (sums[3] + up[2] * sums[2]) * up)
+    return field.gm / field.radius**2 * pull.T[: len(positions)]
+
+
+def _table(field: GravityField) -> np.ndarray:
+    """By order and degree: a and -b; then what multiplies A_nm in the three sums, as real pairs."""
+    K = field.coefficients.T
+    m, n = np.indices(K.shape)
+    sectoral = np.cumprod(np.sqrt(np.where(m > 1, 1 + 0.5 / m.clip(1), 1 + 2 * m)), axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):  # only where m > n, which is never read
-        a = np.sqrt((4 * n**2 - 1) / (n**2 - m**2))
-        b = np.sqrt((2 * n + 1) * ((n - 1) ** 2 - m**2) / ((2 * n - 3) * (n**2 - m**2)))
-    result = np.empty((len(positions), 3))
-    points = np.ascontiguousarray(positions / field.radius)
-    _synthesise(points, field.coefficients.T.copy(), a, b, result)
-    return field.gm / field.radius**2 * result
+        a = np.sqrt((4 * (n + 1) ** 2 - 1) / ((n + 1) ** 2 - m**2))
+        b = np.sqrt((2 * n + 3) * (n**2 - m**2) / ((2 * n - 1) * ((n + 1) ** 2 - m**2)))
+        c = np.sqrt((n - m) * (n + m + 1) / np.where(m, 1, 2))
+    factors = sectoral * np.array(
+        [m * K, np.roll(np.nan_to_num(c) * K, 1, axis=0), (n + m + 1) * K]
+    )
+    return np.dstack([a, -b, *(part for each in factors for part in (each.real, each.imag))])
 
 
-# In units of the field's radius, with u = z/r, w = (x + iy)/r and K = C - iS,
-#   U = Re sum K w^m A_nm / r,    A_nm = P_nm(u) / (r^n cos^m(latitude)),
-#   A_(n+1)m = a_mn u A_nm / r - b_mn A_(n-1)m / r²,    D = dA/du,
-#   r² grad U = Re sum K [m w^(m-1) A (1, i, 0) + w^m (D e_z - (u D + (n + m + 1) A) e_r)].
-@array_kernel
-def _synthesise(
-    points: np.ndarray, coefficients: np.ndarray, a: np.ndarray, b: np.ndarray, result: np.ndarray
-) -> None:
-    for k in range(len(points)):
-        x, y, z = points[k, 0], points[k, 1], points[k, 2]
-        rho = 1 / math.sqrt(x * x + y * y + z * z)
-        u, w = z * rho, complex(x * rho, y * rho)
-        sectoral, power, lower_power = 1.0, 1 + 0j, 0j
-        equatorial, axial, radial = 0j, 0.0, 0.0
-        for m in range(len(coefficients)):
-            value, last_value, slope, last_slope = sectoral, 0.0, 0.0, 0.0
-            values = weighted = slopes = 0j
-            for n in range(m, len(coefficients)):
-                term = coefficients[m, n] * value
-                values += term
-                weighted += term * (n + m + 1.0)
-                slopes += coefficients[m, n] * slope
-                up, down = a[m, n] * rho, b[m, n] * rho * rho
-                slope, last_slope = up * (value + u * slope) - down * last_slope, slope
-                value, last_value = up * u * value - down * last_value, value
-            equatorial += m * lower_power * values
-            axial += (power * slopes).real
-            radial += (power * (weighted + u * slopes)).real
-            power, lower_power = power * w, power
-            sectoral *= rho * math.sqrt((2 * m + 3) / (2 * m + 2) if m else 3.0)
-        result[k, 0] = rho * rho * (equatorial.real - radial * w.real)
-        result[k, 1] = rho * rho * (-equatorial.imag - radial * w.imag)
-        result[k, 2] = rho * rho * (axial - radial * u)
+# Eight points at a time. The sums are those for x and y, for dA/du, and for (n + m + 1) A.
+@kernel
+def _synthesise(table: np.ndarray, rho: np.ndarray, up: np.ndarray, sums: np.ndarray) -> None:
+    count, zero = len(rho), splat(0.0)
+    for k in range(0, count, LANES):
+        r, cos, sin = load(rho, k), load(up, k), load(up, count + k)
+        ur, rr, minus_sin = mul(r, load(up, 2 * count + k)), mul(r, r), mul(splat(-1.0), sin)
+        start = real = splat(1.0)  # r^-m; and the parts of w^m, and of the power below
+        x = y = z = radial = minus_imag = lower_real = lower_minus_imag = zero
+        for m in range(len(table)):
+            A = start
+            before = s0 = s1 = s2 = s3 = s4 = s5 = zero
+            for n in range(m, len(table)):
+                s0, s1 = fma(splat(table[m, n, 2]), A, s0), fma(splat(table[m, n, 3]), A, s1)
+                s2, s3 = fma(splat(table[m, n, 4]), A, s2), fma(splat(table[m, n, 5]), A, s3)
+                s4, s5 = fma(splat(table[m, n, 6]), A, s4), fma(splat(table[m, n, 7]), A, s5)
+                down = mul(mul(splat(table[m, n, 1]), rr), before)
+                A, before = fma(mul(splat(table[m, n, 0]), ur), A, down), A
+            x = fma(s0, lower_real, fma(s1, lower_minus_imag, x))
+            y = fma(s0, lower_minus_imag, fma(mul(splat(-1.0), s1), lower_real, y))
+            z = fma(s2, lower_real, fma(s3, lower_minus_imag, z))
+            radial = fma(s4, real, fma(s5, minus_imag, radial))
+            lower_real, lower_minus_imag, start = real, minus_imag, mul(start, r)
+            real = fma(lower_real, cos, mul(lower_minus_imag, sin))
+            minus_imag = fma(lower_minus_imag, cos, mul(lower_real, minus_sin))
+        store(sums, k, x)
+        store(sums, count + k, y)
+        store(sums, 2 * count + k, z)
+        store(sums, 3 * count + k, radial)

@@ -24,6 +24,7 @@ class Prediction:
     code: np.ndarray
     phase: np.ndarray
     sight: np.ndarray  # the unit vector towards the GPS satellite
+    direction: np.ndarray  # the same along the orbital axes
     elevation: np.ndarray  # in degrees
 
 
@@ -57,8 +58,10 @@ def predict(
     code = distance + shapiro - clock
     turns = wind_up(-sight, body[:, :, 0], y, axes[:, :, 1], axes[:, :, 2])
     phase = code + pattern + LIGHT / FREQUENCIES.sum() * turns
-    elevation = np.degrees(np.arcsin(np.clip(dot(sight, axes[:, :, 0]), -1, 1)))
-    return Prediction(code, phase, sight, elevation)
+    direction = np.einsum("nij,ni->nj", axes, sight)
+    return Prediction(
+        code, phase, sight, direction, np.degrees(np.arcsin(direction[:, 0].clip(-1, 1)))
+    )
 
 
 def light_path(line: np.ndarray, velocity: np.ndarray) -> np.ndarray:

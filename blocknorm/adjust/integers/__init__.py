@@ -1,0 +1,1 @@
+"""Integer least squares after Teunissen's LAMBDA, as Chang, Yang and Zhou modified it."""

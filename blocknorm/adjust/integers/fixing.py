@@ -1,0 +1,235 @@
+"""Fixing the integer combinations of a group that can be trusted.
+
+With the conditions C x = c, and C Q C' = L diag(d) L', the float solution changes by
+
+    Y = Q C' inv(L') / sqrt(d)        Q becomes Q - Y Y'        x becomes x - Y u
+
+where u = inv(L) (C x - c) / sqrt(d), and v'Pv gains u'u. So nothing is factored again.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+from scipy.special import chdtri, erf, fdtri
+
+from blocknorm.adjust.integers.decorrelation import Decorrelated, decorrelated
+from blocknorm.adjust.integers.search import bootstrapped_norm, search
+from blocknorm.arguments import checks
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import PrecisionError, memory_errors, warn
+from blocknorm.factorization.conditions.conditioned import Conditioned
+from blocknorm.model.assembly import assemble
+from blocknorm.model.facts import CONSTRAINED
+from blocknorm.model.groups import Selector, spread
+from blocknorm.model.rows import Columns, Rows
+from blocknorm.solution.fit import Fit
+from blocknorm.solution.reliability import probability
+from blocknorm.solution.solution import Solution, fit_of, with_fit
+
+_ALPHA = 1e-4  # of the tests that the floats are integers
+_SLACK, _STEPS = 40.0, 2_000_000  # for the search
+_KNOWN = 1e-13  # of a variance: a combination that exact conditions have fixed already
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IntegerFix:
+    """The integer combinations that `fix_integers` has fixed, and the solution with them.
+
+    Attributes
+    ----------
+    solution : Solution
+        The solution over the same groups, conditioned on the integers. If nothing was fixed, it is
+        the float solution itself.
+    fixed : int
+        The number of fixed combinations. Each adds 1 to the degrees of freedom.
+    success_rate : float
+        The probability that bootstrapping gets them all right, which is a lower bound for that of
+        integer least squares. It is 1 if nothing was fixed.
+    ratio : float
+        The squared distance of the second best candidate over that of the best, or NaN if nothing
+        was fixed. It is only reported: it falls towards 1 as the combinations grow in number.
+    combinations : numpy.ndarray
+        The integer factors on the group's `estimate / cycle`, of shape `(fixed, count * size)`.
+    integers : numpy.ndarray
+        The values to which these combinations were fixed, of shape `(fixed,)`.
+    """
+
+    solution: Solution
+    fixed: int
+    success_rate: float
+    ratio: float
+    combinations: Ints
+    integers: Ints
+
+    def __repr__(self) -> str:
+        counts = f"{self.fixed} of {self.combinations.shape[1]}"
+        return (
+            f"<IntegerFix: {counts}; success rate {self.success_rate:.6g}, ratio {self.ratio:.3g}>"
+        )
+
+
+@memory_errors
+def fix_integers(
+    solution: Solution, group: Selector, *, cycle: ArrayLike = 1.0, success_rate: float = 0.999
+) -> IntegerFix:
+    """Fix as many integer combinations of a group's parameters as can be trusted.
+
+    The parameters are decorrelated, and the most precise combinations are taken for as long as
+    their success rate holds. These must then pass a test of being integers at all. If they share a
+    bias, only their differences are fixed.
+
+    Parameters
+    ----------
+    solution : Solution
+        The float solution. Its covariances are taken as they are scaled.
+    group : Group or type or str
+        One group, given as the object, its type, its name or its kind.
+    cycle : array_like
+        The length of a cycle in the group's unit, broadcast to its shape. The integers are
+        `estimate / cycle`, with the a priori values included.
+    success_rate : float
+        The least probability that all fixed combinations are right.
+
+    Returns
+    -------
+    IntegerFix
+        The fixed solution, and what was fixed.
+
+    Raises
+    ------
+    InputError
+        If `group` matches no group or several, `cycle` is not positive, or `success_rate` is not
+        between 0 and 1.
+    MemoryLimitError
+        If the covariances between the group and all parameters would not fit in memory.
+    PrecisionError
+        If rounding has left the group's covariance matrix indefinite.
+
+    Warns
+    -----
+    BlocknormWarning
+        If nothing is fixed, because the floats are too imprecise or are no integers.
+    """
+    fit, rate = fit_of(solution), probability(success_rate, "success_rate")
+    layout = fit.layout
+    found = layout.groups[g := layout.find(group)]
+    cycles = spread(found, cycle, "cycle").ravel()
+    checks.refuse_any(cycles <= 0, cycles, "cycle", "positive")
+    values = solution.estimate(found).ravel() / cycles
+    used = np.flatnonzero(np.isfinite(values))
+    what = f"the covariances of {found.name!r} with all parameters"
+    fit.check_memory(32.0 * len(used) * (layout.length + 2 * len(used)), what, "fix a shorter arc")
+    B = np.zeros((layout.length, len(used)), order="F")
+    B[layout.offsets[g] + used, np.arange(len(used))] = 1 / cycles[used]
+    QB = fit.factorization.solve(B) if len(used) else B
+    Q = QB[layout.offsets[g] + used] / cycles[used, None]
+
+    whole = np.rint(values[used])
+    singular = isinstance(fit.factorization, Conditioned) or g in layout.chains
+    floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, singular)
+    # A bias would be common to one component, at one wavelength.
+    kinds = np.unique(
+        np.column_stack([cycles[used], used % found.size]), axis=0, return_inverse=True
+    )[1]
+    if isinstance(fix := floats.fixed(kinds.ravel()), str):
+        warn(f"nothing of {found.name!r} is fixed, so this is the float solution: {fix}")
+        none = np.zeros((0, len(values)), np.int64)
+        return IntegerFix(solution, 0, 1.0, math.nan, none, np.zeros(0, np.int64))
+    Z = np.zeros((len(fix.Z), len(values)))
+    Z[:, used], integers = fix.Z, fix.integers + fix.Z @ whole
+    misclosure = (Z / cycles) @ np.nan_to_num(solution[found].ravel()) - (
+        fix.Z @ floats.a - fix.integers
+    )
+    conditioned = _conditioned(fit, g, Z / cycles, misclosure, QB @ fix.whitening.T, fix.u)
+    arrays = Z.astype(np.int64), integers.astype(np.int64)
+    return IntegerFix(with_fit(solution, conditioned), len(Z), fix.rate, fix.ratio, *arrays)
+
+
+class _Fix(NamedTuple):
+    Z: Floats
+    integers: Floats
+    whitening: Floats  # inv(L) Z / sqrt(d)
+    u: Floats
+    rate: float
+    ratio: float
+
+
+class _Floats:
+    """Fractions of a cycle and their cofactors. Where nothing can be fixed, methods say why."""
+
+    def __init__(self, a: Floats, Q: Floats, fit: Fit, rate: float, singular: bool) -> None:
+        self.a, self.rate = a, rate
+        self.noise = singular * _KNOWN * max(Q.diagonal().max(initial=0), 1e-3)
+        self.Q = Q + self.noise * np.eye(len(a))
+        exact = fit.sigma < 1e-6  # data without noise tell no scale
+        self.variance = 1.0 if exact else fit.sigma**2
+        estimated = not (exact or fit.apriori_sigma or math.isnan(fit.statistics.sigma0))
+        self.dof = fit.statistics.dof if estimated else None
+
+    def fixed(self, kinds: Ints) -> _Fix | str:
+        fix = self._among(np.eye(len(self.a)))
+        if not isinstance(fix, str):
+            biases = fix.whitening @ (kinds[:, None] == np.unique(kinds))
+            biases = biases[:, (fix.Z @ (kinds[:, None] == np.unique(kinds))).any(axis=0)]
+            if np.all((fix.u @ biases) ** 2 <= self._limit(1) * np.sum(biases**2, axis=0)):
+                return fix
+        first = np.unique(kinds, return_index=True)[1]
+        T = np.delete(np.eye(len(kinds)) - np.eye(len(kinds))[first[kinds]], first, axis=0)
+        differences = self._among(T)
+        if isinstance(differences, str):
+            return fix if isinstance(fix, str) else "the floats share a bias, and " + differences
+        return differences
+
+    def _among(self, T: Floats) -> _Fix | str:
+        """The most that can be fixed of the integer combinations of T a."""
+        if (lattice := decorrelated(T @ self.Q @ T.T)) is None:
+            raise PrecisionError("the covariance matrix of the floats is not positive definite")
+        rates = np.cumprod(erf(1 / np.sqrt(8 * self.variance * lattice.d)))
+        lattice = lattice._replace(Z=lattice.Z @ T).first(int(np.count_nonzero(rates >= self.rate)))
+        new = lattice.d > 100 * self.noise * np.sum(lattice.Z**2, axis=1)
+        if not new.any():
+            return f"no combination that is still free reaches a success rate of {self.rate:g}"
+        z, limit, rate = lattice.Z @ self.a, self._limit(int(new.sum())), rates[len(new) - 1]
+        found = self._nearest(lattice, z, limit, rate)
+        if found is None or found[1][0] > limit:
+            return "the floats are too far from integers for their standard deviations"
+        integers, (best, second) = found[0][0], found[1]
+        right = np.column_stack([lattice.Z, z - integers])
+        solved = scipy.linalg.solve_triangular(lattice.L, right, lower=True, unit_diagonal=True)
+        solved = (solved / np.sqrt(lattice.d)[:, None])[new]
+        ratio = float(second / best) if best else math.inf
+        return _Fix(
+            lattice.Z[new], integers[new], solved[:, :-1], solved[:, -1], float(rate), ratio
+        )
+
+    def _nearest(
+        self, lattice: Decorrelated, z: Floats, limit: float, rate: float
+    ) -> tuple[Floats, Floats] | None:
+        """Where bootstrapping is all but sure, it tells at once that a search would be in vain."""
+        if rate > 0.99 and bootstrapped_norm(lattice, z) > limit + _SLACK * self.variance:
+            return None
+        return search(lattice, z, 2, _STEPS, _SLACK * self.variance)
+
+    def _limit(self, count: int) -> float:
+        """For a sum of so many squares, in units of the cofactors."""
+        limit = count * fdtri(count, self.dof, 1 - _ALPHA) if self.dof else chdtri(count, _ALPHA)
+        return float(limit * self.variance)
+
+
+def _conditioned(fit: Fit, g: int, C: Floats, c: Floats, Y: Floats, u: Floats) -> Fit:
+    exact = np.ones((len(c), 1), bool)
+    rows = Rows(
+        (Columns(g, None, C),), c[:, None], np.ones(exact.shape), c.shape, None, exact, exact
+    )
+    system = fit.system.plus(assemble(fit.layout, rows, "integers", CONSTRAINED))
+    operator: Any = Conditioned(system, fit.factorization, None, Y, -np.ones(len(c)))
+    x, old = fit.x - Y @ u, fit.statistics
+    dof = None if old.dof is None else old.dof + len(c)
+    statistics = replace(old, x=x, dof=dof, reduced=old.vpv + float(u @ u), rounding=0.0)
+    return replace(fit, factorization=operator, x=x, statistics=statistics)

@@ -1,0 +1,91 @@
+"""Integer least squares on plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocknorm.adjust.integers.decorrelation import decorrelated
+from blocknorm.adjust.integers.search import search
+from blocknorm.arguments import checks
+from blocknorm.arguments.symmetry import symmetric
+from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.errors import ConvergenceError, InputError, memory_errors
+
+
+@dataclass(frozen=True, eq=False)
+class IntegerCandidates:
+    """The integer vectors that `integer_least_squares` has found, the best first.
+
+    Attributes
+    ----------
+    candidates : numpy.ndarray
+        The k vectors, as integers of shape `(k, n)`.
+    norms : numpy.ndarray
+        Their squared distances from the values in the metric of the covariance, of shape `(k,)`.
+    """
+
+    candidates: Ints
+    norms: Floats
+
+
+@memory_errors
+def integer_least_squares(
+    values: ArrayLike, covariance: ArrayLike, *, candidates: int = 2, max_steps: int = 10_000_000
+) -> IntegerCandidates:
+    """Find the integer vectors z with the smallest `(values - z)' inv(covariance) (values - z)`.
+
+    The method is LAMBDA: an integer transformation decorrelates the values, and an exhaustive
+    search follows. Its cost can grow exponentially with n, so for hundreds of unknowns use
+    `fix_integers`.
+
+    Parameters
+    ----------
+    values : array_like
+        The real-valued estimates, in cycles, of shape `(n,)`.
+    covariance : array_like
+        Their covariance matrix, in square cycles, of shape `(n, n)`.
+    candidates : int
+        How many vectors to return.
+    max_steps : int
+        The most integers that the search may try, over all unknowns.
+
+    Returns
+    -------
+    IntegerCandidates
+        The vectors and their squared distances.
+
+    Raises
+    ------
+    InputError
+        If a shape does not fit, a value is not finite or too large to have a fraction, or the
+        covariance is not symmetric and positive definite.
+    ConvergenceError
+        If the search has not ended after `max_steps`.
+    """
+    a, Q = (
+        checks.floats(values, "values", copy=False),
+        checks.floats(covariance, "covariance", copy=False),
+    )
+    count, steps = (
+        checks.natural(candidates, "candidates", 1),
+        checks.natural(max_steps, "max_steps", 1),
+    )
+    if a.ndim != 1 or not a.size or Q.shape != (a.size, a.size):
+        raise InputError(
+            f"values and covariance need the shapes (n,) and (n, n), not {a.shape} and {Q.shape}"
+        )
+    if np.abs(whole := np.rint(a)).max() > 2.0**52:
+        raise InputError("values must be under 2**52, beyond which they have no fraction")
+    if (lattice := decorrelated(Q if (Q == Q.T).all() else symmetric(Q, "covariance"))) is None:
+        raise InputError("covariance is not positive definite")
+    if not (found := search(lattice, lattice.Z @ (a - whole), count, min(steps, 2**62))):
+        raise ConvergenceError(
+            f"the search among {a.size} integers has not ended after max_steps={steps:,}: "
+            "allow more, or let fix_integers choose those that can be fixed"
+        )
+    if found[1][-1] == np.inf:
+        raise InputError("covariance is so small that the squared distances overflow")
+    return IntegerCandidates((found[0] @ lattice.inverse + whole).astype(np.int64), found[1])

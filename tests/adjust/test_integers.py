@@ -1,0 +1,200 @@
+"""Integer least squares against published answers and brute force; fixes against dense NumPy."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import blocknorm as bn
+from blocknorm.adjust.integers import fixing
+from tests.problems import Problem, random_chain, random_plan
+
+
+def test_published_cases(data):
+    for case in json.loads((data / "integers" / "integer-cases.json").read_text()).values():
+        found = bn.integer_least_squares(case["values"], case["covariance"])
+        assert found.candidates.tolist() == case["candidates"]
+        np.testing.assert_allclose(found.norms, case["norms"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_brute_force(seed):
+    rng, n = np.random.default_rng(seed), 1 + seed % 4
+    root, a = rng.normal(size=(n, n)), rng.normal(0, 100, n)
+    Q = root @ root.T + 0.02 * np.eye(n)
+    found = bn.integer_least_squares(a, Q, candidates=5)
+    reach = np.sqrt(found.norms[-1] * Q.diagonal()) + 1
+    box = np.array([*itertools.product(*map(np.arange, np.rint(a - reach), a + reach))])
+    norms = np.sum((a - box) @ np.linalg.inv(Q) * (a - box), axis=1)
+    np.testing.assert_array_equal(found.candidates, box[np.argsort(norms)[:5]])
+    np.testing.assert_allclose(found.norms, np.sort(norms)[:5])
+
+
+@pytest.mark.parametrize(
+    ("values", "covariance", "message"),
+    [
+        ([0.1, 0.2], [[1, 2], [2, 1]], "not positive definite"),
+        ([0.1, 0.2], [[1, 1], [1, 1]], "not positive definite"),
+        ([0.1], [[0]], "not positive definite"),
+        ([0.1], [[-1]], "not positive definite"),
+        ([0.1, 0.2], [[1, 0.5], [0, 1]], "not symmetric"),
+        ([0.1, np.nan], np.eye(2), "finite"),
+        ([0.1], np.eye(2), "shapes"),
+        ([], np.eye(0), "shapes"),
+        ([1e17], [[1]], "no fraction"),
+        ([0.1], [[1e-320]], "overflow"),
+    ],
+)
+def test_bad_input(values, covariance, message):
+    with pytest.raises(bn.InputError, match=message):
+        bn.integer_least_squares(values, covariance)
+
+
+def test_an_endless_search_stops():
+    with pytest.raises(bn.ConvergenceError, match="max_steps=10,000,000"):
+        bn.integer_least_squares(np.full(80, 0.5), np.eye(80))
+
+
+def tracked(rng, *, bias=0.0, code=0.05, noise=0.005):
+    """Clocks, a chain, and eight ambiguities of 0.2 that have large a priori values."""
+    walk, clock = random_chain(rng, "walk", "rotation"), bn.Clock(times=np.arange(20.0))
+    integers = rng.integers(-9, 9, 8)
+    ambiguity = bn.Ambiguity(count=8, apriori=0.2 * 10**7 + rng.normal(size=8))
+    problem, (epoch, prn), one = (
+        Problem(walk, clock, ambiguity),
+        np.indices((20, 8)).reshape(2, -1),
+        np.ones((160, 1, 1)),
+    )
+    terms = (walk, epoch % walk.count, rng.normal(size=(160, 1, walk.size))), (clock, epoch, one)
+    truth = 0.2 * (10**7 + integers + bias) - ambiguity.apriori
+    problem.observe(
+        truth[prn, None] + rng.normal(0, noise, (160, 1)),
+        *terms,
+        (ambiguity, prn, one),
+        sigma=noise,
+    )
+    problem.observe(rng.normal(0, code, (160, 1)), *terms, sigma=code)
+    for group in walk.start, walk.inputs:
+        problem.constrain(group, 1.0, 0.0)
+    return problem, ambiguity, 10**7 + integers
+
+
+def check(problem, ambiguity, found, integers):
+    np.testing.assert_array_equal(found.combinations @ integers, found.integers)
+    C = found.combinations / 0.2
+    A = problem.design([(ambiguity, C)], len(C))[0]
+    problem.conditions["integers"] = A, found.integers - C @ ambiguity.apriori, np.zeros(len(C))
+    problem.check(found.solution, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_fixed_solution_is_the_conditioned_one(seed):
+    problem, ambiguity, integers = tracked(rng := np.random.default_rng(seed))
+    if seed % 2:
+        problem.condition(
+            np.zeros((1, 1)), (problem.neq.group("clock"), np.ones((1, 20))), sigma=(seed > 2) * 0.1
+        )
+    solution = bn.solve(problem.neq, random_plan(rng, problem))
+    if seed > 3:
+        reduction = bn.reduce(problem.neq, "eliminate clock")
+        solution = reduction.recover(bn.solve(reduction.equations))
+    found = bn.fix_integers(solution, "ambiguity", cycle=0.2)
+    assert found.fixed == 8 and found.success_rate >= 0.999
+    right = bn.integer_least_squares(
+        solution.estimate(ambiguity) / 0.2, solution.covariance(ambiguity)
+    )
+    assert found.ratio == pytest.approx(right.norms[1] / right.norms[0])
+    np.testing.assert_allclose(
+        bn.solve(found.solution.equations)["walk"], found.solution["walk"], atol=1e-7
+    )
+    check(problem, ambiguity, found, integers)
+
+
+@pytest.mark.parametrize("code", [0.01, 0.05, 100.0])
+def test_with_a_common_bias_only_differences_are_fixed(code):
+    problem, ambiguity, integers = tracked(np.random.default_rng(0), bias=0.37, code=code)
+    found = bn.fix_integers(bn.solve(problem.neq), ambiguity, cycle=0.2)
+    assert found.fixed == 7 and not found.combinations.sum(axis=1).any()
+    check(problem, ambiguity, found, integers)
+
+
+@pytest.mark.parametrize("held", [[0], slice(None)])
+def test_ambiguities_with_an_exact_datum(held):
+    problem, ambiguity, integers = tracked(np.random.default_rng(0), code=100.0)
+    problem.condition(np.zeros((1, 1)), (ambiguity, np.eye(8)[held].sum(axis=0, keepdims=True)))
+    found = bn.fix_integers(bn.solve(problem.neq), ambiguity, cycle=0.2)
+    assert found.fixed == 7
+    check(problem, ambiguity, found, integers)
+    with pytest.warns(bn.BlocknormWarning, match="nothing of 'ambiguity' is fixed"):
+        assert bn.fix_integers(found.solution, ambiguity, cycle=0.2).solution is found.solution
+
+
+def direct(values, sigma):
+    x = bn.Group("x", count=len(values))
+    neq = bn.NormalEquations(x)
+    neq.observe(values, x.at(np.arange(len(values))), sigma=sigma)
+    return bn.solve(neq)
+
+
+def test_the_largest_set_that_reaches_the_success_rate():
+    sigma = np.array([0.3, 0.05, 0.15, 0.1, 0.14])
+    for rate, chosen in (0.9999, [1, 3]), (0.999, [1, 3, 4]), (0.99, [1, 2, 3, 4]):
+        found = bn.fix_integers(direct([0.3, 1.02, 1.9, 3.1, 3.9], sigma), "x", success_rate=rate)
+        assert np.flatnonzero(found.solution.std("x") < 1e-7).tolist() == chosen
+        assert found.success_rate == pytest.approx(
+            np.prod(2 * scipy.stats.norm.cdf(0.5 / sigma[chosen]) - 1)
+        )
+
+
+@pytest.mark.parametrize(
+    ("sigma", "message"), [(1e-3, "too far from integers"), (1.0, "success rate")]
+)
+@pytest.mark.parametrize("count", [1, 5, 200])
+def test_nothing_is_fixed(count, sigma, message):
+    solution = direct(np.random.default_rng(0).uniform(0, 9, count), sigma)
+    with pytest.warns(bn.BlocknormWarning, match=message):
+        found = bn.fix_integers(solution, "x")
+    assert found.solution is solution and found.fixed == 0 and np.isnan(found.ratio)
+
+
+def test_a_simulated_arc(monkeypatch):
+    arc = bn.orbit.simulate(hours=2, cycle=0.107)
+    solution = bn.solve(arc.equations(), "rapid")
+    found = bn.fix_integers(solution, "ambiguity", cycle=0.107)
+    np.testing.assert_array_equal(
+        found.combinations @ np.rint(arc.truth["ambiguity"] / 0.107), found.integers
+    )
+    errors = (found.solution["orbit"] - arc.truth["orbit"]) / found.solution.std("orbit")
+    assert found.fixed > 35 and np.abs(errors).max() < 4.5
+    monkeypatch.setattr(fixing, "_SLACK", np.inf)
+    assert bn.fix_integers(solution, "ambiguity", cycle=0.107).ratio == found.ratio
+
+
+def test_shared_and_smoothed_solutions():
+    rng, shared, arcs = np.random.default_rng(0), bn.Group("shared", count=4), []
+    stream = bn.Stream("eliminate clock; solve", history=True)
+    for _ in range(3):
+        clock, row = bn.Clock(count=5), np.arange(20)
+        arcs.append(bn.NormalEquations(clock, shared))
+        l, chunk = row % 4 + rng.normal(0, 0.05, 20), stream.chunk(clock, shared)
+        arcs[-1].observe(l, clock.at(row // 4), shared.at(row % 4), sigma=0.05)
+        chunk.observe(
+            l, chunk.at(clock, 5 * len(arcs) - 5 + row // 4), chunk.at(shared, row % 4), sigma=0.05
+        )
+        for target in arcs[-1], chunk:
+            target.constrain(clock, sigma=10)
+        stream.append(chunk)
+    sources = (
+        bn.solve(bn.stack(arcs)),
+        bn.solve_arcs([each.copy for each in arcs], "auto"),
+        stream.smooth(),
+    )
+    right, by_arcs, smoothed = (bn.fix_integers(each, "shared").solution for each in sources)
+    for ours in by_arcs.arc(2)["clock"], smoothed["clock"][10:]:
+        np.testing.assert_allclose(ours, right["clock_2"], atol=1e-9)
+    for ours in by_arcs.arc(2).std("clock"), smoothed.std("clock")[10:]:
+        np.testing.assert_allclose(ours, right.std("clock_2"))
+    with pytest.raises(bn.InputError, match="before integers are fixed"):
+        smoothed.residuals()
