@@ -119,7 +119,7 @@ def _describe(summary: dict[str, Any]) -> str:
         "Seconds": listed(summary["seconds"], ".1f"),
     }
     if "missing" in summary:
-        rows["Missing"] = f"{summary['missing']:,} epochs have too few satellites for a position"
+        rows["Missing"] = f"{summary['missing']:,} epochs have no position"
     if reference := summary["reference"]:
         rows["From reference"] = f"{1e2 * reference['rms_3d']:.2f} cm 3D RMS"
         rows["  RMS in cm"] = listed(reference["rms"], ".2f", 1e2)

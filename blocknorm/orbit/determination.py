@@ -244,7 +244,7 @@ def determine(
     }
     if kinematic is None:
         return dynamic_orbit(adjustment, other, summary)
-    return kinematic_orbit(adjustment, kinematic, other, summary)
+    return kinematic_orbit(adjustment, kinematic, other, summary, run.warn)
 
 
 def _round_down(date: np.datetime64, step: float) -> np.datetime64:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,14 +18,14 @@ from blocknorm.orbit.result import DeterminedOrbit
 
 
 def dynamic_orbit(
-    adjustment: Adjustment, reference: Reference | None, summary: dict[str, Any]
+    adjustment: Adjustment, reference: Reference | None, summary: dict[str, Any], shift: float = 0.0
 ) -> DeterminedOrbit:
     earth, trajectory, solved = (
         adjustment.gps.earth,
         adjustment.trajectory,
         adjustment.solved_epochs,
     )
-    times, nearest, on_time = _epochs(adjustment, solved)
+    times, nearest, on_time = _epochs(adjustment, solved, shift)
     states, steady = earth.to_fixed(times, trajectory.states(times)), trajectory.accelerations
     differences = None if reference is None else reference.differences(trajectory, earth)
     summary["reference"] = None if differences is None else summarise_differences(differences)
@@ -54,14 +55,23 @@ def kinematic_orbit(
     kinematic: Kinematic,
     reference: Reference | None,
     summary: dict[str, Any],
+    warn: Callable[[str], None],
 ) -> DeterminedOrbit:
-    """A tag may miss its epoch by a little, and the dynamics carry the position over that."""
+    """Its epochs follow the tags. Where one misses by a little, the dynamics bridge that."""
+    step = adjustment.settings.sampling
+    offsets, counts = np.unique(np.round(adjustment.tags) % step, return_counts=True)
+    shift = float(offsets[counts.argmax()]) if counts.max() > 0.9 * counts.sum() else 0.0
     orbit, earth, solution = (
-        dynamic_orbit(adjustment, None, summary),
+        dynamic_orbit(adjustment, None, summary, shift),
         adjustment.gps.earth,
         kinematic.solution,
     )
-    _, nearest, on_time = _epochs(adjustment, kinematic.epochs)
+    _, nearest, on_time = _epochs(adjustment, kinematic.epochs, shift)
+    if lost := len(kinematic.epochs) - len(np.unique(nearest[on_time])):
+        warn(
+            f"{lost} kinematic positions lie between the even epochs, and are only in the "
+            "solution: choose a sampling that is a multiple of the file's"
+        )
 
     def sampled(values: np.ndarray) -> np.ndarray:
         return np.where(on_time, values[nearest].T, np.nan).T
@@ -74,9 +84,12 @@ def kinematic_orbit(
         dates, differences = reference.kinematic_differences(
             orbit.times, positions, adjustment.trajectory, earth
         )
-        summary["reference"] = summarise_differences(differences) | {
-            "coverage": len(dates) / len(reference.dates)
-        }
+        if len(dates):
+            coverage = {"coverage": len(dates) / len(reference.dates)}
+            summary["reference"] = summarise_differences(differences) | coverage
+        else:
+            dates = differences = None
+            warn("the reference has none of the epochs of the kinematic positions")
     kinematic.equations.metadata["origin"] = str(earth.origin)
     return replace(
         orbit,
@@ -96,12 +109,12 @@ def kinematic_orbit(
 
 
 def _epochs(
-    adjustment: Adjustment, solved: np.ndarray
+    adjustment: Adjustment, solved: np.ndarray, shift: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The even times; for each the nearest of the solved epochs, and whether that is the same."""
     step, tags = adjustment.settings.sampling, adjustment.tags[solved]
-    first, last = adjustment.tags[[0, -1]] / step
+    first, last = (adjustment.tags[[0, -1]] - shift) / step
     slack = min(0.5, 1 / step)  # tags may miss the round times by a little
-    times = step * np.arange(math.ceil(first - slack), math.floor(last + slack) + 1.0)
+    times = shift + step * np.arange(math.ceil(first - slack), math.floor(last + slack) + 1.0)
     nearest = np.searchsorted((tags[1:] + tags[:-1]) / 2, times)
     return times, nearest, np.abs(tags[nearest] - times) <= slack * step

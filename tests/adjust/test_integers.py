@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,6 +38,8 @@ def test_brute_force(seed):
     [
         ([0.1, 0.2], [[1, 2], [2, 1]], "not positive definite"),
         ([0.1, 0.2], [[1, 1], [1, 1]], "not positive definite"),
+        ([0, 0, 0], [[65, -24, 75], [-24, 80, -12], [75, -12, 90]], "not positive definite"),
+        ([0.3, 0.2], [[1e-20, 0.5], [0.5, 1e20]], "overflow"),
         ([0.1], [[0]], "not positive definite"),
         ([0.1], [[-1]], "not positive definite"),
         ([0.1, 0.2], [[1, 0.5], [0, 1]], "not symmetric"),
@@ -170,6 +173,30 @@ def test_a_simulated_arc(monkeypatch):
     assert found.fixed > 35 and np.abs(errors).max() < 4.5
     monkeypatch.setattr(fixing, "_SLACK", np.inf)
     assert bn.fix_integers(solution, "ambiguity", cycle=0.107).ratio == found.ratio
+
+
+def test_a_weakly_determined_bias_and_a_second_fix():
+    arc = bn.orbit.simulate(hours=8, cycle=0.107)
+    biased = {"phase_misclosure": arc.arrays["phase_misclosure"] + 0.35 * 0.107}
+    plain, biased = (
+        bn.solve(replace(arc, arrays=arc.arrays | a).equations()) for a in ({}, biased)
+    )
+    for solution, differences in (biased, False), (plain, True):
+        found = bn.fix_integers(solution, "ambiguity", cycle=0.107, differences=differences)
+        assert found.fixed == 146 and not found.combinations.sum(axis=1).any()
+    rest = bn.fix_integers(found.solution, "ambiguity", cycle=0.107)
+    assert rest.fixed == 1
+    with pytest.warns(bn.BlocknormWarning, match="still free"):
+        bn.fix_integers(rest.solution, "ambiguity", cycle=0.107)
+    with pytest.warns(bn.BlocknormWarning, match="still free"):
+        bn.fix_integers(found.solution, "ambiguity", cycle=0.107, differences=True)
+
+
+def test_a_sigma0_from_one_degree_of_freedom_fixes_no_fractions():
+    neq = direct([0.3, 1.6, 2.15], 0.01).equations
+    neq.observe([0.31], neq.group("x").at(0), sigma=0.01)
+    with pytest.warns(bn.BlocknormWarning, match="too far from integers"):
+        bn.fix_integers(bn.solve(neq), "x")
 
 
 def test_shared_and_smoothed_solutions():

@@ -190,3 +190,12 @@ def test_any_header_gives_equations_or_our_error(read):
         except bn.BlocknormError:
             pass
     assert 20 < loaded < 300
+
+
+def test_a_stored_solution_with_an_exact_condition():
+    """Corrections of 1 and 3 with standard deviations of 1 and 2, which are tied."""
+    neq = bn.load(Path(__file__).parent / "stored" / "conditions2.bneq")
+    solution = bn.solve(neq)
+    np.testing.assert_allclose(solution.estimate("height"), [11.4, 21.4])
+    np.testing.assert_allclose(solution.residuals(), [0.4, -1.6])
+    assert neq.lpl is None and bn.solve(bn.stack([neq, neq])).vpv == pytest.approx(1.6)

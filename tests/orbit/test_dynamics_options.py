@@ -91,3 +91,17 @@ def test_interpolation_is_exact_for_polynomials():
     )
     found = Tabulated(nodes, f(nodes), 6).with_rates(times)
     np.testing.assert_allclose(found, [f(times), f.deriv()(times)], atol=1e-7)
+
+
+def test_kinematic_epochs_follow_the_tags(determine, rinex):
+    text = rinex.select(rinex.time % 30 == 10).version_2()
+    orbit = determine(observations=text, dynamics="kinematic", reference=None)
+    assert str(orbit.times[0])[17:19] == "10" and np.isfinite(orbit.positions).all()
+    with pytest.warns(bn.BlocknormWarning, match="lie between the even epochs"):
+        determine(dynamics="kinematic", sampling=45)
+
+
+def test_a_poor_force_model_barely_moves_kinematic_positions(determine):
+    good = determine(dynamics="kinematic", pattern=False)
+    poor = determine(dynamics="kinematic", pattern=False, degree=40)
+    assert rms(poor.positions - good.positions) < 0.003

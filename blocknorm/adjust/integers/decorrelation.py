@@ -7,14 +7,16 @@ its inverse are integer, so z is integer exactly if a is.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, kernel, routine
+from blocknorm.compiled.vector import axpy
 
 _GAIN = 0.99  # a swap must shrink a variance by more than rounding could
-_SINGULAR = 1e-15  # of a variance before any other is known
+_ROUNDING = 1e-15  # of a variance, for each unknown
 
 
 class Decorrelated(NamedTuple):
@@ -28,10 +30,10 @@ class Decorrelated(NamedTuple):
         return Decorrelated(L, self.d[:count], self.Z[:count], self.inverse[:count])
 
 
-def decorrelated(Q: Floats) -> Decorrelated | None:
-    """None if the symmetric matrix Q is not positive definite."""
+def decorrelated(Q: Floats, rows: Floats) -> Decorrelated | None:
+    """With Z @ rows in place of Z. None if the symmetric matrix Q is not positive definite."""
     n = len(Q)
-    found = Decorrelated(Q.copy(), np.empty(n), np.zeros((n, n)), np.zeros((n, n)))
+    found = Decorrelated(Q.copy(), np.empty(n), rows.copy(), np.zeros((n, n)))
     return found if _decorrelate(*found) else None
 
 
@@ -39,8 +41,12 @@ def decorrelated(Q: Floats) -> Decorrelated | None:
 def _decorrelate(L: Floats, d: Floats, Z: Floats, inverse: Floats) -> bool:
     """The lattice reduction of Lenstra, Lenstra and Lovász. L comes in as Q."""
     n = len(d)
+    if not _is_definite(L, inverse):
+        return False
     for i in range(n):
-        Z[i, i], inverse[i, i], d[i] = 1.0, 1.0, L[i, i]
+        for j in range(i):
+            inverse[i, j] = 0.0
+        inverse[i, i], d[i] = 1.0, L[i, i]
     if not _factor(L, d, Z, inverse):
         return False
     k = 1
@@ -58,6 +64,20 @@ def _decorrelate(L: Floats, d: Floats, Z: Floats, inverse: Floats) -> bool:
 
 
 @routine
+def _is_definite(Q: Floats, R: Floats) -> bool:
+    """Cholesky's method with a shrunken diagonal, so that rounding lets no singular matrix pass."""
+    for i in range(len(Q)):
+        for j in range(i + 1):
+            value = Q[i, j] * (1 - _ROUNDING * len(Q)) if i == j else Q[i, j]
+            for k in range(j):
+                value -= R[i, k] * R[j, k]
+            if i == j and not value > 0:
+                return False
+            R[i, j] = math.sqrt(value) if i == j else value / R[j, j]
+    return True
+
+
+@routine
 def _factor(L: Floats, d: Floats, Z: Floats, inverse: Floats) -> bool:
     """Q = L diag(d) L', taking at each step the smallest variance that is left."""
     n = len(d)
@@ -66,12 +86,12 @@ def _factor(L: Floats, d: Floats, Z: Floats, inverse: Floats) -> bool:
         for i in range(k + 1, n):
             best = i if d[i] < d[best] else best
         _exchange(L, k, best, n)
-        _exchange(Z, k, best, n)
+        _exchange(Z, k, best, Z.shape[1])
         _exchange(inverse, k, best, n)
         for i in range(k, n):
             L[i, k], L[i, best] = L[i, best], L[i, k]
         d[k], d[best] = d[best], d[k]
-        if not d[k] > _SINGULAR * L[k, k]:
+        if not d[k] > 0:
             return False
         for j in range(k):  # the first row is free beside its diagonal, and holds L[k] d
             L[0, j + 1] = L[k, j] * d[j]
@@ -90,12 +110,10 @@ def _subtract(L: Floats, Z: Floats, inverse: Floats, i: int, j: int) -> None:
     """z[i] -= round(L[i, j]) z[j]"""
     times = np.rint(L[i, j])
     if times != 0:
-        for c in range(j + 1):
-            L[i, c] -= times * L[j, c]
-        for c in range(len(Z)):
-            Z[i, c] -= times * Z[j, c]
-        for c in range(len(Z)):
-            inverse[j, c] += times * inverse[i, c]
+        n, width = Z.shape
+        axpy(L, i * n, -times, L, j * n, j + 1)
+        axpy(Z, i * width, -times, Z, j * width, width)
+        axpy(inverse, j * n, times, inverse, i * n, n)
 
 
 @routine
@@ -109,7 +127,7 @@ def _swap(L: Floats, d: Floats, Z: Floats, inverse: Floats, k: int) -> None:
         a, b = L[i, k - 1], L[i, k]
         L[i, k - 1], L[i, k] = new * a + share * b, a - old * b
     _exchange(L, k - 1, k, k - 1)
-    _exchange(Z, k - 1, k, len(d))
+    _exchange(Z, k - 1, k, Z.shape[1])
     _exchange(inverse, k - 1, k, len(d))
 
 

@@ -33,6 +33,8 @@ from blocknorm.solution.reliability import probability
 from blocknorm.solution.solution import Solution, fit_of, with_fit
 
 _ALPHA = 1e-4  # of the tests that the floats are integers
+_ODDS = 5.0  # by which a bias must be likelier than none, where that test is weak
+_FEW = 10  # degrees of freedom
 _SLACK, _STEPS = 40.0, 2_000_000  # for the search
 _KNOWN = 1e-13  # of a variance: a combination that exact conditions have fixed already
 
@@ -76,18 +78,24 @@ class IntegerFix:
 
 @memory_errors
 def fix_integers(
-    solution: Solution, group: Selector, *, cycle: ArrayLike = 1.0, success_rate: float = 0.999
+    solution: Solution,
+    group: Selector,
+    *,
+    cycle: ArrayLike = 1.0,
+    success_rate: float = 0.999,
+    differences: bool = False,
 ) -> IntegerFix:
     """Fix as many integer combinations of a group's parameters as can be trusted.
 
     The parameters are decorrelated, and the most precise combinations are taken for as long as
     their success rate holds. These must then pass a test of being integers at all. If they share a
-    bias, only their differences are fixed.
+    bias, only their differences are fixed. A small bias may escape that test.
 
     Parameters
     ----------
     solution : Solution
-        The float solution. Its covariances are taken as they are scaled.
+        The float solution. Its covariances are taken as they are scaled, except that a sigma0 under
+        1 is not believed if it rests on fewer than ten degrees of freedom.
     group : Group or type or str
         One group, given as the object, its type, its name or its kind.
     cycle : array_like
@@ -95,6 +103,8 @@ def fix_integers(
         `estimate / cycle`, with the a priori values included.
     success_rate : float
         The least probability that all fixed combinations are right.
+    differences : bool
+        Whether to fix only differences in any case, since the parameters may share a bias.
 
     Returns
     -------
@@ -123,6 +133,7 @@ def fix_integers(
     checks.refuse_any(cycles <= 0, cycles, "cycle", "positive")
     values = solution.estimate(found).ravel() / cycles
     used = np.flatnonzero(np.isfinite(values))
+    checks.refuse_any(np.abs(values) > 2.0**52, values, "estimate / cycle", "under 2**52")
     what = f"the covariances of {found.name!r} with all parameters"
     fit.check_memory(32.0 * len(used) * (layout.length + 2 * len(used)), what, "fix a shorter arc")
     B = np.zeros((layout.length, len(used)), order="F")
@@ -131,13 +142,18 @@ def fix_integers(
     Q = QB[layout.offsets[g] + used] / cycles[used, None]
 
     whole = np.rint(values[used])
-    singular = isinstance(fit.factorization, Conditioned) or g in layout.chains
-    floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, singular)
+    # Conditions and links make Q singular, but for errors of the size of the terms that cancelled.
+    sizes, operator = Q.diagonal() * (g in layout.chains), fit.factorization
+    while isinstance(operator, Conditioned):
+        at = layout.offsets[g] + used
+        terms = np.abs(operator.YG[at] * operator.Y[at]).sum(axis=1) / cycles[used] ** 2
+        sizes, operator = sizes + terms + np.abs(Q.diagonal()) + 1e-3, operator.inner
+    floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, _KNOWN * sizes.max(initial=0))
     # A bias would be common to one component, at one wavelength.
     kinds = np.unique(
         np.column_stack([cycles[used], used % found.size]), axis=0, return_inverse=True
     )[1]
-    if isinstance(fix := floats.fixed(kinds.ravel()), str):
+    if isinstance(fix := floats.fixed(kinds.ravel(), bool(differences)), str):
         warn(f"nothing of {found.name!r} is fixed, so this is the float solution: {fix}")
         none = np.zeros((0, len(values)), np.int64)
         return IntegerFix(solution, 0, 1.0, math.nan, none, np.zeros(0, np.int64))
@@ -158,40 +174,57 @@ class _Fix(NamedTuple):
     u: Floats
     rate: float
     ratio: float
+    typical: float  # of the conditional cofactors
 
 
 class _Floats:
     """Fractions of a cycle and their cofactors. Where nothing can be fixed, methods say why."""
 
-    def __init__(self, a: Floats, Q: Floats, fit: Fit, rate: float, singular: bool) -> None:
-        self.a, self.rate = a, rate
-        self.noise = singular * _KNOWN * max(Q.diagonal().max(initial=0), 1e-3)
+    def __init__(self, a: Floats, Q: Floats, fit: Fit, rate: float, noise: float) -> None:
+        if noise and len(a):
+            noise = max(noise, -10 * float(np.linalg.eigvalsh(Q)[0]))
+        self.a, self.rate, self.noise = a, rate, noise
         self.Q = Q + self.noise * np.eye(len(a))
         exact = fit.sigma < 1e-6  # data without noise tell no scale
         self.variance = 1.0 if exact else fit.sigma**2
         estimated = not (exact or fit.apriori_sigma or math.isnan(fit.statistics.sigma0))
         self.dof = fit.statistics.dof if estimated else None
+        if self.dof and self.dof < _FEW:
+            self.variance, self.dof = max(self.variance, 1.0), None
 
-    def fixed(self, kinds: Ints) -> _Fix | str:
-        fix = self._among(np.eye(len(self.a)))
-        if not isinstance(fix, str):
-            biases = fix.whitening @ (kinds[:, None] == np.unique(kinds))
-            biases = biases[:, (fix.Z @ (kinds[:, None] == np.unique(kinds))).any(axis=0)]
-            if np.all((fix.u @ biases) ** 2 <= self._limit(1) * np.sum(biases**2, axis=0)):
-                return fix
+    def fixed(self, kinds: Ints, only_differences: bool) -> _Fix | str:
+        fix = None if only_differences else self._among(np.eye(len(self.a)))
+        if isinstance(fix, _Fix) and not self._biased(fix, kinds[:, None] == np.unique(kinds)):
+            return fix
         first = np.unique(kinds, return_index=True)[1]
         T = np.delete(np.eye(len(kinds)) - np.eye(len(kinds))[first[kinds]], first, axis=0)
         differences = self._among(T)
         if isinstance(differences, str):
-            return fix if isinstance(fix, str) else "the floats share a bias, and " + differences
+            return (
+                f"the floats share a bias, and {differences}"
+                if isinstance(fix, _Fix)
+                else fix or differences
+            )
         return differences
+
+    def _biased(self, fix: _Fix, members: np.ndarray) -> bool:
+        """A bias that is less precise than the other combinations is that of a clock.
+
+        There a test has little power, so a bias that may have any value is weighed against none.
+        """
+        moved = (fix.whitening @ members)[:, (fix.Z @ members).any(axis=0)]
+        cofactors = 1 / np.sum(moved**2, axis=0)
+        squares = (fix.u @ moved) ** 2 * cofactors
+        even = self.variance * np.log(_ODDS**2 / (2 * np.pi * self.variance * cofactors))
+        limits = np.where(cofactors > 2 * fix.typical, even, np.inf)
+        return bool(np.any(squares > np.minimum(limits, self._limit(1))))
 
     def _among(self, T: Floats) -> _Fix | str:
         """The most that can be fixed of the integer combinations of T a."""
-        if (lattice := decorrelated(T @ self.Q @ T.T)) is None:
+        if (lattice := decorrelated(T @ self.Q @ T.T, T)) is None:
             raise PrecisionError("the covariance matrix of the floats is not positive definite")
         rates = np.cumprod(erf(1 / np.sqrt(8 * self.variance * lattice.d)))
-        lattice = lattice._replace(Z=lattice.Z @ T).first(int(np.count_nonzero(rates >= self.rate)))
+        lattice = lattice.first(int(np.count_nonzero(rates >= self.rate)))
         new = lattice.d > 100 * self.noise * np.sum(lattice.Z**2, axis=1)
         if not new.any():
             return f"no combination that is still free reaches a success rate of {self.rate:g}"
@@ -205,7 +238,13 @@ class _Floats:
         solved = (solved / np.sqrt(lattice.d)[:, None])[new]
         ratio = float(second / best) if best else math.inf
         return _Fix(
-            lattice.Z[new], integers[new], solved[:, :-1], solved[:, -1], float(rate), ratio
+            lattice.Z[new],
+            integers[new],
+            solved[:, :-1],
+            solved[:, -1],
+            float(rate),
+            ratio,
+            float(np.median(lattice.d[new])),
         )
 
     def _nearest(

@@ -11,8 +11,10 @@ from blocknorm.adjust.integers.decorrelation import decorrelated
 from blocknorm.adjust.integers.search import search
 from blocknorm.arguments import checks
 from blocknorm.arguments.symmetry import symmetric
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.compiled.jit import Floats, Ints, kernel
 from blocknorm.errors import ConvergenceError, InputError, memory_errors
+
+_MOST, _EXACT = 1_000_000, 2.0**52
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ def integer_least_squares(
     covariance : array_like
         Their covariance matrix, in square cycles, of shape `(n, n)`.
     candidates : int
-        How many vectors to return.
+        How many vectors to return, up to a million.
     max_steps : int
         The most integers that the search may try, over all unknowns.
 
@@ -77,15 +79,35 @@ def integer_least_squares(
         raise InputError(
             f"values and covariance need the shapes (n,) and (n, n), not {a.shape} and {Q.shape}"
         )
-    if np.abs(whole := np.rint(a)).max() > 2.0**52:
-        raise InputError("values must be under 2**52, beyond which they have no fraction")
-    if (lattice := decorrelated(Q if (Q == Q.T).all() else symmetric(Q, "covariance"))) is None:
+    if count > _MOST:
+        raise InputError(f"candidates must be at most {_MOST:,}, not {count}")
+    Q, whole = Q if (Q == Q.T).all() else symmetric(Q, "covariance"), np.rint(a)
+    if (lattice := decorrelated(Q, (a - whole)[:, None])) is None:
         raise InputError("covariance is not positive definite")
-    if not (found := search(lattice, lattice.Z @ (a - whole), count, min(steps, 2**62))):
+    if not (found := search(lattice, lattice.Z.ravel(), count, min(steps, 2**62))):
         raise ConvergenceError(
             f"the search among {a.size} integers has not ended after max_steps={steps:,}: "
             "allow more, or let fix_integers choose those that can be fixed"
         )
-    if found[1][-1] == np.inf:
-        raise InputError("covariance is so small that the squared distances overflow")
-    return IntegerCandidates((found[0] @ lattice.inverse + whole).astype(np.int64), found[1])
+    vectors = np.empty(found[0].shape, np.int64)
+    if not _restore(found[0], lattice.inverse, whole, vectors) or found[1][-1] == np.inf:
+        raise InputError(
+            "the numbers overflow: values from 2**52 on have no fraction, and the variances must "
+            "not be so small or so unlike"
+        )
+    return IntegerCandidates(vectors, found[1])
+
+
+@kernel
+def _restore(found: Floats, inverse: Floats, whole: Floats, out: Ints) -> bool:
+    """out = found inverse + whole, unless a term is too large to be exact."""
+    for k in range(len(found)):
+        for j in range(len(whole)):
+            value, size = whole[j], abs(whole[j])
+            for i in range(len(whole)):
+                value += found[k, i] * inverse[i, j]
+                size += abs(found[k, i] * inverse[i, j])
+            if not size < _EXACT:
+                return False
+            out[k, j] = int(value)
+    return True

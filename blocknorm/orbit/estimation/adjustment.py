@@ -78,7 +78,7 @@ class Adjustment:
             code_sigma=settings.code_sigma,
         )
         self.equations = bn.NormalEquations()
-        self.screening = self._screen()
+        self.screening = self.screen()
         self.pulse_sigma = self._weigh(np.zeros_like(trajectory.changes))
 
     def converge(self, report: Callable[[str], None]) -> int:
@@ -100,7 +100,7 @@ class Adjustment:
             elif change < _TOLERANCE:
                 return iteration
             if change > _SETTLED and iteration < _SCREENINGS:
-                self.screening = self._screen()
+                self.screening = self.screen()
                 self.pulse_sigma = self._weigh(self.trajectory.changes)
         raise bn.ConvergenceError(
             f"the orbit does not converge: iteration {iteration} still moved it by {change:.4f} m. "
@@ -123,13 +123,16 @@ class Adjustment:
         phase = model.phase + (design(model.direction) @ self.pattern if self.pattern.size else 0)
         return tracking.code - model.code - clock, tracking.phase - phase - clock, model
 
-    def _screen(self) -> Screening:
+    def screen(self, explained: np.ndarray | float = 0.0) -> Screening:
+        """`explained` is the part of each misclosure that a better orbit takes up."""
         tracking = self.tracking
         unbroken = (np.diff(tracking.prn) == 0) & (np.diff(tracking.lock) == 0)
         unbroken &= np.diff(self.epoch) == 1
         unbroken &= np.diff(tracking.time) <= max(_LONGEST_BREAK, 1.5 * self.settings.sampling)
         code, phase, _ = self.misclosures()
-        screening = screen(code, phase, self.epoch, np.r_[False, unbroken], self.noise)
+        screening = screen(
+            code - explained, phase - explained, self.epoch, np.r_[False, unbroken], self.noise
+        )
         if screening.phase.mean() < 0.25:
             raise bn.ConvergenceError(
                 f"only {screening.phase.mean():.0%} of the phases form unbroken passes that fit "

@@ -1,17 +1,19 @@
 """A position for each epoch, from the observations alone.
 
-The reduced-dynamic orbit has screened them and gives the point of linearisation. It does not
+The reduced-dynamic orbit gives the point of linearisation and a first screening. It does not
 constrain the positions.
 """
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.orbit.estimation.adjustment import Adjustment
+from blocknorm.orbit.estimation.adjustment import Adjustment, Misclosures
+from blocknorm.orbit.models.dynamics import dot
 
 PLAN = "sweep position clock carry ambiguity; solve"
 _FEWEST = 5  # phases, of which one then checks the others
@@ -26,9 +28,20 @@ class Kinematic(NamedTuple):
 
 
 def solve_kinematic(adjustment: Adjustment) -> Kinematic:
+    """Twice: errors of the force model look like slips, so the first positions screen anew."""
+    misclosures, tags = adjustment.misclosures(), adjustment.tags
+    sight = np.einsum(
+        "nij,nj->ni", adjustment.gps.earth.rotation(tags)[adjustment.epoch], misclosures[2].sight
+    )
+    first, again = _solved(adjustment, misclosures, sight), copy.copy(adjustment)
+    moves = [np.interp(tags, tags[first.epochs], each) for each in first.solution["position"].T]
+    again.screening = adjustment.screen(-dot(sight, np.transpose(moves)[adjustment.epoch]))
+    return _solved(again, misclosures, sight)
+
+
+def _solved(adjustment: Adjustment, misclosures: Misclosures, sight: np.ndarray) -> Kinematic:
     earth, epoch, used = adjustment.gps.earth, adjustment.epoch, adjustment.screening.phase
-    misclosures = adjustment.misclosures()
-    sight, count = misclosures[2].sight, len(adjustment.tags)
+    count = len(adjustment.tags)
     A, normal = np.column_stack([sight, np.ones(len(sight))])[used], np.zeros((count, 4, 4))
     np.add.at(normal, epoch[used], A[:, :, None] * A[:, None])
     good = np.bincount(epoch[used], minlength=count) >= _FEWEST
@@ -41,8 +54,7 @@ def solve_kinematic(adjustment: Adjustment) -> Kinematic:
     position = bn.Group(
         "position", size=3, times=times, apriori=apriori, units="m", components=[*"xyz"]
     )
-    partial = -np.einsum("nij,nj->ni", earth.rotation(adjustment.tags)[epoch], sight)
     neq = adjustment.observed(
-        misclosures, good, [position], lambda rows: [position.at(block[epoch[rows]], partial[rows])]
+        misclosures, good, [position], lambda rows: [position.at(block[epoch[rows]], -sight[rows])]
     )
     return Kinematic(np.flatnonzero(good), used & good[epoch], neq, bn.solve(neq, PLAN))

@@ -46,8 +46,6 @@ class Reference:
         """The dates that both have, and there the Earth-fixed `positions` minus the reference."""
         known = np.isfinite(positions[:, 0])
         both, ours, theirs = np.intersect1d(dates[known], self.dates, return_indices=True)
-        if not len(both):
-            raise bn.InputError("the reference has none of the epochs of the kinematic positions")
         times = earth.seconds(both)
         inertial = earth.to_inertial(times, positions[known][ours] - self.positions[theirs])
         return both, np.einsum("nij,ni->nj", orbital_axes(trajectory.states(times)), inertial)

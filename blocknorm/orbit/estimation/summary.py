@@ -85,7 +85,8 @@ def doubts(adjustment: Adjustment) -> Iterator[str]:
     times = np.r_[adjustment.tags[0], tags[counts > 1], adjustment.tags[-1]]  # one tells nothing
     k = np.argmax(np.diff(times))
     if times[k + 1] - times[k] > max(_LONG_GAP, 2 * adjustment.settings.sampling):
-        yield f"there is a gap {span(dates(times[k : k + 2]))}: the orbit there is less accurate"
+        gap = span(dates(times[k : k + 2]))
+        yield f"there is a gap {gap}: the orbit there is less accurate, or missing"
     if adjustment.trajectory.grid.intervals > 1:
         yield from _doubts_from_pulses(adjustment)
 

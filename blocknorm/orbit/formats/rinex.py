@@ -191,9 +191,9 @@ def _or_nan(word: bytes) -> float:
         return math.nan
 
 
-def _read_body(lines: Lines, layout: _Layout, version: int) -> Observations:
+def _find_records(lines: Lines, layout: _Layout, parts: list[_Records]) -> None:
+    version = parts[0].version
     date, flag_at = (0, 28) if version == 2 else (1, 31)
-    parts = [_Records(layout, version)]
     for line in lines:
         flag, count = int(line[flag_at].strip() or 0), int(line[flag_at + 1 : flag_at + 4])
         if count < 0:
@@ -202,11 +202,23 @@ def _read_body(lines: Lines, layout: _Layout, version: int) -> Observations:
             layout.update((lines.take() for _ in range(count)), lines)
             parts.append(_Records(layout, version))
         else:
-            time = epoch(line[date : flag_at - 2].split())
-            parts[-1].add_epoch(line, time, flag, count, lines)
+            parts[-1].add_epoch(line, epoch(line[date : flag_at - 2].split()), flag, count, lines)
+
+
+def _read_body(lines: Lines, layout: _Layout, version: int) -> Observations:
+    parts = [_Records(layout, version)]
+    try:
+        _find_records(lines, layout, parts)
+    except (ValueError, IndexError):  # a bad field before this is the likelier cause
+        place = lines.number
+        for each in (each for each in parts if each.epochs):
+            each.read(lines)
+        lines.number = place
+        raise
     systems = Counter(name[0] for each in parts for name in each.names)
     if not systems.pop("G", 0):
         raise bn.InputError(f"{lines.path} holds no GPS observations")
+    time = next(each.epochs[-1][0] for each in reversed(parts) if each.epochs)
     if layout.last is not None and layout.last - time > np.timedelta64(60, "s"):
         ends, stated = (each.astype("datetime64[s]") for each in (time, layout.last))
         warn(f"{lines.path} may be truncated: it ends at {ends}, and its header says {stated}")
