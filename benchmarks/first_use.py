@@ -56,7 +56,7 @@ def unused_kernels() -> list[str]:
         for name, value in vars(importlib.import_module(module)).items()
         if isinstance(value, Compiled)
         and value.__module__ == module
-        and value.kind in ("kernel", "array kernel")
+        and value.kind == "kernel"
         and not any(each.signatures for each in value.dispatchers.values())
     )
 

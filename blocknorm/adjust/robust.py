@@ -16,7 +16,7 @@ from blocknorm.combine.weighting import Names, observation_sets, with_row_weight
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import ConvergenceError, InputError
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.rows import Rows
+from blocknorm.model.rows import Rows, joined_batches
 from blocknorm.model.system import rows_of
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.schedule import analyze
@@ -159,5 +159,4 @@ def _scale(batches: dict[int, Rows], v: dict[int, Floats]) -> float:
 def _joined(batches: list[tuple[Rows, Floats]]) -> Floats:
     if all(rows.root.ndim == 3 for rows, _ in batches):
         return np.concatenate([factors[:, 0] for _, factors in batches])
-    parts = [factors.reshape(rows.shape) for rows, factors in batches]
-    return np.concatenate(parts, axis=0 if len({each.shape[1:] for each in parts}) == 1 else None)
+    return joined_batches([factors.reshape(rows.shape) for rows, factors in batches])

@@ -26,7 +26,7 @@ from blocknorm.errors import BlocknormWarning, LibraryError, library_errors, war
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]  # of 32 or 64 bits
 Function = TypeVar("Function", bound=Callable[..., Any])
-Kind = Literal["kernel", "array kernel", "routine", "inline"]
+Kind = Literal["kernel", "routine", "inline"]
 
 # To a type checker, the first argument of an intrinsic would seem to be the caller's to give.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
@@ -37,11 +37,6 @@ keep_freed_pages()
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached, and free of the GIL."""
     return cast(Function, Compiled(function, "kernel"))
-
-
-def array_kernel(function: Function) -> Function:
-    """Like `kernel`, for a function that makes arrays or slices, and so needs Numba's defaults."""
-    return cast(Function, Compiled(function, "array kernel"))
 
 
 def routine(function: Function) -> Function:
@@ -96,8 +91,8 @@ class Compiled:
                 "unset NUMBA_DISABLE_JIT"
             )
         function, options = self._calling(tuned), {"error_model": "numpy", "nogil": True}
-        for_python = self.kind in ("kernel", "array kernel")
-        if tuned and self.kind != "array kernel":
+        for_python = self.kind == "kernel"
+        if tuned:
             from blocknorm.compiled import tuning  # here, where a failure is caught
 
             build = tuning.kernel if for_python else tuning.routine

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
-from blocknorm.compiled.code import Code
+from blocknorm.compiled.code import I32, I64, Code
 from blocknorm.compiled.jit import Floats, inline, intrinsic, routine
 from blocknorm.compiled.vector import LANES, element_pointer, fma, load, padded, splat, store
 
@@ -21,8 +21,6 @@ for _name in ("dgemm", "dsyrk"):
     binding.add_symbol(
         f"blocknorm_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name)
     )
-
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 def _block_of(pieces: int) -> Any:
@@ -34,10 +32,10 @@ def _block_of(pieces: int) -> Any:
     ) -> Any:  # fmt: skip
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             out, c, c_stride, sign, left, a, a_row, a_step, right, b, b_stride, depth = args
-            code, width, mul = Code(builder), _I64(pieces * LANES), builder.mul
-            out = _matrix(context, builder, C, out, c, c_stride, _I64(LANES), width)
+            code, width, mul = Code(builder), I64(pieces * LANES), builder.mul
+            out = _matrix(context, builder, C, out, c, c_stride, I64(LANES), width)
             right = _matrix(context, builder, B, right, b, b_stride, depth, width)
-            span = builder.add(mul(a_row, _I64(LANES - 1)), _I64(1))
+            span = builder.add(mul(a_row, I64(LANES - 1)), I64(1))
             left = _matrix(context, builder, A, left, a, a_step, depth, span)
             code.multiply_block(
                 lambda i: code.at(out, c_stride, i),
@@ -135,8 +133,8 @@ def _call_blas(builder: Any, name: str, *args: Any) -> None:
             arg = ir.IntType(8)(ord(arg))
         elif isinstance(arg, float):
             arg = ir.DoubleType()(arg)
-        elif arg.type == _I64:
-            arg = builder.trunc(arg, _I32)
+        elif arg.type == I64:
+            arg = builder.trunc(arg, I32)
         is_pointer = isinstance(arg.type, ir.PointerType)
         pointers.append(arg if is_pointer else cgutils.alloca_once_value(builder, arg))
     signature = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
@@ -146,7 +144,7 @@ def _call_blas(builder: Any, name: str, *args: Any) -> None:
 
 def _matrix(context: Any, builder: Any, array_type: Any, array: Any, *place: Any) -> Any:
     offset, stride, rows, width = place
-    span = builder.add(builder.mul(builder.sub(rows, _I64(1)), stride), width)
+    span = builder.add(builder.mul(builder.sub(rows, I64(1)), stride), width)
     return element_pointer(context, builder, array_type, array, offset, span)
 
 
@@ -173,7 +171,7 @@ def negative_product(
         array, y, left, q, stride, rows, width = args
         Y = _matrix(context, builder, M, array, y, stride, rows, width)
         Q = _matrix(context, builder, M, array, q, stride, width, width)
-        L = _matrix(context, builder, A, left, _I64(0), stride, rows, width)
+        L = _matrix(context, builder, A, left, I64(0), stride, rows, width)
         sizes = width, rows, width
         _call_blas(builder, "dgemm", "N", "N", *sizes, -1.0, Q, stride, L, stride, 0.0, Y, stride)
 

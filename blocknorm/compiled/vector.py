@@ -15,13 +15,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from blocknorm.compiled.code import LANES, Code
+from blocknorm.compiled.code import DOUBLE, I32, I64, LANES, Code
 from blocknorm.compiled.jit import Floats, inline, intrinsic, kernel
 
 NO_WEIGHTS = np.empty(0)
-_I32, _I64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, LANES)
-_NUMBERS = ir.VectorType(_I32, LANES)([_I32(lane) for lane in range(LANES)])
+_VECTOR = ir.VectorType(DOUBLE, LANES)
+_NUMBERS = ir.VectorType(I32, LANES)([I32(lane) for lane in range(LANES)])
 
 
 class _VectorType(types.Type):
@@ -45,16 +44,16 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 def _repeat(builder: Any, value: Any) -> Any:
     empty = ir.VectorType(value.type, LANES)(None)
-    first = builder.insert_element(empty, value, _I32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_I32, LANES)(None))
+    first = builder.insert_element(empty, value, I32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(I32, LANES)(None))
 
 
 def _mask(builder: Any, lanes: Any) -> Any:
-    return builder.icmp_signed("<", _NUMBERS, _repeat(builder, builder.trunc(lanes, _I32)))
+    return builder.icmp_signed("<", _NUMBERS, _repeat(builder, builder.trunc(lanes, I32)))
 
 
 def _window(builder: Any, first: Any, count: Any) -> Any:
-    first, count = (_repeat(builder, builder.trunc(value, _I32)) for value in (first, count))
+    first, count = (_repeat(builder, builder.trunc(value, I32)) for value in (first, count))
     return builder.icmp_unsigned("<", builder.sub(_NUMBERS, first), count)
 
 
@@ -64,14 +63,14 @@ def element_pointer(
     """The address of array[offset], checking array[offset : offset + span] if bounds are on."""
     array = context.make_array(array_type)(context, builder, array)
     if context.enable_boundscheck:
-        with builder.if_then(builder.icmp_signed(">", span, _I64(0))):
-            for index in (offset, builder.add(offset, builder.sub(span, _I64(1)))):
+        with builder.if_then(builder.icmp_signed(">", span, I64(0))):
+            for index in (offset, builder.add(offset, builder.sub(span, I64(1)))):
                 cgutils.do_boundscheck(context, builder, index, array.nitems)
     return builder.gep(array.data, [offset])
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> Any:
-    span = builder.select(builder.icmp_signed("<", lanes, _I64(LANES)), lanes, _I64(LANES))
+    span = builder.select(builder.icmp_signed("<", lanes, I64(LANES)), lanes, I64(LANES))
     pointer = element_pointer(context, builder, signature.args[0], args[0], args[1], span)
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
@@ -81,7 +80,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
     """array[offset : offset + 8]"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, _I64(LANES)), align=8)
+        return builder.load(_pointer(context, builder, signature, args, I64(LANES)), align=8)
 
     return vector(array, types.int64), emit
 
@@ -91,7 +90,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """array[offset : offset + 8] = value"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, _I64(LANES)), align=8)
+        builder.store(args[2], _pointer(context, builder, signature, args, I64(LANES)), align=8)
 
     return types.void(array, types.int64, vector), emit
 
@@ -106,7 +105,7 @@ def load_part(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
             _mask(builder, args[2]),
         )
         name = "llvm.masked.load.v8f64.p0"
-        return _call(builder, name, _VECTOR, pointer, _I32(8), mask, _VECTOR(None))
+        return _call(builder, name, _VECTOR, pointer, I32(8), mask, _VECTOR(None))
 
     return vector(array, types.int64, types.int64), emit
 
@@ -120,7 +119,7 @@ def load_lanes(typing: Any, array: Any, offset: Any, first: Any, count: Any) -> 
         start = element_pointer(context, builder, array, values, builder.add(offset, first), count)
         pointer = builder.bitcast(builder.gep(start, [builder.neg(first)]), _VECTOR.as_pointer())
         mask, name = _window(builder, first, count), "llvm.masked.load.v8f64.p0"
-        return _call(builder, name, _VECTOR, pointer, _I32(8), mask, _VECTOR(None))
+        return _call(builder, name, _VECTOR, pointer, I32(8), mask, _VECTOR(None))
 
     return vector(array, types.int64, types.int64, types.int64), emit
 
@@ -134,7 +133,7 @@ def store_part(typing: Any, array: Any, offset: Any, lanes: Any, value: Any) -> 
             _pointer(context, builder, signature, args, args[2]),
             _mask(builder, args[2]),
         )
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[3], pointer, _I32(8), mask)
+        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[3], pointer, I32(8), mask)
 
     return types.void(array, types.int64, types.int64, vector), emit
 
@@ -146,7 +145,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
 
     return types.void(array, types.int64), emit
 
@@ -174,7 +173,7 @@ def sqrt(typing: Any, value: Any) -> Any:
     """The root of one number, by the processor's own instruction."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.sqrt.f64", _DOUBLE, *args)
+        return _call(builder, "llvm.sqrt.f64", DOUBLE, *args)
 
     return types.float64(types.float64), emit
 
@@ -204,9 +203,7 @@ def with_lane(typing: Any, value: Any, lane: Any, number: Any) -> Any:
     """The vector with one lane set, if that lies in it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(
-            _window(builder, args[1], _I64(1)), _repeat(builder, args[2]), args[0]
-        )
+        return builder.select(_window(builder, args[1], I64(1)), _repeat(builder, args[2]), args[0])
 
     return vector(vector, types.int64, types.float64), emit
 
@@ -218,9 +215,9 @@ def total(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
         for half in (4, 2, 1):
-            swap = ir.VectorType(_I32, LANES)([_I32(lane ^ half) for lane in range(LANES)])
+            swap = ir.VectorType(I32, LANES)([I32(lane ^ half) for lane in range(LANES)])
             value = builder.fadd(value, builder.shuffle_vector(value, value, swap))
-        return builder.extract_element(value, _I32(0))
+        return builder.extract_element(value, I32(0))
 
     return types.float64(vector), emit
 
@@ -248,9 +245,9 @@ def axpy(y: Floats, y0: int, alpha: float, x: Floats, x0: int, n: int) -> None:
 @intrinsic
 def _add_four(typing: Any, y: Any, y0: Any, x: Any, x0: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = element_pointer(context, builder, y, args[0], args[1], _I64(4))
+        target = element_pointer(context, builder, y, args[0], args[1], I64(4))
         source, code = (
-            element_pointer(context, builder, x, args[2], args[3], _I64(4)),
+            element_pointer(context, builder, x, args[2], args[3], I64(4)),
             Code(builder),
         )
         code.store(target, 0, builder.fadd(code.load(target, 0, 4), code.load(source, 0, 4)))

@@ -17,8 +17,9 @@ from blocknorm.errors import InputError, warn
 from blocknorm.files import PathLike
 from blocknorm.formats.sinex.coordinates import Coordinates, read_coordinates
 from blocknorm.formats.sinex.grouping import site_of
-from blocknorm.formats.sinex.site_lines import stated_spans
+from blocknorm.frames.dates import dates_and_spans
 from blocknorm.frames.helmert import SORTS
+from blocknorm.model.descriptions import code_of
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group
 
@@ -86,7 +87,7 @@ def _words(given: Words | None, what: str) -> tuple[str, ...]:
 def _matching(labels: list[str], patterns: tuple[str, ...]) -> np.ndarray:
     """By label or by code. A pattern that starts with ^ leaves stations out."""
     chosen, left_out = np.zeros((2, len(labels)), bool)
-    codes, idle = [site_of(label)[0] for label in labels], []
+    codes, idle = [*map(code_of, labels)], []
     for pattern in patterns:
         found = fnmatch.filter({*labels, *codes}, pattern.removeprefix("^"))
         idle += [] if found else [pattern]
@@ -106,14 +107,8 @@ def _from_reference(
         raise InputError(
             f"to be tied to a reference, {station.name!r} needs a priori x, y, z in metres"
         )
-    times = np.full(station.count, "NaT", "M8[s]")
-    if station.times is not None and station.times.dtype.kind == "M":
-        times = station.times.astype("M8[s]")
-    labels = labels_of(station).tolist()
-    spans = stated_spans(system_of(neq).descriptions.sites, labels)
-    ours, theirs = _pairs(
-        labels, np.where(np.isnat(spans), times[:, None], spans), index, reference
-    )
+    times, spans = dates_and_spans(station, system_of(neq))
+    ours, theirs = _pairs(labels_of(station).tolist(), spans, index, reference)
     if not len(ours):
         raise InputError(f"{reference.path} has none of the stations that are to define the datum")
     years = (times[ours] - reference.times[theirs]) / np.timedelta64(1, "s") / YEAR

@@ -15,8 +15,8 @@ from blocknorm.errors import BlocknormError, InputError, prefixed, warn
 from blocknorm.factorization.semidefinite import any_solution
 from blocknorm.files import PathLike, file_errors
 from blocknorm.formats.dispatch import read
-from blocknorm.formats.sinex.site_lines import stated_spans
 from blocknorm.frames import helmert
+from blocknorm.frames.dates import dates_and_spans
 from blocknorm.model.border_rows import exact_parts, with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import Contribution, System
@@ -117,18 +117,13 @@ def _prepared(
     else:
         x, rank = any_solution(N, b, system.diagonal)
 
-    x, times = x.reshape(-1, 3), np.full(station.count, "NaT", "M8[s]")
-    if station.times is not None and station.times.dtype.kind == "M":
-        times = station.times.astype("M8[s]")
-    spans, described = (
-        stated_spans(whole.descriptions.sites, station.labels),
-        neq.metadata.get("sinex"),
-    )
+    x, described = x.reshape(-1, 3), neq.metadata.get("sinex")
+    times, spans = dates_and_spans(station, whole)
     found = Input(
         name=name,
         labels=station.labels,
         times=times,
-        spans=np.where(np.isnat(spans), times[:, None], spans),
+        spans=spans,
         apriori=station.apriori + x * (np.abs(x) > _NEAR).any(axis=1, keepdims=True),
         positions=station.apriori + x,
         kept=np.ones(station.count, bool),

@@ -30,16 +30,18 @@ class Tests(NamedTuple):
 
 def check_stations(adjustment: Adjustment, threshold: float, *, by_input: bool) -> Tests:
     """With `by_input`, each input is judged by its own scatter, and else by that of all."""
-    residuals, statistics = [], []
-    vpv = max(sum(float(v @ N @ v) for N, _, v in adjustment.fits()), 0.0)
+    residuals, statistics, own, common = [], [], [], None
+    if not by_input:  # which takes a pass of its own
+        vpv = max(sum(float(v @ N @ v) for N, _, v in adjustment.fits()), 0.0)
+        common = vpv, adjustment.solution.dof or 0
     for k, (N, Q, v) in enumerate(adjustment.fits()):
-        own = float(v @ N @ v), adjustment.redundancy(k, N, Q)
-        squares, dof = own if by_input else (vpv, adjustment.solution.dof or 0)
+        own.append(float(v @ N @ v))
+        squares, dof = common or (own[k], adjustment.redundancy(k, N, Q))
         residuals.append(v.reshape(-1, 3))
         statistics.append(
             _statistics([*_in_turn(N, N @ Q, N @ v, squares, dof, threshold, by_input)], threshold)
         )
-    return Tests(np.vstack(residuals), np.concatenate(statistics), vpv)
+    return Tests(np.vstack(residuals), np.concatenate(statistics), max(sum(own), 0.0))
 
 
 def worst(adjustment: Adjustment, tests: Tests, threshold: float) -> np.ndarray:

@@ -48,7 +48,7 @@ def assemble(layout: Layout, rows: Rows, name: str | None, facts: Facts = OBSERV
             rhs.append(b.ravel())
         for p, q in combinations(range(len(columns)), 2):
             tiles.append(found.get((p, q)) or _cross(layout, columns[p], columns[q]))
-        lpl = float(np.einsum("ij,ij->", l, l))
+        lpl = rows.lpl
     return Contribution(
         name=name,
         tiles=tuple(each for each in tiles if each.values.size),

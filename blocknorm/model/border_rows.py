@@ -38,7 +38,7 @@ def with_dense_inside(system: System) -> System:
     """The same equations, in which only exact conditions stay out of N."""
 
     def formed(each: Contribution) -> Contribution:
-        if (rows := each.rows) is None or not _weighted_border(rows).any():
+        if (rows := each.rows) is None or not rows.weighted_border.any():
             return each
         needed = 64.0 * float(_widths(rows).max()) ** 2
         if needed > allowed_bytes(needed):
@@ -54,7 +54,7 @@ def with_dense_inside(system: System) -> System:
 def with_a_small_border(system: System) -> System:
     """Batches that each brought a few dense rows may add up to many."""
     batches = [each.rows for each in system.contributions if each.rows and each.bordered]
-    count = sum(np.count_nonzero(_weighted_border(rows)) for rows in batches)
+    count = sum(np.count_nonzero(rows.weighted_border) for rows in batches)
     widest = max((_widths(rows).max(initial=0) for rows in batches), default=0)
     return with_dense_inside(system) if count > 64 and 4 * count > widest else system
 
@@ -110,12 +110,6 @@ def rows_over(layout: Layout, A: np.ndarray, l: np.ndarray, *, exact: bool = Fal
             columns.append(Columns(g, None, part.copy() if dense else sp.csr_array(part)))
     mask = np.ones((len(l), 1), bool) if exact else None
     return Rows(tuple(columns), l[:, None].copy(), np.ones((len(l), 1)), l.shape, None, mask, mask)
-
-
-def _weighted_border(rows: Rows) -> np.ndarray:
-    if rows.border is None:
-        return np.zeros(0, bool)
-    return rows.border if rows.exact is None else rows.border & ~rows.exact
 
 
 def _widths(rows: Rows) -> np.ndarray:

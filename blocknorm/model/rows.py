@@ -95,6 +95,13 @@ class Rows(NamedTuple):
         l = self.misclosure if self.exact is None else self.misclosure * ~self.exact
         return float(np.einsum("ij,ij->", l, l))
 
+    @property
+    def weighted_border(self) -> np.ndarray:
+        """A mask: the rows that stay out of N but are not exact. With no border it is empty."""
+        if self.border is None:
+            return np.zeros(0, bool)
+        return self.border if self.exact is None else self.border & ~self.exact
+
     def scaled(self, factors: Floats) -> Rows:
         """With each weighted row multiplied by a factor, from (m, r). The pattern stays."""
         columns = []
@@ -202,6 +209,11 @@ def make_rows(
         columns = [_columns(layout, term, shape, root) for term in terms]
         l = _weighted(root, l.reshape(m, r, 1)).reshape(m, r)
     return Rows(_merged(layout, columns), l, root, shape, None, exact, exact)
+
+
+def joined_batches(parts: Sequence[Floats]) -> Floats:
+    """Results for the batches of one name: along the first axis, or flat if their shapes differ."""
+    return np.concatenate(parts, axis=0 if len({p.shape[1:] for p in parts}) == 1 else None)
 
 
 def _only(A: sp.csr_array, kept: np.ndarray) -> sp.csr_array:

@@ -17,8 +17,7 @@ from blocknorm.solution.fit import Fit
 def parameter_columns(fit: Fit, *, states: bool = False) -> dict[str, np.ndarray]:
     """With `states`, those of the chains follow the unknowns, and two more columns tell of them."""
     system, layout, n = fit.system, fit.layout, fit.layout.length
-    missing = np.where(fit.factorization.untouched, np.nan, 0.0)
-    x, std = fit.x + missing, fit.sigma * np.sqrt(fit.variances() + missing)
+    x, std = corrections_and_std(fit)
     name, label, component, time, unit = (np.full(n, None, object) for _ in range(5))
     index, apriori = np.zeros(n, np.int64), np.full(n, np.nan)
     kinds = {group.times.dtype.kind for group in layout.groups if group.times is not None}
@@ -48,6 +47,12 @@ def parameter_columns(fit: Fit, *, states: bool = False) -> dict[str, np.ndarray
         order = np.append(order, layout.positions(layout.chains))
         columns |= {"unit": unit, "state": np.isin(np.arange(n), layout.positions(layout.chains))}
     return {key: values[order] for key, values in columns.items()}
+
+
+def corrections_and_std(fit: Fit) -> tuple[Floats, Floats]:
+    """Over the stored variables; NaN where nothing touches."""
+    missing = np.where(fit.factorization.untouched, np.nan, 0.0)
+    return fit.x + missing, fit.sigma * np.sqrt(fit.variances() + missing)
 
 
 def apriori_of(group: Group) -> Floats | None:

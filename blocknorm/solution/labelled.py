@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from blocknorm.errors import InputError, import_extra
-from blocknorm.solution.columns import apriori_of, parameter_columns, times_of
+from blocknorm.solution.columns import apriori_of, corrections_and_std, parameter_columns, times_of
 from blocknorm.solution.fit import Fit
 
 
@@ -19,8 +17,7 @@ def as_data_frame(fit: Fit) -> Any:
 
 def as_dataset(fit: Fit) -> Any:
     xarray, layout = import_extra("xarray", "xarray"), fit.layout
-    missing = np.where(fit.factorization.untouched, np.nan, 0.0)
-    x, std = fit.x + missing, fit.sigma * np.sqrt(fit.variances() + missing)
+    x, std = corrections_and_std(fit)
     variables, coordinates = dict[str, Any](), dict[str, Any]()
     for g, group in enumerate(layout.groups):
         block, component = f"{group.name}_block", f"{group.name}_component"

@@ -93,10 +93,9 @@ class Batch:
         if not (fixed or fit.factorization.tape.stages.partial):
             return
         A = rows.matrix(fit.layout)
-        if rows.border is not None:
-            weighted = rows.border if rows.exact is None else rows.border & ~rows.exact
-            if len(C := A[np.flatnonzero(weighted)].toarray()):
-                _put(R, weighted, np.eye(len(C)) - C @ fit.factorization.solve(C.T))
+        if (weighted := rows.weighted_border).any():
+            C = A[np.flatnonzero(weighted)].toarray()
+            _put(R, weighted, np.eye(len(C)) - C @ fit.factorization.solve(C.T))
         rounding = EPS * (abs(A) @ np.sqrt(fit.variances())).reshape(rows.misclosure.shape) ** 2
         own = R if R.ndim == 2 else R.diagonal(axis1=1, axis2=2)
         R[rounding > np.clip(1e-3 * own, 1e-12, 1e-5)] = np.nan

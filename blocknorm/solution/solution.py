@@ -16,6 +16,7 @@ from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
+from blocknorm.model.rows import joined_batches
 from blocknorm.printing import Table
 from blocknorm.solution.columns import apriori_of, parameter_columns
 from blocknorm.solution.fit import Fit, finite
@@ -553,9 +554,7 @@ class Solution:
     def _per_batch(
         self, name: str | None, purpose: str, compute: Callable[[Batch], Floats]
     ) -> Floats:
-        """Join the results for each batch of that name; flat, if their shapes differ."""
-        parts = [*batch_results(self._fit, name, purpose, compute)]
-        return np.concatenate(parts, axis=0 if len({p.shape[1:] for p in parts}) == 1 else None)
+        return joined_batches([*batch_results(self._fit, name, purpose, compute)])
 
     def _table(self) -> Table:
         rows = []

@@ -23,6 +23,7 @@ from blocknorm.model.chain import Chain
 from blocknorm.model.equations import NormalEquations
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.model.rows import joined_batches
 from blocknorm.model.system import System
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.reliability import Batch, batch_results
@@ -175,8 +176,7 @@ class SmoothedSolution(Solution):
             for fit in [Fit(*attempt, self._fit.statistics, self.plan, {})]
             for part in [*batch_results(fit, name, purpose, compute)][::-1]
         ]
-        alike = len({part.shape[1:] for part in parts}) == 1
-        return np.concatenate(parts[::-1], axis=0 if alike else None)
+        return joined_batches(parts[::-1])
 
 
 def _cofactors(factorization: Factorization, at: Ints) -> Floats:

@@ -137,15 +137,15 @@ def fix_integers(
     what = f"the covariances of {found.name!r} with all parameters"
     fit.check_memory(32.0 * len(used) * (layout.length + 2 * len(used)), what, "fix a shorter arc")
     B = np.zeros((layout.length, len(used)), order="F")
-    B[layout.offsets[g] + used, np.arange(len(used))] = 1 / cycles[used]
+    at = layout.offsets[g] + used
+    B[at, np.arange(len(used))] = 1 / cycles[used]
     QB = fit.factorization.solve(B) if len(used) else B
-    Q = QB[layout.offsets[g] + used] / cycles[used, None]
+    Q = QB[at] / cycles[used, None]
 
     whole = np.rint(values[used])
     # Conditions and links make Q singular, but for errors of the size of the terms that cancelled.
     sizes, operator = Q.diagonal() * (g in layout.chains), fit.factorization
     while isinstance(operator, Conditioned):
-        at = layout.offsets[g] + used
         terms = np.abs(operator.YG[at] * operator.Y[at]).sum(axis=1) / cycles[used] ** 2
         sizes, operator = sizes + terms + np.abs(Q.diagonal()) + 1e-3, operator.inner
     floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, _KNOWN * sizes.max(initial=0))
@@ -159,10 +159,9 @@ def fix_integers(
         return IntegerFix(solution, 0, 1.0, math.nan, none, np.zeros(0, np.int64))
     Z = np.zeros((len(fix.Z), len(values)))
     Z[:, used], integers = fix.Z, fix.integers + fix.Z @ whole
-    misclosure = (Z / cycles) @ np.nan_to_num(solution[found].ravel()) - (
-        fix.Z @ floats.a - fix.integers
-    )
-    conditioned = _conditioned(fit, g, Z / cycles, misclosure, QB @ fix.whitening.T, fix.u)
+    C = Z / cycles
+    misclosure = C @ np.nan_to_num(solution[found].ravel()) - (fix.Z @ floats.a - fix.integers)
+    conditioned = _conditioned(fit, g, C, misclosure, QB @ fix.whitening.T, fix.u)
     arrays = Z.astype(np.int64), integers.astype(np.int64)
     return IntegerFix(with_fit(solution, conditioned), len(Z), fix.rate, fix.ratio, *arrays)
 
