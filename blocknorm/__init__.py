@@ -2,7 +2,7 @@
 
 from blocknorm import lazy_names
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 # The public names are listed once, in __init__.pyi, and imported on first use: the command line
 # answers --help without NumPy.

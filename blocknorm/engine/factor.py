@@ -7,7 +7,7 @@ from blocknorm.compiled.array_table import array_at
 from blocknorm.compiled.generator import call, pointer
 from blocknorm.compiled.jit import Floats, Ints, inline, kernel
 from blocknorm.compiled.records import Record, Records
-from blocknorm.compiled.vector import clear
+from blocknorm.compiled.vector import clear, padded
 from blocknorm.engine.frontal_matrix import assemble, extend_add, flush, pivot_rows, take_rows
 from blocknorm.engine.link_substitution import (
     FOR_RANK,
@@ -60,7 +60,8 @@ def run_factor(
             extend_add(arena, front, fronts[front.parent], runs)
             continue
         if op.kind == OPEN:
-            for i in range(op.width):
+            # The rows that pad the front are read too, and may hold what an earlier front left.
+            for i in range(padded(op.width)):
                 clear(arena, F + i * stride, i + 1)
             continue
 
