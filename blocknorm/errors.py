@@ -8,7 +8,7 @@ import importlib
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from types import ModuleType
 from typing import ParamSpec, TypeVar
@@ -81,7 +81,7 @@ class MissingExtraError(BlocknormError, ImportError):
 
 
 class LibraryError(BlocknormError, RuntimeError):
-    """A library that blocknorm builds on has failed, through no fault of the equations."""
+    """Blocknorm, or a library that it builds on, has failed through no fault of the equations."""
 
 
 class ConvergenceError(BlocknormError, RuntimeError):
@@ -120,16 +120,18 @@ class SingularError(BlocknormError, LinAlgError):
     combinations : tuple of dict
         A basis of these combinations. Each maps the names of the groups that it involves to
         coefficients in the group's shape and unit. Adding any multiple of one to a solution fits
-        the data equally well.
+        the data equally well. If there are more than 32, this is a sequence that works each out
+        when it is asked for.
     groups : tuple of str
         The names of the groups involved.
     """
 
-    def __init__(self, message: str, *, combinations: tuple[dict, ...] = ()) -> None:
+    def __init__(
+        self, message: str, *, combinations: Sequence[dict] = (), groups: tuple[str, ...] = ()
+    ) -> None:
         super().__init__(message)
-        self.combinations = combinations
-        self.defect = len(combinations)
-        self.groups = tuple(dict.fromkeys(name for each in combinations for name in each))
+        self.combinations, self.defect = combinations, len(combinations)
+        self.groups = groups or tuple(dict.fromkeys(name for each in combinations for name in each))
 
 
 class BlocknormWarning(UserWarning):

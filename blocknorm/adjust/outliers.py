@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.factorization.low_rank import LowRank
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.reliability import Batch
 
@@ -65,11 +66,7 @@ class Suspects:
     def _in_turn(self, threshold: float) -> Iterator[int]:
         """For as long as updates are accurate."""
         fit, Pv, M, floor = self.fit, self.Pv, self.M, 1e-6 * self.M
-        vpv, dof, updates = (
-            fit.statistics.vpv,
-            fit.statistics.dof or 0,
-            np.empty((fit.layout.length, 0)),
-        )
+        vpv, dof, inverse = fit.statistics.vpv, fit.statistics.dof or 0, fit.inverse
         x, l = fit.x, np.concatenate([rows.misclosure for rows in self._rows], axis=None)
         for _ in range(_UPDATES):
             sigma = fit.apriori_sigma or (math.sqrt(vpv / dof) if dof > 0 and vpv >= 0 else 1.0)
@@ -80,19 +77,19 @@ class Suspects:
 
             own = np.flatnonzero(self._observation == self._observation[worst])
             a = self._transposed(np.eye(len(l), len(own), -own[0]))
-            Qa = fit.factorization.solve(a) + updates @ (updates.T @ a)
+            Qa = inverse.solve(a)
             redundancy = np.eye(len(own)) - a.T @ Qa
             if np.linalg.eigvalsh(redundancy)[0] < 1e-3:
                 return
-            inverse = np.linalg.inv(np.linalg.cholesky(redundancy))
-            U, step = Qa @ inverse.T, inverse @ (a.T @ x - l[own])
+            root = np.linalg.inv(np.linalg.cholesky(redundancy))
+            U, step = Qa @ root.T, root @ (a.T @ x - l[own])
             x, vpv, dof = x + U @ step, vpv - step @ step, dof - len(own)
             if vpv < 1e-4 * fit.statistics.vpv:
                 return
             PAU = self._times_root(self._product(U))
             Pv, M = Pv + PAU @ step, M - np.sum(PAU**2, axis=1)
             M[own] = np.nan
-            updates = np.hstack([updates, U])
+            inverse = LowRank(fit.system, inverse, U, np.ones(len(own)))
 
     def _together(self, w: Floats, limit: float) -> Ints:
         """Elements, the worst first."""
@@ -110,7 +107,7 @@ class Suspects:
         V = np.zeros((len(w), given.shape[1]))
         V[found] = given / root
         V = self._times_root(V, transposed=True)
-        V -= self._product(self.fit.factorization.solve(self._transposed(V)))
+        V -= self._product(self.fit.inverse.solve(self._transposed(V)))
         others = self._times_root(V)[found] / root - given
         alone = np.mean(others[:, 1:] ** 2, axis=1) < _CORRELATED
         alone &= sizes[found] - np.abs(others[:, 0]) > limit

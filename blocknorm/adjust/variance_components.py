@@ -19,7 +19,6 @@ import numpy as np
 from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.errors import ConvergenceError, InputError, warn
-from blocknorm.factorization.conditions.conditioned import Conditioned
 from blocknorm.model.arithmetic import squares_at, weighted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import Role
@@ -196,7 +195,7 @@ def _shares(fit: Fit, sets: Sequence[str | None], names: Iterable[str]) -> tuple
                 np.einsum("kij,kij->k", N.values, Q.values) @ (1.0 + N.off_diagonal())
                 for N, Q in pairs
             )
-            if each.rows is not None and isinstance(fit.factorization, Conditioned):
+            if each.rows is not None and (fit.system.bordered or fit.inverse.border_fits):
                 trace = each.count - Batch(fit, each).redundancy().sum()
             redundancy[name] += each.count - each.eliminated - float(trace)
             parts[name].append(each)

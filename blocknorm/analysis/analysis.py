@@ -54,6 +54,11 @@ class Analysis:
         )
         return (plan, theirs) if theirs < ours else None
 
+    def differs_in_ties(self, system: System) -> bool:
+        """Whether these equations have the same groups, but other tiles."""
+        same_groups = same_structure.group_difference(self._layout, system.layout) is None
+        return same_groups and not same_structure.same_tiles(self._tiles, system.tiles)
+
     def tape_for(self, system: System, memory_limit: float | None) -> Tape:
         """The tape for these equations, once it is known that they fit it and it fits memory."""
         tape, tiles = self.tape, system.tiles

@@ -13,7 +13,7 @@ from blocknorm.analysis.stages import Stages
 from blocknorm.arcs.eliminated_blocks import EliminatedBlocks
 from blocknorm.arcs.folder import Folder, Kept
 from blocknorm.arcs.partial_sum import Checksum, PartialSum
-from blocknorm.combine.reduction.partial_elimination import PartialElimination
+from blocknorm.combine.reduction.partial_elimination import PartialElimination, eliminate_partly
 from blocknorm.combine.reduction.recovery import by_identity
 from blocknorm.combine.stacking import stack
 from blocknorm.compiled.jit import Ints
@@ -26,7 +26,7 @@ from blocknorm.errors import (
     gathering_warnings,
     prefixed,
 )
-from blocknorm.factorization.conditions.tightness import tight_constraints
+from blocknorm.factorization.conditions.tightness import excess_of_constraints
 from blocknorm.files import PathLike
 from blocknorm.formats.dispatch import load
 from blocknorm.model.border_rows import border_sums
@@ -89,7 +89,7 @@ class Arc:
             now = _checksum(system)
             if len(now) != len(checksum) or not np.allclose(now, checksum, rtol=1e-11, atol=0):
                 raise InputError("its source now gives other equations than those that were solved")
-            elimination = self._elimination(system)
+            elimination = self._elimination(system)[1]
             origin = replace(by_identity(elimination.layout, shared.system), weight=weight)
             return elimination.recover(shared, origin, copy.deepcopy(neq.metadata))
         except BlocknormError as error:
@@ -109,18 +109,19 @@ class Arc:
             raise InputTypeError(f"its source returned {type(neq).__name__}, not NormalEquations")
         return neq
 
-    def _elimination(self, system: System) -> PartialElimination:
+    def _elimination(self, system: System) -> tuple[System, PartialElimination]:
         """It leaves no origin: those of all arcs would pile up in the sum."""
-        return PartialElimination(system, _with_locals(self.plan, system), traced=False)
+        return eliminate_partly(system, _with_locals(self.plan, system), traced=False)
 
     def _reduced(self, neq: NormalEquations, warnings: list[str]) -> Kept:
         whole = system_of(neq)
-        system = self._elimination(whole).reduced
-        # Tight constraints need their rows. Those that come with no observations may be tight too.
+        system = self._elimination(whole)[0]
+        # Rows are kept if they may be tight in the sum. Those of observations come from a border.
         alone = all(each.constraint for each in whole.contributions)
-        tight = range(len(system.contributions)) if alone else tight_constraints(system)
+        tight = excess_of_constraints(system, more_to_come=True)
         parts = tuple(
-            c if k in tight else c.without_rows() for k, c in enumerate(system.contributions)
+            each if alone or k in tight or not each.constraint else each.without_rows()
+            for k, each in enumerate(system.contributions)
         )
         equations = equations_of(replace(system, contributions=parts), neq.metadata)
         eliminated = EliminatedBlocks.between(whole.layout, system.layout)

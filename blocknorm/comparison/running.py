@@ -10,7 +10,6 @@ import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.arguments import checks
-from blocknorm.comparison.backward_error import BackwardError
 from blocknorm.comparison.result import FIELDS, Comparison
 from blocknorm.comparison.trial import Trial
 from blocknorm.compiled.jit import Floats
@@ -25,6 +24,7 @@ from blocknorm.errors import (
     SingularError,
     gathering_warnings,
 )
+from blocknorm.factorization.factor import to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group
 from blocknorm.model.memory import allowed_bytes
@@ -34,7 +34,6 @@ from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plan.steps import Backend, Solve
 from blocknorm.solution.schedule import solve
 from blocknorm.solution.solution import Solution, fit_of
-from blocknorm.solution.solving import to_factor
 
 Contender = Plan | str | Backend
 
@@ -121,7 +120,7 @@ def compare(
         expanded |= bool(stages.expanded) and stages.backend not in (None, "auto", "dense")
         sparse |= bool(stages.sparse)
 
-    judge = _Judge(neq, BackwardError(system))
+    judge = _Judge(neq)
     for number, (row, plan) in enumerate(zip(rows, named.values(), strict=True), 1):
         if progress is not None:
             progress(f"plan {number} of {len(rows)}: {row['name']}")
@@ -143,8 +142,8 @@ def compare(
 class _Judge:
     """Holds each solution against the equations, and against the first one."""
 
-    def __init__(self, neq: NormalEquations, backward_error: BackwardError) -> None:
-        self._neq, self._groups, self._backward_error = neq, neq.groups, backward_error
+    def __init__(self, neq: NormalEquations) -> None:
+        self._neq, self._groups = neq, neq.groups
         self._reference: tuple[Floats, Floats] | None = None
 
     def __call__(self, solution: Solution) -> dict[str, float | None]:
@@ -157,12 +156,12 @@ class _Judge:
             "difference": float(np.max(np.abs(x - expected)[known] / sigma[known]))
             if known.any()
             else None,
-            "backward_error": None if system_of(self._neq).bordered else self._backward_error(x),
+            "backward_error": solution.backward_error,
         }
 
     def _deviations(self, solution: Solution) -> Floats:
         """From `auto`, where they would take a backend one solve for each unknown."""
-        if fit_of(solution).factorization.tape.stages.backend not in (None, "auto", "dense"):
+        if fit_of(solution).inverse.direct.tape.stages.backend not in (None, "auto", "dense"):
             with gathering_warnings(), contextlib.suppress(BlocknormError):
                 return _stored(solve(self._neq).std, self._groups)
         return _stored(solution.std, self._groups)

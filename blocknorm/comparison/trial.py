@@ -7,7 +7,7 @@ from typing import Any
 
 from blocknorm.analysis import cost
 from blocknorm.comparison.timing import Phases, measure
-from blocknorm.factorization.trust import CONVERGED
+from blocknorm.factorization.tolerances import CONVERGED
 from blocknorm.model.equations import NormalEquations
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.schedule import analyze
@@ -28,9 +28,9 @@ class Trial:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the backend has not converged")  # the row says it
             phases, totals, peak = measure(self._run, repeats, lambda: vars(self).pop("solution"))
-        total, factorization = sum(phases.values()), fit_of(self.solution).factorization
+        total, direct = sum(phases.values()), fit_of(self.solution).inverse.direct
         theirs = [seconds for name, seconds in phases.items() if name.startswith("backend")]
-        tape, rest = factorization.tape, factorization.rest
+        tape, rest = direct.tape, direct.rest
         nonzeros, flops = rest.cost()
         return {f"{name}_seconds": seconds for name, seconds in phases.items()} | {
             "seconds": total,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 
 from blocknorm.analysis.tape import Tape, ranges
 from blocknorm.compiled.jit import Floats, Ints
@@ -110,6 +111,12 @@ class Remainder:
     def lower(self) -> Floats:
         """As a dense matrix, of which only the lower triangle counts. It is not a copy."""
         return self._lower if self.dense else self.sparse().toarray(order="C")
+
+    def times(self, x: Floats) -> Floats:
+        """Its product with a vector."""
+        if self.dense and self.size:
+            return blas.dsymv(1.0, self._lower.T, x)
+        return self.sparse() @ x
 
     def by_level(self, level: Ints) -> sp.csc_array:
         """At least the elements whose row has no higher level than their column, unsummed."""

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocknorm.factorization.factorization import Factorization
 from blocknorm.factorization.information import information_diagonal
+from blocknorm.factorization.inverse import Inverse
 from blocknorm.model.tiles import multiply
 
 
-def condition_number(factorization: Factorization) -> float:
+def condition_number(inverse: Inverse) -> float:
     """The ratio of the scaled matrix's extreme eigenvalues: a lower bound, and usually close."""
-    system = factorization.system
-    root = np.sqrt(information_diagonal(system))[:, None] * ~factorization.untouched[:, None]
+    system = inverse.system
+    root = np.sqrt(information_diagonal(system))[:, None] * ~inverse.untouched[:, None]
     if not root.any():
         return 1.0
-    inverse = np.divide(1.0, root, out=np.zeros_like(root), where=root > 0)
+    scale = np.divide(1.0, root, out=np.zeros_like(root), where=root > 0)
     condition = 1.0
     for apply in (
-        lambda y: inverse * multiply(system.layout, system.tiles, inverse * y),
-        lambda y: root * factorization.solve(root * y),
+        lambda y: scale * multiply(system.layout, system.tiles, scale * y),
+        lambda y: root * inverse.solve(root * y),
     ):
         y = np.random.default_rng(0).standard_normal(root.shape)
         for _ in range(6):

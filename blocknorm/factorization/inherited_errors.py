@@ -7,13 +7,12 @@ import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.engine.remainder import Remainder
-from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.direct import DirectFactor
+from blocknorm.factorization.information import probe_noise
+from blocknorm.factorization.tolerances import INHERITED, NEARLY_NULL, NULL_FROM_NORMALS
 
-_SLIGHT = 1e3  # times the diagonal that remains
-_DAMPING, _NEARLY_NULL = 1e-12, 1e7
 
-
-def with_inherited(unreduced: Floats, factorization: Factorization) -> Floats:
+def with_inherited(unreduced: Floats, factor: DirectFactor) -> Floats:
     """The unreduced diagonal of what remains, raised by the size of the eliminated terms.
 
     A diagonal cannot tell that errors cancel, so from one reduction to the next it would grow
@@ -21,25 +20,39 @@ def with_inherited(unreduced: Floats, factorization: Factorization) -> Floats:
     or eliminated. So a variable inherits much only if it is in a nearly null combination, and the
     combination as a whole inherits no more than its own terms amount to.
     """
-    remainder, kept = factorization.remainder, factorization.tape.remaining
+    remainder, kept = factor.remainder, factor.tape.remaining
     assert remainder is not None
-    inherited = factorization.handed_on() * (unreduced > 0)
+    inherited = _eliminated_terms(factor) * (unreduced > 0)
     raised = np.maximum(unreduced, inherited)
-    if not (inherited > np.maximum(unreduced, _SLIGHT * remainder.diagonal)).any():
+    if not (inherited > np.maximum(unreduced, INHERITED * remainder.diagonal)).any():
         return raised
-    if (Z := _weakest(remainder, raised)) is None:
+    Z = _weakest(remainder, raised)
+    if Z is None:
         return raised
-    inherited[np.sqrt(raised) * np.abs(Z).max(axis=1) < _NEARLY_NULL] = 0
-    if claimed := inherited @ Z[:, 0] ** 2:
-        follows = factorization.recover(np.zeros((1, len(factorization.information))), Z[:, 0])
+    inherited[np.sqrt(raised) * np.abs(Z).max(axis=1) < NEARLY_NULL] = 0
+    claimed = inherited @ Z[:, 0] ** 2
+    if claimed:
+        follows = factor.recover(np.zeros((len(factor.information), 1)), Z[:, :1])[:, 0]
         follows[kept] = 0
-        inherited *= min(1.0, float(factorization.information @ follows**2 / claimed))
+        inherited *= min(1.0, float(factor.information @ follows**2 / claimed))
     return np.maximum(unreduced, inherited)
+
+
+def _eliminated_terms(factor: DirectFactor) -> Floats:
+    """For each variable that remains, the size of the eliminated terms in its diagonal.
+
+    When it moves by 1, the eliminated variables follow by some t. The rounding errors of their rows
+    then reach it as the sum of information t**2, which a few vectors of random signs estimate.
+    """
+    length = len(factor.information)
+    X = np.sign(probe_noise(4 * length)).reshape(4, length) * np.sqrt(factor.information)
+    X[:, factor.tape.remaining] = 0
+    return np.square(factor.elimination.forward(X)).mean(axis=0)
 
 
 def _weakest(remainder: Remainder, metric: Floats) -> Floats | None:
     """One step of inverse iteration, from two random starts."""
-    damping = np.where(metric > 0, _DAMPING * metric, 1.0)
+    damping = np.where(metric > 0, 10 * NULL_FROM_NORMALS * metric, 1.0)
     probes = np.sqrt(metric)[:, None] * np.random.default_rng(0).standard_normal((len(metric), 2))
     try:
         if remainder.dense:

@@ -7,20 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocknorm.compiled.jit import Floats
-from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.inverse import Inverse
 from blocknorm.model.rows import Rows
 from blocknorm.model.tiles import multiply
 
-_SETTLED = 1e-8
+_SETTLED = 1e-8  # the square of a step, in standard deviations, that nobody would notice
 
 
-def refined(factorization: Factorization, x: Floats, batches: Sequence[Rows] | None) -> Floats:
+def refined(inverse: Inverse, x: Floats, batches: Sequence[Rows] | None) -> Floats:
     """Add inv(N) A'P (l - A x) to x for as long as these corrections shrink.
 
     With no rows it adds inv(N) (b - N x). That helps where chains were expanded, which rounds
     away digits that the stored N still has.
     """
-    system, layout, last = factorization.system, factorization.system.layout, np.inf
+    system, layout, last = inverse.system, inverse.system.layout, np.inf
     for _ in range(50):
         if batches is None:
             gradient = system.rhs[:, None] - multiply(layout, system.tiles, x[:, None])
@@ -30,7 +30,7 @@ def refined(factorization: Factorization, x: Floats, batches: Sequence[Rows] | N
                 rows.add_transposed(
                     layout, -rows.weighted_residuals(layout, x).reshape(-1, 1), gradient
                 )
-        step = factorization.solve(gradient)[:, 0]
+        step = inverse.solve(gradient)[:, 0]
         size = np.einsum("i,i", step, gradient[:, 0])  # squared, in standard deviations
         if not size < last:
             break

@@ -29,6 +29,8 @@ class ChainParts(NamedTuple):
 class Layout:
     """Groups by number, name and kind."""
 
+    open_ended = False  # whether later equations may go on with its chains
+
     def __init__(self, declared: Iterable[Group]) -> None:
         by_name: dict[str, Group] = {}
         for each in declared:
@@ -142,10 +144,28 @@ class Layout:
         g = int(np.searchsorted(self.offsets, position, side="right")) - 1
         group = self.groups[g]
         block, part = divmod(int(position) - self.offsets[g], group.size)
-        text = f"{group.name}[{group.labels[block] if group.labels else block}]"
+        text = f"{group.name}[{self._block_in_words(g, block)}]"
         if group.components:
             return f"{text}.{group.components[part]}"
         return f"{text}.{part}" if group.size > 1 else text
+
+    def index_of(self, g: int, block: int) -> int:
+        """The index by which the user knows a block."""
+        return block
+
+    def _block_in_words(self, g: int, block: int) -> str:
+        """Its label; with its time or else its index, as far as other blocks are alike."""
+        labels, times, index = self.groups[g].labels, self.groups[g].times, self.index_of(g, block)
+        if not labels:
+            return str(index)
+        alike = [k for k, label in enumerate(labels) if label == labels[block]]
+        if len(alike) == 1:
+            return str(labels[block])
+        if times is None or np.count_nonzero(times[alike] == times[block]) > 1:
+            return f"{labels[block]}, block {index}"
+        if times.dtype.kind == "M":
+            return f"{labels[block]} at {np.datetime_as_string(times[block], unit='auto')}"
+        return f"{labels[block]} at {times[block]:.15g} s"
 
 
 def same_group(a: Group, b: Group) -> bool:

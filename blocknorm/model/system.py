@@ -178,10 +178,12 @@ class System:
         """Which stored variables nothing touches.
 
         An input never counts, since later states depend on it. A start counts only if its chain
-        is never observed, and takes the states with it.
+        is never observed, nor may be later, and takes the states with it.
         """
         layout, untouched = self.layout, self.diagonal == 0
-        observed = {c: not untouched[layout.span(c)].all() for c in layout.chains}
+        observed = {
+            c: layout.open_ended or not untouched[layout.span(c)].all() for c in layout.chains
+        }
         for c, (start, inputs) in layout.chains.items():
             untouched[layout.span(inputs)] = False
             untouched[layout.span(start)] &= not observed[c]

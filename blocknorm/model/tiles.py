@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.compiled.jit import Floats, Ints, inline, kernel
+from blocknorm.compiled.vector import LANES, axpy, fma, load_part, splat, total
 from blocknorm.model.layout import Layout
 
 
@@ -115,23 +116,58 @@ def to_sparse(layout: Layout, tiles: Iterable[Tiles]) -> sp.coo_array:
 
 def multiply(layout: Layout, tiles: Iterable[Tiles], X: Floats) -> Floats:
     """N X, for X of shape (stored variables, r)."""
-    product = np.zeros(X.shape)
-    for each in tiles:
-        i = layout.block_positions(each.a, each.rows, each.height)
-        j = layout.block_positions(each.b, each.cols, each.width)
-        np.add.at(product, i, each.values @ X[j])
-        off = each.off_diagonal()
-        if off.any():
-            np.add.at(product, j, (each.values.transpose(0, 2, 1) @ X[i]) * off[:, None, None])
-    return product
+    vectors, products = np.array(X.T, order="C"), np.zeros(X.shape[::-1])
+    offsets, sizes = layout.offsets, layout.sizes
+    for a, b, rows, cols, values in tiles:
+        sides = offsets[a], sizes[a], rows, offsets[b], sizes[b], cols
+        _, height, width = values.shape
+        _add_products(*sides, values.reshape(-1), height, width, vectors, products)
+    return products.T
 
 
 def quadratic_form(layout: Layout, tiles: Iterable[Tiles], x: Floats) -> float:
     """x'N x"""
-    total = 0.0
-    for each in tiles:
-        left = x[layout.block_positions(each.a, each.rows, each.height)]
-        right = x[layout.block_positions(each.b, each.cols, each.width)]
-        forms = np.einsum("ki,ki->k", left, (each.values @ right[:, :, None])[:, :, 0])
-        total += float(np.einsum("k,k", forms, 1.0 + each.off_diagonal()))
-    return total
+    return float(np.einsum("i,i", x, multiply(layout, tiles, x[:, None])[:, 0]))
+
+
+@kernel
+def _add_products(
+    first_row: int,
+    row_step: int,
+    rows: Ints,
+    first_col: int,
+    col_step: int,
+    cols: Ints,
+    values: Floats,
+    height: int,
+    width: int,
+    vectors: Floats,
+    products: Floats,
+) -> None:
+    """y += N x for one list of tiles, and each of some vectors."""
+    for k in range(len(vectors)):
+        x, y = vectors[k], products[k]
+        if height == width == 1:
+            for t in range(len(rows)):
+                i, j = first_row + rows[t] * row_step, first_col + cols[t] * col_step
+                y[i] += values[t] * x[j]
+                if i != j:
+                    y[j] += values[t] * x[i]
+            continue
+        for t in range(len(rows)):
+            i, j = first_row + rows[t] * row_step, first_col + cols[t] * col_step
+            for r in range(height):
+                at = (t * height + r) * width
+                y[i + r] += _row_times(values, at, x, j, width)
+                if i != j:
+                    axpy(y, j, x[i + r], values, at, width)
+
+
+@inline
+def _row_times(values: Floats, at: int, x: Floats, j: int, width: int) -> float:
+    """values[at : at + width] x[j : j + width]"""
+    products = splat(0.0)
+    for c in range(0, width, LANES):
+        row = load_part(values, at + c, width - c)
+        products = fma(row, load_part(x, j + c, width - c), products)
+    return total(products)

@@ -12,13 +12,13 @@ from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import step_costs
 from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError
+from blocknorm.factorization.factor import to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.plots import literally, new_figure
 from blocknorm.plots.pattern import Pattern, Raster
 from blocknorm.printing import in_units
-from blocknorm.solution.solving import to_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -51,7 +51,7 @@ def parameter_columns(fit: Fit, *, states: bool = False) -> dict[str, np.ndarray
 
 def corrections_and_std(fit: Fit) -> tuple[Floats, Floats]:
     """Over the stored variables; NaN where nothing touches."""
-    missing = np.where(fit.factorization.untouched, np.nan, 0.0)
+    missing = np.where(fit.inverse.untouched, np.nan, 0.0)
     return fit.x + missing, fit.sigma * np.sqrt(fit.variances() + missing)
 
 

@@ -13,8 +13,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError
-from blocknorm.factorization.conditions.conditioned import Conditioned
-from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.model.layout import Layout
 from blocknorm.model.memory import allowed_bytes
@@ -42,7 +41,7 @@ def _once(method: Callable[[Fit], Result]) -> Callable[[Fit], Result]:
 
 @dataclass(eq=False)
 class Fit:
-    factorization: Factorization
+    inverse: Inverse
     x: Floats  # over the stored variables
     growth: float  # of rounding errors
     statistics: Statistics
@@ -54,7 +53,7 @@ class Fit:
 
     @property
     def system(self) -> System:
-        return self.factorization.system
+        return self.inverse.system
 
     @property
     def layout(self) -> Layout:
@@ -82,27 +81,28 @@ class Fit:
     def variances(self) -> Floats:
         """The diagonal of inv(N)."""
         self._check_inverse("the standard deviations", on_tiles=False)
-        return np.maximum(finite(self.factorization.variances()), 0.0)
+        return np.maximum(finite(self.inverse.variances()), 0.0)
 
     @_once
     def cofactors(self) -> SelectedCofactors:
         """inv(N) on the tiles of N."""
         self._check_inverse("the cofactors on the pattern of N", on_tiles=True)
-        return SelectedCofactors(self.layout, self.factorization.cofactor_tiles())
+        return SelectedCofactors(self.layout, self.inverse.cofactor_tiles())
 
     @_once
-    def pinned_cofactors(self) -> SelectedCofactors:
-        """The same without the low-rank part of a border."""
-        if not isinstance(whole := self.factorization, Conditioned):
+    def sparse_cofactors(self) -> SelectedCofactors:
+        """The same without the terms of low rank."""
+        part = self.inverse.sparse_part()
+        if part is self.inverse:
             return self.cofactors()
         self._check_inverse("the cofactors on the pattern of N", on_tiles=True)
-        return SelectedCofactors(self.layout, whole.pinned_tiles())
+        return SelectedCofactors(self.layout, part.cofactor_tiles())
 
     @_once
     def cofactor_blocks(self) -> list[Floats]:
         """For each group, the diagonal blocks of inv(N)."""
         self._check_inverse("the covariances of the blocks", on_tiles=True, blocks=True)
-        return self.factorization.cofactor_blocks()
+        return self.inverse.cofactor_blocks()
 
     def joint_cofactors(self, positions: Ints) -> Floats:
         """inv(N) between these stored variables, from a few columns at a time."""
@@ -119,7 +119,7 @@ class Fit:
             wanted = positions[first : first + step]
             B = np.zeros((len(wanted), length))
             B[np.arange(len(wanted)), wanted] = 1.0
-            Q[first : first + step] = self.factorization.solve(B.T)[positions].T
+            Q[first : first + step] = self.inverse.solve(B.T)[positions].T
         Q *= 0.5
         Q += Q.T
         return finite(Q)
@@ -130,26 +130,19 @@ class Fit:
         Q = np.full((len(i), layout.sizes[a], layout.sizes[b]), np.nan)
         if self.system.contributions and len(i) > 8:
             Q = self.cofactors().blocks(a, i, b, j)
-        left, view = np.flatnonzero(np.isnan(Q[:, 0, 0])), Q
-        if len(np.unique(i[left])) < len(np.unique(j[left])):
-            a, i, b, j, view = b, j, a, i, Q.mT
-        blocks, which = np.unique(j[left], return_inverse=True)
-        size = layout.sizes[b]
-        step = max(1, max(16, 2**21 // max(layout.length, 1)) // size)
-        for first in range(0, len(blocks), step):
-            wanted = layout.block_positions(b, blocks[first : first + step], size).ravel()
-            B = np.zeros((layout.length, len(wanted)), order="F")
-            B[wanted, np.arange(len(wanted))] = 1.0
-            X = self.factorization.solve(B)[layout.span(a)].reshape(
-                layout.counts[a], layout.sizes[a], -1, size
-            )
-            own = (which >= first) & (which < first + step)
-            view[left[own]] = X[i[left[own]], :, which[own] - first]
+        left = np.flatnonzero(np.isnan(Q[:, 0, 0]))
+        rows, cols = np.broadcast_arrays(
+            layout.block_positions(a, i[left], layout.sizes[a])[:, :, None],
+            layout.block_positions(b, j[left], layout.sizes[b])[:, None, :],
+        )
+        if len(np.unique(rows)) < len(np.unique(cols)):
+            rows, cols = cols, rows
+        Q[left] = self.inverse.elements(rows, cols)
         return finite(Q)
 
     def check_memory(self, needed: float, what: str, advice: str) -> float:
         """Refuse work that would not fit beside the factor. Return the bytes that are to spare."""
-        held = self.factorization.bytes_held()
+        held = self.inverse.bytes_held()
         limit = math.inf if self.memory_limit is None else self.memory_limit - held
         allowed = min(limit, allowed_bytes(needed))
         if needed > allowed:
@@ -160,7 +153,7 @@ class Fit:
         return allowed - needed
 
     def _check_inverse(self, what: str, *, on_tiles: bool, blocks: bool = False) -> None:
-        needed = self.factorization.inverse_bytes(on_tiles=on_tiles, blocks=blocks)
+        needed = self.inverse.inverse_bytes(on_tiles=on_tiles, blocks=blocks)
         self.check_memory(needed, what, "allow more, or take another plan, such as 'auto'")
 
 

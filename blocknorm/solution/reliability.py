@@ -15,7 +15,6 @@ import numpy as np
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError
-from blocknorm.factorization.conditions.conditioned import Conditioned
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.facts import Role
 from blocknorm.model.system import Contribution, rows_of
@@ -29,7 +28,7 @@ class Batch:
     def __init__(self, fit: Fit, each: Contribution) -> None:
         assert each.rows is not None
         self.fit, self.rows, self._observed = fit, each.rows, each.facts.role is Role.OBSERVATIONS
-        borders = getattr(fit.factorization, "border", {}).items()
+        borders = fit.inverse.border_fits.items()
         self._border = next((b for k, b in borders if fit.system.contributions[k] is each), None)
 
     def weighted_residuals(self) -> Floats:
@@ -44,12 +43,10 @@ class Batch:
     def redundancy_blocks(self) -> Floats:
         """I - A Q A' for the weighted rows: (m, r, r), or if they are uncorrelated its diagonal."""
         fit, rows, inside = self.fit, self.rows, self.rows.inside()
-        R = redundancy_blocks(inside, fit.pinned_cofactors())
-        if isinstance(whole := fit.factorization, Conditioned):
-            R -= whole.row_forms(inside)
+        R = redundancy_blocks(inside, fit.sparse_cofactors()) - fit.inverse.row_forms(inside)
         if self._border is not None:
             _put(R, self._border.rows, self._border.redundancy)
-        elif rows.border is not None or not self._observed:
+        elif len(fit.inverse.shared) and (rows.border is not None or not self._observed):
             self._without_multipliers(R)
         if rows.exact is not None:
             R[rows.exact] = 0
@@ -87,15 +84,12 @@ class Batch:
         return np.where(max(1e-9, 1e-15 * self.fit.growth) * own < Q, Q, np.nan)
 
     def _without_multipliers(self, R: Floats) -> None:
-        """After a recovery or an integer fix there is only Q. In a tight row A Q A' cancels."""
+        """For rows on what a reduction left there is only Q. In a tight row A Q A' cancels."""
         fit, rows = self.fit, self.rows
-        fixed = isinstance(getattr(fit.factorization, "inner", None), Conditioned)
-        if not (fixed or fit.factorization.tape.stages.partial):
-            return
         A = rows.matrix(fit.layout)
         if (weighted := rows.weighted_border).any():
             C = A[np.flatnonzero(weighted)].toarray()
-            _put(R, weighted, np.eye(len(C)) - C @ fit.factorization.solve(C.T))
+            _put(R, weighted, np.eye(len(C)) - C @ fit.inverse.solve(C.T))
         rounding = EPS * (abs(A) @ np.sqrt(fit.variances())).reshape(rows.misclosure.shape) ** 2
         own = R if R.ndim == 2 else R.diagonal(axis1=1, axis2=2)
         R[rounding > np.clip(1e-3 * own, 1e-12, 1e-5)] = np.nan

@@ -10,13 +10,14 @@ from blocknorm.analysis.cost import StepCost
 from blocknorm.arguments import checks
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import memory_errors, warn
-from blocknorm.factorization.conditions.preparation import Prepared
+from blocknorm.factorization.conditions.border import Border
+from blocknorm.factorization.factor import border_of, factor, to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.printing import Table, in_units
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution
-from blocknorm.solution.solving import prepare, solved, to_factor
+from blocknorm.solution.statistics import Statistics
 
 
 @memory_errors
@@ -95,6 +96,8 @@ def solve(
         If the equations have full rank, but the plan loses every digit.
     ConvergenceError
         If a backend of your own leaves a large residual.
+    LibraryError
+        If the answer fails its check against the equations, which is a fault of ours.
     MemoryLimitError
         If the plan is predicted to need more memory than is free or allowed, which is known
         before the factorisation begins, or if memory runs out all the same.
@@ -108,9 +111,9 @@ def solve(
         number of observations or l'Pl cannot be right.
     """
     system = system_of(neq)
-    prepared = prepare(system, memory_limit) if system.bordered else None
-    analysis = Analysis(prepared.inner if prepared else system, as_plan(plan))
-    return _solution(analysis, neq, prepared, refine, sigma0, memory_limit)
+    border = border_of(system, memory_limit)
+    analysis = Analysis(border.inner if border else system, as_plan(plan))
+    return _solution(analysis, neq, border, refine, sigma0, memory_limit)
 
 
 class Schedule:
@@ -201,6 +204,8 @@ class Schedule:
             If the equations have a rank defect.
         PrecisionError
             If the equations have full rank, but the plan loses every digit.
+        LibraryError
+            If the answer fails its check against the equations, which is a fault of ours.
         MemoryLimitError
             If the plan is predicted to need more memory than is free or allowed, which is known
             before the factorisation begins, or if memory runs out all the same.
@@ -213,7 +218,10 @@ class Schedule:
             If nothing touches some parameters, if fewer than about three digits are left, or if the
             number of observations or l'Pl cannot be right.
         """
-        return _solution(self._analysis, neq, None, refine, sigma0, memory_limit)
+        analysis, border = self._analysis, border_of(system_of(neq), memory_limit)
+        if border and border.substitution.longest > 2 and analysis.differs_in_ties(border.inner):
+            analysis = Analysis(border.inner, self.plan)  # the weights choose what is substituted
+        return _solution(analysis, neq, border, refine, sigma0, memory_limit)
 
     def _table(self) -> Table:
         rows = [
@@ -239,19 +247,19 @@ class Schedule:
 def _solution(
     analysis: Analysis,
     neq: NormalEquations,
-    prepared: Prepared | None,
+    border: Border | None,
     refine: bool,
     sigma0: float | None,
     memory_limit: float | None,
 ) -> Solution:
     sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0", None)
     check_installed(analysis.tape.stages.backend)
-    attempt, statistics = solved(
-        system_of(neq), analysis, refine=refine, memory_limit=memory_limit, prepared=prepared
-    )
-    metadata = copy.deepcopy(neq.metadata)
-    solution = Solution(Fit(*attempt, statistics, analysis.plan, metadata, memory_limit, sigma0))
-    if attempt.factorization.untouched.any():
+    system = system_of(neq)
+    tape = analysis.tape_for(border.inner if border else system, memory_limit)
+    answer, bordered = factor(system, border, tape, refine=refine, memory_limit=memory_limit)
+    statistics, metadata = Statistics.of(answer, bordered), copy.deepcopy(neq.metadata)
+    solution = Solution(Fit(*answer, statistics, analysis.plan, metadata, memory_limit, sigma0))
+    if answer.inverse.untouched.any():
         warn_untouched(solution)
     return solution
 

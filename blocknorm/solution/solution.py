@@ -18,6 +18,7 @@ from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.rows import joined_batches
 from blocknorm.printing import Table
+from blocknorm.solution.backward_error import backward_error
 from blocknorm.solution.columns import apriori_of, parameter_columns
 from blocknorm.solution.fit import Fit, finite
 from blocknorm.solution.labelled import as_data_frame, as_dataset
@@ -118,7 +119,18 @@ class Solution:
 
         The estimates have about 16 - log10(condition) digits, counted against the largest.
         """
-        return max(self._fit.growth, condition_number(self._fit.factorization))
+        return max(self._fit.growth, condition_number(self._fit.inverse))
+
+    @cached_property
+    @memory_errors
+    def backward_error(self) -> float:
+        """The least relative change of N and b for which the estimates would be exact.
+
+        It is `|b - N x| / (|N| |x| + |b|)`, with N scaled to a diagonal near 1. A stable solve
+        leaves about 1e-16, whatever the condition. Exact conditions count by how well they hold.
+        After `recover` it covers the equations of the eliminated parameters.
+        """
+        return backward_error(self._fit.system, self._fit.x, self._fit.inverse.shared)
 
     @property
     def untouched(self) -> dict[str, Ints]:
@@ -128,7 +140,7 @@ class Solution:
         """
         found = {}
         for g, group in enumerate(self.groups):
-            mask = self._fit.factorization.untouched[self._layout.span(g)]
+            mask = self._fit.inverse.untouched[self._layout.span(g)]
             if g not in self._layout.chains and mask.any():
                 found[group.name] = np.flatnonzero(mask.reshape(-1, group.size).any(axis=1))
         return found
@@ -212,7 +224,7 @@ class Solution:
         """
         positions = self._positions(groups)
         Q = self._fit.joint_cofactors(positions)
-        missing = self._fit.factorization.untouched[positions]
+        missing = self._fit.inverse.untouched[positions]
         Q[missing], Q[:, missing] = np.nan, np.nan
         return Q
 
@@ -271,7 +283,7 @@ class Solution:
         """
         g = self._layout.find(group)
         Q = finite(self._fit.cofactor_blocks()[g])
-        missing = self._fit.factorization.untouched[self._layout.span(g)].reshape(Q.shape[:2])
+        missing = self._fit.inverse.untouched[self._layout.span(g)].reshape(Q.shape[:2])
         return np.where(missing[:, :, None] | missing[:, None, :], np.nan, self._fit.sigma**2 * Q)
 
     @memory_errors
@@ -304,7 +316,7 @@ class Solution:
             raise InputError(f"there are {len(i)} first blocks, but {len(j)} second ones")
         i, j = np.broadcast_arrays(i, j)
         C, layout = self._fit.sigma**2 * self._fit.cross_cofactors(a, i, b, j), self._layout
-        if (untouched := self._fit.factorization.untouched).any():
+        if (untouched := self._fit.inverse.untouched).any():
             down, across = (
                 untouched[layout.block_positions(g, k, layout.sizes[g])]
                 for g, k in ((a, i), (b, j))
@@ -531,7 +543,7 @@ class Solution:
     def _of_group(self, vector: Floats, group: Selector) -> Floats:
         g = self._layout.find(group)
         span = self._layout.span(g)
-        values = np.where(self._fit.factorization.untouched[span], np.nan, vector[span])
+        values = np.where(self._fit.inverse.untouched[span], np.nan, vector[span])
         return values.reshape(self.groups[g].shape)
 
     def _positions(self, selections: tuple[Blocks, ...]) -> Ints:
@@ -576,6 +588,7 @@ def fit_of(solution: Solution) -> Fit:
 def with_fit(solution: Solution, fit: Fit) -> Solution:
     """A solution of the same sort, with other results."""
     other = copy.copy(solution)
-    vars(other).pop("condition", None)
+    for name in "condition", "backward_error":
+        vars(other).pop(name, None)
     other._fit = fit  # noqa: SLF001
     return other

@@ -12,9 +12,9 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.errors import warn
 from blocknorm.factorization.conditions.bordered import Bordered
-from blocknorm.factorization.factorization import Factorization
-from blocknorm.factorization.trust import EPS
-from blocknorm.model.arithmetic import squares_at
+from blocknorm.factorization.inverse import Answer
+from blocknorm.factorization.tolerances import HALF_LOST
+from blocknorm.model.arithmetic import EPS, squares_at
 from blocknorm.model.system import System
 
 
@@ -28,35 +28,32 @@ class Statistics:
     border: float = 0.0  # the part of v'Pv in the rows of a border, which `system` then lacks
 
     @staticmethod
-    def of(factorization: Factorization, x: Floats) -> Statistics:
-        x = np.ascontiguousarray(x)
-        system = factorization.system.as_stated()
-        dof, lpl = _dof(system, factorization.untouched), system.lpl
+    def of(answer: Answer, bordered: Bordered | None) -> Statistics:
+        if bordered is not None:
+            return Statistics._of_bordered(bordered, answer.x)
+        x, system = np.ascontiguousarray(answer.x), answer.inverse.system.as_stated()
+        dof, lpl = _dof(system, answer.inverse.untouched), system.lpl
         if lpl is None:
             return Statistics(system, x, dof, math.nan, 0.0)
         cancelled = sum(each.facts.cancelled for each in system.contributions)
         reduced = lpl - inner(system.rhs, x, NO_WEIGHTS)
-        rounding = EPS * (lpl + cancelled + inner(x, x, factorization.information))
+        rounding = EPS * (lpl + cancelled + inner(x, x, answer.inverse.direct.information))
         return _checked(Statistics(system, x, dof, reduced, rounding))
 
     @staticmethod
-    def of_bordered(bordered: Bordered) -> Statistics:
+    def _of_bordered(bordered: Bordered, x: Floats) -> Statistics:
         """There v'Pv is l'Pl - b'x - c'm, with the multipliers m."""
-        prepared, functions, y = bordered.prepared, bordered.functions, bordered.y
-        dof, inner = (
-            _dof(prepared.system.as_stated(), bordered.inner.untouched),
-            prepared.inner.as_stated(),
-        )
-        dof = None if dof is None else dof - prepared.repeated
+        border, functions, y = bordered.border, bordered.functions, bordered.y
+        dof = _dof(border.system.as_stated(), bordered.inner.untouched)
+        inner = border.inner.as_stated()
+        dof = None if dof is None else dof - border.repeated
         if (lpl := inner.lpl) is None:
-            return Statistics(prepared.inside, bordered.x, dof, math.nan, 0.0)
+            return Statistics(border.inside, x, dof, math.nan, 0.0)
         forces, v = functions.mean * bordered.multipliers, bordered.residuals(bordered.multipliers)
         reduced = lpl - inner.rhs @ y - forces.sum() + functions.offset @ functions.offset
         size = lpl + inner.facts.cancelled + bordered.inner.information @ y**2 + abs(forces).sum()
         rounding = EPS * float(size)
-        return _checked(
-            Statistics(prepared.inside, bordered.x, dof, float(reduced), rounding, float(v @ v))
-        )
+        return _checked(Statistics(border.inside, x, dof, float(reduced), rounding, float(v @ v)))
 
     @property
     def has_rows(self) -> bool:
@@ -66,7 +63,7 @@ class Statistics:
     def vpv(self) -> float:
         """v'Pv: the reduced l'Pl, or the sum over the residuals where that has cancelled."""
         squares, rounding, parts = self.reduced, self.rounding, self.system.contributions
-        if squares < 1e8 * rounding and any(each.rows or each.estimates for each in parts):
+        if squares < HALF_LOST * rounding and any(each.rows or each.estimates for each in parts):
             squares, rounding = squares_at(self.system.layout, parts, self.x)
             squares += self.border
         published = all(each.estimates or each.constraint for each in parts) and not self.has_rows

@@ -16,6 +16,7 @@ from blocknorm.errors import FormatError, MissingFileError, PlanError, warn
 from blocknorm.files import PathLike, file_errors, staging
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
+from blocknorm.model.border_rows import with_dense_inside
 from blocknorm.model.chain import apriori_states, relinked
 from blocknorm.model.equations import equations_of, system_of
 from blocknorm.model.system import System
@@ -52,7 +53,11 @@ def write(filter_state: FilterState, history: History | None, path: PathLike) ->
     with staging(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A bare ZipInfo has no date, so the same state gives the same bytes.
         archive.writestr(zipfile.ZipInfo("stream.json"), json.dumps(header, indent=1))
-        files = {"front.bneq": equations_of(System.of(window, [filter_state.prior(window)]))}
+        files = {
+            "front.bneq": equations_of(
+                with_dense_inside(System.of(window, filter_state.prior(window)))
+            )
+        }
         if isinstance(history, MemoryHistory):
             for number, segment in enumerate(history.forwards()):
                 files[_history_file(number)] = histories.to_equations(segment)
@@ -124,13 +129,16 @@ def _filter_state(header: dict, system: System) -> FilterState:
     require(anchor.shape == unknowns.shape, "the anchor does not fit the filter state")
     squares, rounding = float(header["squares"]), float(header["rounding"])
     require(math.isfinite(squares + rounding), "the sum of squares is not finite")
+    rows, tight = system.contributions[-1].rows, None
+    if rows is not None:  # the file has them in N too, so that the sum of its parts is the state
+        tight = np.column_stack([rows.matrix(window).toarray()[:, unknowns], rows.misclosure])
+        system = system.rebuilt(system.contributions[:-1])
     N = to_sparse(window, system.tiles).toarray()[np.ix_(unknowns, unknowns)]
     count, eliminated, chunks = (checks.natural(header[name], name) for name in _COUNTS)
     counts = count, eliminated, chunks
     vectors = system.rhs[unknowns], system.diagonal[unknowns], anchor
-    return FilterState(
-        window, N, *vectors, squares, rounding, *counts, bool(header.get("constrained", True))
-    )
+    constrained = bool(header.get("constrained", True))
+    return FilterState(window, N, *vectors, squares, rounding, *counts, constrained, tight)
 
 
 def _history(

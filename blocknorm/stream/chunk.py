@@ -39,11 +39,12 @@ class Content(NamedTuple):
 
     def segment(self) -> Segment:
         added = (each for each, _ in self.added)
-        return Segment(self.window, (self.before.prior(self.window), *added), dict(self.ended))
+        return Segment(self.window, (*self.before.prior(self.window), *added), dict(self.ended))
 
     def for_history(self, segment: Segment) -> Segment:
         added = (each if keep else replace(each, rows=None) for each, keep in self.added)
-        return replace(segment, contributions=(segment.contributions[0], *added))
+        prior = segment.contributions[: len(segment.contributions) - len(self.added)]
+        return replace(segment, contributions=(*prior, *added))
 
 
 class Chunk:

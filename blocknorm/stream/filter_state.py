@@ -5,7 +5,8 @@ With everything that has ended eliminated, the sum of squares is a quadratic in 
     v'Pv(x) = squares - 2 d'(b - N anchor) + d'N d,    d = x - anchor
 
 The anchor follows the estimate, and `squares` is summed from residuals. So sigma0 keeps its digits
-where l'Pl - b'x would cancel, as with clocks and ambiguities of many kilometres.
+where l'Pl - b'x would cancel, as with clocks and ambiguities of many kilometres. Rows that are so
+tight that they would round N away stay beside it, and bring their own squares.
 """
 
 from __future__ import annotations
@@ -21,7 +22,11 @@ from scipy.linalg import lapack
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.factorization.trust import EPS, factor_checked
+from blocknorm.factorization.factor import border_of, factor
+from blocknorm.factorization.tolerances import NULL_FROM_NORMALS
+from blocknorm.model.arithmetic import EPS
+from blocknorm.model.assembly import assemble
+from blocknorm.model.border_rows import rows_over
 from blocknorm.model.chain import last_state
 from blocknorm.model.facts import OBSERVED, Role
 from blocknorm.model.groups import Group, Invented, derived
@@ -33,6 +38,8 @@ from blocknorm.plan.steps import Solve
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.statistics import Statistics
 from blocknorm.stream.window import Fate, Window
+
+EARLIER, TIGHT_ROWS = "earlier chunks", "tight rows of earlier chunks"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,7 @@ class FilterState:
     eliminated: int = 0
     chunks: int = 0
     constrained: bool = False  # whether constraints are among the observations
+    tight: Floats | None = None  # [A l]
 
     @staticmethod
     def empty(plan: Plan) -> FilterState:
@@ -63,10 +71,9 @@ class FilterState:
             size = (self.diagonal * np.abs(d)).dot(np.abs(x) + np.abs(self.anchor))
         return self.squares + float(change), self.rounding + EPS * float(size)
 
-    def prior(self, window: Window) -> Contribution:
-        """These equations in a window that extends ours."""
-        numbers = [window.numbers[each.name] for each in self._open()]
-        return self._contribution(window, numbers)
+    def prior(self, window: Window) -> tuple[Contribution, ...]:
+        """These equations in a window that extends ours: N, and then any tight rows."""
+        return self._contributions(window, [window.numbers[each.name] for each in self._open()])
 
     def fit(self) -> Fit:
         """Solve for the open parameters. A chain's state is one block under the chain's name."""
@@ -83,29 +90,32 @@ class FilterState:
         layout = Layout(groups)
         lpl, rounding = self.squares_at(np.zeros(layout.length))
         role = Role.MIXED if self.constrained else Role.OBSERVATIONS
+        contribution, *tight = self._contributions(layout, list(range(len(groups))))
         contribution = replace(
-            self._contribution(layout, list(range(len(groups)))),
+            contribution,
             name=None,
             diagonal=diagonal,
             lpl=max(lpl, 0.0),
-            count=self.count,
+            count=self.count - sum(each.count or 0 for each in tight),
             eliminated=self.eliminated,
             facts=OBSERVED._replace(role=role, cancelled=rounding / EPS),
         )
-        system, tiles = System.of(layout, [contribution]), contribution.tiles
+        system = System.of(layout, [contribution, *tight])
         solve = next((step for step in window.plan.steps if isinstance(step, Solve)), Solve())
-        attempt = factor_checked(system, make_tape(Stages(Plan(solve), layout, tiles), tiles))
-        squares, rounding = self.squares_at(attempt.x)
-        statistics = Statistics.of(attempt.factorization, attempt.x)
-        statistics = replace(statistics, reduced=squares, rounding=rounding)
-        return Fit(*attempt, statistics, window.plan, {})
+        border = border_of(system)
+        tiles = border.inner.tiles if border else system.tiles
+        tape = make_tape(Stages(Plan(solve), layout, tiles), tiles)
+        answer, bordered = factor(system, border, tape)
+        statistics, (squares, rounding) = Statistics.of(answer, bordered), self.squares_at(answer.x)
+        statistics = replace(statistics, reduced=squares + statistics.border, rounding=rounding)
+        return Fit(*answer, statistics, window.plan, {})
 
     def _open(self) -> Iterator[Group]:
         for group, fate in zip(self.window.groups, self.window.fates, strict=True):
             if fate not in (Fate.PASSING, Fate.CHAIN):
                 yield group
 
-    def _contribution(self, layout: Layout, numbers: list[int]) -> Contribution:
+    def _contributions(self, layout: Layout, numbers: list[int]) -> tuple[Contribution, ...]:
         """On the first blocks of these groups. A global group is one side of a tile, whole."""
         groups = list(self._open())
         lengths = [group.count * group.size for group in groups]
@@ -119,14 +129,18 @@ class FilterState:
             _tiles(a, b, self.N[down, across], m, n)
             for (a, down, m), (b, across, n) in combinations_with_replacement(sides, 2)
         )
-        return Contribution(
-            "earlier chunks", tiles, np.concatenate(index), self.rhs, self.diagonal, 0.0, 0
-        )
+        own = Contribution(EARLIER, tiles, np.concatenate(index), self.rhs, self.diagonal, 0.0, 0)
+        if self.tight is None:
+            return (own,)
+        A = np.zeros((len(self.tight), layout.length))
+        A[:, own.index] = self.tight[:, :-1]
+        rows = rows_over(layout, A, self.tight[:, -1])
+        return own, assemble(layout, rows._replace(border=np.ones((len(A), 1), bool)), TIGHT_ROWS)
 
 
 def anchor_for(N: Floats, rhs: Floats, diagonal: Floats) -> Floats:
     """A point near the minimum, whether or not N has full rank. Any point would be right."""
-    for damping in (1e-13, 1e-7) if len(rhs) else ():
+    for damping in (NULL_FROM_NORMALS, 1e-7) if len(rhs) else ():
         damped = N.copy()
         damped.reshape(-1)[:: len(rhs) + 1] += np.where(diagonal > 0, damping * diagonal, 1.0)
         _, x, failed = lapack.dposv(damped.T, rhs, overwrite_a=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -13,22 +12,15 @@ from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, PlanError
+from blocknorm.factorization.factor import factor_partly
 from blocknorm.factorization.inherited_errors import with_inherited
-from blocknorm.factorization.trust import Attempt, factor_checked
+from blocknorm.factorization.partial import PartialFactor, PassedRows
+from blocknorm.factorization.tolerances import TIGHT
 from blocknorm.model.system import Contribution, System
-from blocknorm.stream.filter_state import FilterState, anchor_for
+from blocknorm.stream.filter_state import TIGHT_ROWS, FilterState, anchor_for
 from blocknorm.stream.window import Fate, Window
 
 _NOISE = 1e-14
-
-
-class _OpenSystem(System):
-    def untouched(self) -> np.ndarray:
-        """A chain never is: a later chunk may observe it, so its start must not be pinned."""
-        untouched = self.diagonal == 0
-        for g in self.layout.chained:
-            untouched[self.layout.span(g)] = False
-        return untouched
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +36,14 @@ class Segment:
         """Where the filter state before it lies."""
         return self.contributions[0].index
 
-    def factor(self) -> Attempt:
+    @property
+    def added(self) -> list[Contribution]:
+        """What the chunk itself brought."""
+        return [each for each in self.contributions[1:] if each.name != TIGHT_ROWS]
+
+    def factor(self) -> tuple[System, PartialFactor]:
         """Run the plan on all that ends here."""
-        window, zeros = self.window, np.zeros(self.window.length)
-        system = _OpenSystem(window, (), zeros, zeros).plus(*self.contributions)
+        window, system = self.window, System.of(self.window, self.contributions)
         tiles = system.tiles
         stages = Stages(window.plan, window, tiles, partial=True)
         for c in window.chains:
@@ -60,26 +56,31 @@ class Segment:
             if fate is Fate.CARRIED:
                 stages.spare(g, ~self.ended.get(g, np.zeros(window.counts[g], bool)))
         stages.backend = "dense"  # gather what remains in one matrix
-        return factor_checked(system, make_tape(stages, tiles))
+        return system, factor_partly(system, make_tape(stages, tiles))
 
 
 def advance(filter_state: FilterState, segment: Segment) -> FilterState:
     """The filter state after a segment, whose observations must still have their rows."""
-    factorization, window = segment.factor().factorization, segment.window
-    system, remaining = factorization.system, factorization.tape.remaining
-    assert factorization.remainder is not None
-    lower = factorization.remainder.lower()
+    partial, window = segment.factor()[1], segment.window
+    direct, lower = partial.direct, partial.remainder.lower()
+    remaining, rhs = direct.shared, partial.reduced_rhs()
     N = np.where(remaining[:, None] >= remaining, lower, lower.T)
-    rhs, state = factorization.reduce(system.rhs)
 
-    diagonal = factorization.information[remaining]
+    diagonal = direct.information[remaining]
     _forget_noise(window, remaining, N, rhs, diagonal)
     states = np.zeros(window.length, bool)  # from link to link, what they inherit would not end
     states[window.positions(window.chains)] = True
-    diagonal = np.maximum(diagonal, with_inherited(diagonal * ~states[remaining], factorization))
-    anchor = anchor_for(N, rhs, diagonal)
-    x = factorization.recover(state, anchor)
-    squares, rounding = filter_state.squares_at(x[segment.incoming])
+    diagonal = np.maximum(diagonal, with_inherited(diagonal * ~states[remaining], direct))
+    tight = None if partial.bordered is None else _absorb(partial.passed_rows(), N, rhs, diagonal)
+    if tight is None:
+        anchor, squares = anchor_for(N, rhs, diagonal), 0.0
+    else:
+        A, l = tight[:, :-1], tight[:, -1]
+        anchor = anchor_for(N + A.T @ A, rhs + A.T @ l, diagonal + np.sum(A**2, axis=0))
+        squares = -float(np.sum((A @ anchor - l) ** 2))
+    x = partial.solution(anchor)
+    earlier, rounding = filter_state.squares_at(x[segment.incoming])
+    squares += earlier
     for each in segment.contributions[1:]:
         assert each.rows is not None
         v = each.rows.weighted_residuals(window, x)
@@ -88,7 +89,7 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
         raise InputError("the normal equations overflow: choose other units")
 
     # Each chain's last state takes the place of its start.
-    touched = ~factorization.untouched
+    touched = ~direct.untouched
     eliminated = np.count_nonzero(touched) - states.sum() - np.count_nonzero(touched[remaining])
     return FilterState(
         window=window.shrunk(segment.ended, filter_state.window),
@@ -98,11 +99,28 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
         anchor=anchor,
         squares=squares,
         rounding=rounding,
-        count=filter_state.count + cast(int, system.count),
+        count=filter_state.count + sum(each.count or 0 for each in segment.added),
         eliminated=filter_state.eliminated + int(eliminated),
         chunks=filter_state.chunks + 1,
         constrained=filter_state.constrained or any(c.constraint for c in segment.contributions),
+        tight=tight,
     )
+
+
+def _absorb(passed: PassedRows, N: Floats, rhs: Floats, diagonal: Floats) -> Floats | None:
+    """Add the rows of a border to N, rhs and the diagonal. Return those that are still tight."""
+    added, released = passed.added, passed.released
+    tight = np.zeros(len(added), bool)
+    if len(added) and not len(released):  # without all rows, N less the pins might be indefinite
+        lengths = np.linalg.norm(added[:, :-1], axis=0)
+        root = np.where(diagonal > 0, np.sqrt(diagonal), lengths / TIGHT + (lengths == 0))
+        turn, sizes, _ = np.linalg.svd(added[:, :-1] / root)
+        added, tight[: len(sizes)] = turn.T @ added, sizes**2 > TIGHT
+    for rows, sign in (added[~tight], 1), (released, -1):
+        N += sign * rows[:, :-1].T @ rows[:, :-1]
+        rhs += sign * rows[:, :-1].T @ rows[:, -1]
+        diagonal += np.sum(rows[:, :-1] ** 2, axis=0)
+    return added[tight] if tight.any() else None
 
 
 def _forget_noise(

@@ -20,6 +20,7 @@ from blocknorm.compiled.jit import Ints
 from blocknorm.files import PathLike, file_errors, read_bytes
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require
+from blocknorm.model.border_rows import with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
@@ -88,7 +89,7 @@ def to_equations(segment: Segment) -> NormalEquations:
     names = {g: window.groups[g].name for g in segment.ended}
     ended = {name: window.indices[name][segment.ended[g]].tolist() for g, name in names.items()}
     metadata = {"version": VERSION, "ended": ended, **window_record(window)}
-    return equations_of(System.of(window, segment.contributions), metadata)
+    return equations_of(with_dense_inside(System.of(window, segment.contributions)), metadata)
 
 
 def to_segment(neq: NormalEquations, plan: Plan, where: PathLike) -> Segment:

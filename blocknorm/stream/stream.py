@@ -26,7 +26,7 @@ from blocknorm.stream.chunk import Chunk, content_of
 from blocknorm.stream.filter_state import FilterState
 from blocknorm.stream.filter_step import advance
 from blocknorm.stream.history import FolderHistory, History, MemoryHistory
-from blocknorm.stream.smoothing import SmoothedSolution, Smoother
+from blocknorm.stream.smoothing import smoothed
 from blocknorm.stream.window import Fate
 
 
@@ -254,9 +254,7 @@ class Stream:
             raise InputError(
                 "smooth needs the history: make the stream with history=True or a folder"
             )
-        solution = SmoothedSolution(
-            Smoother(self._history, self._filter_state.window, self._filter_state.fit())
-        )
+        solution = smoothed(self._history, self._filter_state.window, self._filter_state.fit())
         if solution.untouched:
             warn_untouched(solution)
         return solution

@@ -43,6 +43,8 @@ class Window(Layout):
         For each group, the number of its blocks in the stream so far.
     """
 
+    open_ended = True
+
     def __init__(
         self,
         plan: Plan,
@@ -70,11 +72,8 @@ class Window(Layout):
         """An object stands for its name: each chunk has its own, with other blocks."""
         return super().find(selector.name if isinstance(selector, Group) else selector)
 
-    def describe(self, position: int) -> str:
-        g = int(np.searchsorted(self.offsets, position, side="right")) - 1
-        name, block = self.groups[g].name, (position - self.offsets[g]) // self.sizes[g]
-        text = super().describe(position)
-        return text.replace(f"{name}[{block}]", f"{name}[{self.indices[name][block]}]", 1)
+    def index_of(self, g: int, block: int) -> int:
+        return int(self.indices[self.groups[g].name][block])
 
     def locate(self, g: int, index: Any) -> Ints:
         """The blocks at hand that indices in the stream stand for."""

@@ -11,8 +11,8 @@ import scipy.linalg
 
 import blocknorm as bn
 from blocknorm.comparison import timing
-from blocknorm.comparison.backward_error import BackwardError
 from blocknorm.model.equations import system_of
+from blocknorm.solution.backward_error import backward_error
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,8 @@ def test_the_backward_error_is_that_of_the_scaled_dense_system(make, arc):
     x = np.zeros(system.layout.length)
     x[system.layout.unknowns()] = y / root
     expected = np.linalg.norm(b - N @ y) / size
-    assert BackwardError(system)(x) == pytest.approx(expected, rel=0.5 if make == "arc" else 1e-6)
+    error = backward_error(system, x, np.empty(0, int))
+    assert error == pytest.approx(expected, rel=0.5 if make == "arc" else 1e-6)
 
 
 def test_a_plan_that_would_not_fit_is_skipped(arc):

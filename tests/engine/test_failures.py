@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import blocknorm as bn
 from blocknorm.engine.backends import Breakdown, library_factor
-from blocknorm.factorization.factorization import Factorization
+from blocknorm.factorization.direct import DirectFactor
 
 X, Y = bn.Group("x", count=6), bn.Group("y", count=2)
 A = np.random.default_rng(0).normal(size=(20, 8))
@@ -78,8 +78,8 @@ def test_a_users_backend_without_memory_is_no_rank_defect(levelling):
 def test_an_allocation_that_fails_anywhere(neq, monkeypatch):
     solution, reduction = bn.solve(neq), bn.reduce(neq, "eliminate y")
     reduced, error = bn.solve(reduction.equations), MemoryError("Unable to allocate 9 TiB")
-    for name in "__init__", "solve", "inverse", "recover":
-        monkeypatch.setattr(Factorization, name, raising(error))
+    for name in "__init__", "solve", "selected", "recover":
+        monkeypatch.setattr(DirectFactor, name, raising(error))
     for work in (
         lambda: bn.solve(neq),
         lambda: bn.reduce(neq, "eliminate y"),

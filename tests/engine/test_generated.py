@@ -58,7 +58,7 @@ def test_sweeps_of_many_shapes(sizes, monkeypatch):
     for group in problem.neq.groups:
         np.testing.assert_allclose(solution[group], general[group], rtol=0, atol=1e-9)
         np.testing.assert_allclose(solution.std(group), general.std(group), rtol=1e-9)
-    ours, theirs = solution._fit.factorization, general._fit.factorization
+    ours, theirs = solution._fit.inverse, general._fit.inverse
     assert ours.loss == pytest.approx(theirs.loss, rel=1e-6)
     np.testing.assert_allclose(ours.information, theirs.information, rtol=1e-8)
     N, b = problem.normals()

@@ -86,7 +86,7 @@ def test_an_orbit(preset, coordinates):
     for group in neq.groups:
         assert np.abs((ours[group] - right[group]) / right.std(group)).max() < 1e-4
         np.testing.assert_allclose(ours.std(group), right.std(group), rtol=1e-5)
-    assert ours._fit.factorization.rest.cost()[0] < 40 * neq.unknowns
+    assert ours._fit.inverse.rest.cost()[0] < 40 * neq.unknowns
     with pytest.raises(bn.SingularError, match="defect of 1"):
         bn.solve(bn.remove(neq, "code"), preset)
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -23,7 +23,9 @@ from blocknorm.adjust.integers.search import bootstrapped_norm, search
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import PrecisionError, memory_errors, warn
-from blocknorm.factorization.conditions.conditioned import Conditioned
+from blocknorm.factorization.inverse import BorderFit
+from blocknorm.factorization.low_rank import LowRank, Obeyed
+from blocknorm.factorization.tolerances import CANCELLED
 from blocknorm.model.assembly import assemble
 from blocknorm.model.facts import CONSTRAINED
 from blocknorm.model.groups import Selector, spread
@@ -36,7 +38,7 @@ _ALPHA = 1e-4  # of the tests that the floats are integers
 _ODDS = 5.0  # by which a bias must be likelier than none, where that test is weak
 _FEW = 10  # degrees of freedom
 _SLACK, _STEPS = 40.0, 2_000_000  # for the search
-_KNOWN = 1e-13  # of a variance: a combination that exact conditions have fixed already
+_BLUR = 1e-4  # cycles: far too little to fail a test, and enough to keep the integer factors small
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,16 +141,15 @@ def fix_integers(
     B = np.zeros((layout.length, len(used)), order="F")
     at = layout.offsets[g] + used
     B[at, np.arange(len(used))] = 1 / cycles[used]
-    QB = fit.factorization.solve(B) if len(used) else B
+    QB = fit.inverse.solve(B) if len(used) else B
     Q = QB[at] / cycles[used, None]
 
     whole = np.rint(values[used])
-    # Conditions and links make Q singular, but for errors of the size of the terms that cancelled.
-    sizes, operator = Q.diagonal() * (g in layout.chains), fit.factorization
-    while isinstance(operator, Conditioned):
-        terms = np.abs(operator.YG[at] * operator.Y[at]).sum(axis=1) / cycles[used] ** 2
-        sizes, operator = sizes + terms + np.abs(Q.diagonal()) + 1e-3, operator.inner
-    floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, _KNOWN * sizes.max(initial=0))
+    # Conditions and links make Q singular, but for rounding. It may be nothing but that.
+    conditions = fit.system.bordered or fit.inverse.border_fits or len(fit.inverse.shared)
+    size = Q.diagonal().max(initial=0)
+    noise = CANCELLED * (size + 1e-3 if conditions else size if g in layout.chains else 0)
+    floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, noise)
     # A bias would be common to one component, at one wavelength.
     kinds = np.unique(
         np.column_stack([cycles[used], used % found.size]), axis=0, return_inverse=True
@@ -161,7 +162,7 @@ def fix_integers(
     Z[:, used], integers = fix.Z, fix.integers + fix.Z @ whole
     C = Z / cycles
     misclosure = C @ np.nan_to_num(solution[found].ravel()) - (fix.Z @ floats.a - fix.integers)
-    conditioned = _conditioned(fit, g, C, misclosure, QB @ fix.whitening.T, fix.u)
+    conditioned = _conditioned(fit, g, C, misclosure, QB @ fix.whitening.T, fix)
     arrays = Z.astype(np.int64), integers.astype(np.int64)
     return IntegerFix(with_fit(solution, conditioned), len(Z), fix.rate, fix.ratio, *arrays)
 
@@ -169,27 +170,29 @@ def fix_integers(
 class _Fix(NamedTuple):
     Z: Floats
     integers: Floats
-    whitening: Floats  # inv(L) Z / sqrt(d)
+    J: Floats  # inv(L') / sqrt(d)
     u: Floats
     rate: float
     ratio: float
     typical: float  # of the conditional cofactors
+
+    @property
+    def whitening(self) -> Floats:
+        return self.J.T @ self.Z
 
 
 class _Floats:
     """Fractions of a cycle and their cofactors. Where nothing can be fixed, methods say why."""
 
     def __init__(self, a: Floats, Q: Floats, fit: Fit, rate: float, noise: float) -> None:
-        if noise and len(a):
-            noise = max(noise, -10 * float(np.linalg.eigvalsh(Q)[0]))
-        self.a, self.rate, self.noise = a, rate, noise
-        self.Q = Q + self.noise * np.eye(len(a))
+        self.a, self.Q, self.rate = a, Q, rate
         exact = fit.sigma < 1e-6  # data without noise tell no scale
         self.variance = 1.0 if exact else fit.sigma**2
         estimated = not (exact or fit.apriori_sigma or math.isnan(fit.statistics.sigma0))
         self.dof = fit.statistics.dof if estimated else None
         if self.dof and self.dof < _FEW:
             self.variance, self.dof = max(self.variance, 1.0), None
+        self._regular, self.noise = _blurred(Q, noise, _BLUR**2 / self.variance)
 
     def fixed(self, kinds: Ints, only_differences: bool) -> _Fix | str:
         fix = None if only_differences else self._among(np.eye(len(self.a)))
@@ -220,11 +223,12 @@ class _Floats:
 
     def _among(self, T: Floats) -> _Fix | str:
         """The most that can be fixed of the integer combinations of T a."""
-        if (lattice := decorrelated(T @ self.Q @ T.T, T)) is None:
+        lattice = decorrelated(T @ self._regular @ T.T, T)
+        if lattice is None:
             raise PrecisionError("the covariance matrix of the floats is not positive definite")
         rates = np.cumprod(erf(1 / np.sqrt(8 * self.variance * lattice.d)))
         lattice = lattice.first(int(np.count_nonzero(rates >= self.rate)))
-        new = lattice.d > 100 * self.noise * np.sum(lattice.Z**2, axis=1)
+        new = self._free(lattice.Z)
         if not new.any():
             return f"no combination that is still free reaches a success rate of {self.rate:g}"
         z, limit, rate = lattice.Z @ self.a, self._limit(int(new.sum())), rates[len(new) - 1]
@@ -232,19 +236,21 @@ class _Floats:
         if found is None or found[1][0] > limit:
             return "the floats are too far from integers for their standard deviations"
         integers, (best, second) = found[0][0], found[1]
-        right = np.column_stack([lattice.Z, z - integers])
-        solved = scipy.linalg.solve_triangular(lattice.L, right, lower=True, unit_diagonal=True)
-        solved = (solved / np.sqrt(lattice.d)[:, None])[new]
-        ratio = float(second / best) if best else math.inf
-        return _Fix(
-            lattice.Z[new],
-            integers[new],
-            solved[:, :-1],
-            solved[:, -1],
-            float(rate),
-            ratio,
-            float(np.median(lattice.d[new])),
-        )
+        Z, ratio = lattice.Z[new], float(second / best) if best else math.inf
+        root = scipy.linalg.cholesky(Z @ self.Q @ Z.T)
+        J = scipy.linalg.solve_triangular(root, np.eye(len(Z)))
+        typical = float(np.median(root.diagonal() ** 2))
+        return _Fix(Z, integers[new], J, (z - integers)[new] @ J, float(rate), ratio, typical)
+
+    def _free(self, Z: Floats) -> np.ndarray:
+        """A mask of combinations that neither the conditions nor each other have fixed."""
+        free = np.full(len(Z), not self.noise)
+        if self.noise and len(Z):
+            unit = Z / np.linalg.norm(Z, axis=1, keepdims=True)
+            M = unit @ self.Q @ unit.T
+            _, order, rank, _ = scipy.linalg.lapack.dpstrf(M, 100 * self.noise)
+            free[order[:rank] - 1] = M.diagonal().max() > 100 * self.noise
+        return free
 
     def _nearest(
         self, lattice: Decorrelated, z: Floats, limit: float, rate: float
@@ -260,14 +266,31 @@ class _Floats:
         return float(limit * self.variance)
 
 
-def _conditioned(fit: Fit, g: int, C: Floats, c: Floats, Y: Floats, u: Floats) -> Fit:
-    exact = np.ones((len(c), 1), bool)
+def _blurred(Q: Floats, noise: float, blur: float) -> tuple[Floats, float]:
+    """The search needs a regular Q; the fixed solution takes the true one. Also the noise in Q."""
+    if not noise or not len(Q):
+        return Q, noise
+    values, vectors = np.linalg.eigh(Q)
+    noise = max(noise, -10 * float(values[0]))
+    null = vectors[:, values < 100 * noise]
+    return Q + max(blur, 100 * noise) * (null @ null.T), noise
+
+
+def _conditioned(fit: Fit, g: int, C: Floats, c: Floats, Y: Floats, fix: _Fix) -> Fit:
+    u, exact = fix.u, np.ones((len(c), 1), bool)
     rows = Rows(
         (Columns(g, None, C),), c[:, None], np.ones(exact.shape), c.shape, None, exact, exact
     )
     system = fit.system.plus(assemble(fit.layout, rows, "integers", CONSTRAINED))
-    operator: Any = Conditioned(system, fit.factorization, None, Y, -np.ones(len(c)))
+    fits = {}
+    for k, (mask, v, R) in fit.inverse.border_fits.items():
+        own = system.contributions[k].rows
+        assert own is not None
+        AY = own.multiply(fit.layout, Y)[mask.ravel()]
+        fits[k] = BorderFit(mask, v - AY @ u, R + AY @ AY.T)
+    obeyed = Obeyed(rows.matrix(fit.layout), fix.J, np.zeros(fix.J.shape))
+    inverse = LowRank(system, fit.inverse, Y, -np.ones(len(c)), obeyed, fits)
     x, old = fit.x - Y @ u, fit.statistics
     dof = None if old.dof is None else old.dof + len(c)
     statistics = replace(old, x=x, dof=dof, reduced=old.vpv + float(u @ u), rounding=0.0)
-    return replace(fit, factorization=operator, x=x, statistics=statistics)
+    return replace(fit, inverse=inverse, x=x, statistics=statistics)

@@ -17,7 +17,9 @@ from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.tape import Tape
 from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import warn
-from blocknorm.factorization.factorization import Factorization, Pivoting
+from blocknorm.factorization.direct import Pivoting
+from blocknorm.factorization.factor import attempted
+from blocknorm.factorization.tolerances import DOUBT, NO_DIGITS, SLIGHT
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
@@ -26,7 +28,6 @@ from blocknorm.plan.steps import Solve
 from blocknorm.plan.structure import Structure
 
 _CONTRACTING = math.log(0.01)  # of the determinants of all transitions; units do not matter
-_TOO_MUCH, _WORTHWHILE = 1e10, 1e4  # a growth of rounding errors, and a gain in it
 
 
 def with_sound_last_states(
@@ -54,10 +55,10 @@ def with_sound_last_states(
     growth = min(
         _growth(system, tape, pivoting, handed) for pivoting in (Pivoting.STATIC, Pivoting.SCALED)
     )
-    if growth < _TOO_MUCH:
+    if growth < DOUBT:
         return tape
     other = without(left)  # all, since only then may the engine change the chains' bases
-    if min(_growth(system, other, pivoting, []) for pivoting in Pivoting) > growth / _WORTHWHILE:
+    if min(_growth(system, other, pivoting, []) for pivoting in Pivoting) > growth / SLIGHT:
         return tape
     links = [
         f"transition {np.argmin(each)} of {layout.groups[c].name!r}"
@@ -91,15 +92,14 @@ def _log_determinants(layout: Layout, c: int) -> np.ndarray:
 def _growth(system: System, tape: Tape, pivoting: Pivoting, handed: Sequence[int]) -> float:
     """Of rounding errors, in the reduction and in solving for the last states that it hands on."""
     try:
-        factorization = Factorization(system, tape, pivoting=pivoting)
-        growth = factorization.solve_and_probe()[1]
+        direct, _, growth = attempted(system, tape, pivoting)
     except Breakdown:
-        return 1 / EPS
-    assert factorization.remainder is not None
+        return NO_DIGITS
+    assert direct.remainder is not None
     at = np.flatnonzero(np.isin(tape.remaining, system.layout.positions(handed)))
     if len(at):
-        root = np.sqrt(factorization.information[tape.remaining[at]])
+        root = np.sqrt(direct.information[tape.remaining[at]])
         root[root == 0] = 1.0
-        N = factorization.remainder.sparse()[:, at][at].toarray() / root / root[:, None]
+        N = direct.remainder.sparse()[:, at][at].toarray() / root / root[:, None]
         growth = max(growth, 1 / max(np.linalg.eigvalsh(N)[0], EPS))
-    return min(growth, 1 / EPS)
+    return min(growth, NO_DIGITS)

@@ -39,7 +39,7 @@ class JointRemainder(Factor):
         self._derived = [c for c in layout.chains if (positions[layout.span(c)] < 0).any()]
         self.size, self._fit, self._layout = layout.length, fit, layout
         self._positions, self._factors = positions, factors
-        self.untouched = fit.factorization.untouched[positions]
+        self.untouched = fit.inverse.untouched[positions]
         ours = layout.apriori()
         for g, group in enumerate(layout.groups):
             # Files of 1.0.0 hold a last state without its a priori value.
@@ -63,7 +63,7 @@ class JointRemainder(Factor):
             part = B[:, first : first + step] * self._factors[:, None]
             wide = np.zeros((length, part.shape[1]))
             np.add.at(wide, self._positions, part)
-            solved = self._fit.factorization.solve(wide)[self._positions]
+            solved = self._fit.inverse.solve(wide)[self._positions]
             X[:, first : first + step] = solved * self._factors[:, None]
         self._follow(X, self._derived)
         return X

@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from blocknorm.combine.reduction.partial_elimination import PartialElimination
+from blocknorm.combine.reduction.partial_elimination import PartialElimination, eliminate_partly
 from blocknorm.combine.reduction.recovery import find_origin
 from blocknorm.combine.selection import Selection
 from blocknorm.errors import InputTypeError, memory_errors
 from blocknorm.model import provenance
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan
 from blocknorm.solution.solution import Solution, fit_of
 
@@ -61,7 +62,7 @@ def reduce(
         plan = Plan(plan) if isinstance(plan, Selection) else Plan.parse(plan)
     system = system_of(neq)
     provenance.check_key(neq.metadata)
-    return Reduction(PartialElimination(system, plan, memory_limit), neq.metadata)
+    return Reduction(*eliminate_partly(system, plan, memory_limit), neq.metadata)
 
 
 class Reduction:
@@ -77,10 +78,12 @@ class Reduction:
         The plan by which the equations were reduced.
     """
 
-    def __init__(self, elimination: PartialElimination, metadata: dict[str, Any]) -> None:
+    def __init__(
+        self, reduced: System, elimination: PartialElimination, metadata: dict[str, Any]
+    ) -> None:
         self.plan, self._elimination = elimination.plan, elimination
         self._metadata = copy.deepcopy(metadata)
-        self.equations = equations_of(elimination.reduced, metadata | {provenance.KEY: {}})
+        self.equations = equations_of(reduced, metadata | {provenance.KEY: {}})
 
     def __repr__(self) -> str:
         layouts = self._elimination.system.layout, self._elimination.layout

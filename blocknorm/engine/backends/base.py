@@ -42,6 +42,10 @@ class Factor(ABC):
         """Of rounding errors within it, as far as the rank probe cannot see that."""
         return 1.0
 
+    def pivots(self) -> Floats:
+        """D in N = L D L', in the order of the variables; NaN where a backend does not tell."""
+        return np.full(self.size, np.nan)
+
     def cost(self) -> tuple[int | None, float | None]:
         """The nonzeros of the factor and the flops that made it, where they are known."""
         return None, None

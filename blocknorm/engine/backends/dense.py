@@ -27,6 +27,9 @@ class DenseFactor(Factor):
         # For so few columns this is faster, and wakes no threads.
         return np.array([blas.dtrsv(self._U, blas.dtrsv(self._U, b, trans=1)) for b in B.T]).T
 
+    def pivots(self) -> Floats:
+        return self._U.diagonal() ** 2
+
     def cost(self) -> tuple[int, float]:
         return self.size * (self.size + 1) // 2, self.size**3 / 3
 

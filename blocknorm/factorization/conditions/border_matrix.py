@@ -12,14 +12,11 @@ from scipy.sparse.csgraph import connected_components
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError
-from blocknorm.model.arithmetic import EPS
+from blocknorm.factorization.tolerances import AGREE, CANCELLED, DEPENDENT
 from blocknorm.model.border_rows import NOISE, row_sizes
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
-
-_DEPENDENT = 1e-10  # in equilibrated rows and columns
-AGREE = 1e-10  # how closely, for their size, conditions that repeat each other must agree
 
 
 class BorderMatrix(NamedTuple):
@@ -31,17 +28,19 @@ class BorderMatrix(NamedTuple):
     slack: Floats  # how far rounding may have moved c
     part: Ints  # the contribution of each row
     row: Ints  # and its place there
+    number: Ints  # of each row, before any were picked
 
     @staticmethod
     def of(system: System) -> BorderMatrix:
         layout, pieces = system.layout, []
         for k, each in enumerate(system.contributions):
-            if (rows := each.rows) is not None and rows.border is not None:
+            rows = each.rows
+            if rows is not None and rows.border is not None:
                 at = np.flatnonzero(rows.border)
                 touched = np.count_nonzero(rows.border, axis=1) > 0
                 C = rows.picked(touched).matrix(layout)[np.flatnonzero(rows.border[touched])]
                 exact = np.zeros(len(at), bool) if rows.exact is None else rows.exact.ravel()[at]
-                slack = np.full(len(at), 16 * EPS * each.facts.cancelled**0.5)
+                slack = np.full(len(at), AGREE * each.facts.cancelled**0.5)
                 pieces.append(
                     (C, rows.misclosure.ravel()[at], exact, slack, np.full(len(at), k), at)
                 )
@@ -51,10 +50,11 @@ class BorderMatrix(NamedTuple):
         )
         matrices, *vectors = zip(*pieces, strict=True)
         C = sp.vstack(matrices, format="csr")
+        C.sum_duplicates()
         C.eliminate_zeros()
         c, exact, slack, part, row = map(np.concatenate, vectors)
-        slack += AGREE * np.abs(c) + 16 * EPS * (abs(C) @ np.abs(layout.apriori()))
-        return BorderMatrix(C, c, exact, slack, part, row)
+        slack += AGREE * (np.abs(c) + abs(C) @ np.abs(layout.apriori()))
+        return BorderMatrix(C, c, exact, slack, part, row, np.arange(len(c)))
 
     def without_noise(self, diagonal: Floats) -> BorderMatrix:
         """Elements that are rounding errors, in the given units and in those of N's diagonal.
@@ -104,11 +104,10 @@ class Independent(NamedTuple):
     root: Floats
     design: Floats
     offset: Floats
-    repeated: int  # exact conditions that follow from others
 
 
-def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, tuple[Ints, Floats]]:
-    """Also the exact rows that contradict the others, and by how much."""
+def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, BorderMatrix]:
+    """Also the exact rows that follow from others, with what they miss these by as their c."""
     A = _equilibrated(rows.C, layout)
     norms = np.linalg.norm(A, axis=0)
     A /= np.where(norms > 0, norms, 1.0)
@@ -120,12 +119,17 @@ def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, tuple[
     G[chosen, np.arange(len(chosen))] = 1.0
     if len(others) and len(chosen):
         shares = np.linalg.lstsq(A[:, chosen], A[:, others])[0].T
-        shares[np.abs(shares) < 1e-3 * _DEPENDENT] = 0
+        shares[np.abs(shares) < CANCELLED] = 0
         G[others] = shares * norms[others, None] / norms[chosen]
 
-    e, mean = len(first), rows.c[chosen]
-    misfit = rows.c[exact] - G[exact, :e] @ mean[:e]
-    wrong = np.abs(misfit) > rows.slack[exact] + np.abs(G[exact, :e]) @ rows.slack[first]
+    e, mean, at = len(first), rows.c[chosen], np.setdiff1d(exact, first)
+    repeats = rows.picked(at)
+    if len(at) and e:
+        # About a point that obeys the rows, the errors of G multiply nothing large.
+        point = np.linalg.lstsq(A[:, first].T, mean[:e] / norms[first])[0]
+        c, slack = rows.c - norms * (point @ A), rows.slack + AGREE * norms * (abs(point) @ abs(A))
+        misfit, slack = c[at] - G[at, :e] @ c[first], slack[at] + abs(G[at, :e]) @ slack[first]
+        repeats = repeats._replace(c=misfit, slack=slack)
     design, root = G[weighted], np.zeros((len(chosen), len(chosen) - e))
     offset = design @ mean - rows.c[weighted]
     root[e:] = np.eye(len(chosen) - e)
@@ -133,8 +137,7 @@ def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, tuple[
         Q, R = np.linalg.qr(design[:, e:])
         root[e:] = np.linalg.inv(R)
         mean, offset = mean - root @ (Q.T @ offset), offset - Q @ (Q.T @ offset)
-    found = Independent(rows.C[chosen], mean, root, design, offset, len(exact) - e)
-    return found, (exact[wrong], misfit[wrong])
+    return Independent(rows.C[chosen], mean, root, design, offset), repeats
 
 
 def _equilibrated(C: sp.csr_array, layout: Layout) -> Floats:
@@ -159,6 +162,20 @@ def dense_part(C: sp.csr_array) -> tuple[Floats, Ints]:
     return C.toarray(), np.flatnonzero(used)
 
 
+def largest_columns(A: Floats) -> Ints:
+    """As many columns as there are rows, far from dependent."""
+    if len(A) > 16:
+        return scipy.linalg.qr(A, mode="raw", pivoting=True)[2][: len(A)]
+    # The same choice. LAPACK is slow on so few rows.
+    sizes, chosen = np.einsum("ij,ij->j", A, A), []
+    for _ in range(min(A.shape)):
+        chosen.append(int(sizes.argmax()))
+        Q = np.linalg.qr(A[:, chosen])[0]
+        sizes -= (Q[:, -1] @ A) ** 2
+        sizes[chosen] = -np.inf
+    return np.array(chosen, np.int64)
+
+
 def _spanning(A: Floats, candidates: Ints, given: Sequence[int] | Ints) -> Ints:
     """Those of some columns that span what they add to the given ones."""
     if not len(candidates) or not len(A):
@@ -168,4 +185,4 @@ def _spanning(A: Floats, candidates: Ints, given: Sequence[int] | Ints) -> Ints:
         Q = np.linalg.qr(A[:, given])[0]
         B -= Q @ (Q.T @ B)
     R, order = scipy.linalg.qr(B, mode="raw", pivoting=True)[1:]
-    return candidates[np.sort(order[: np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT)])]
+    return candidates[np.sort(order[: np.count_nonzero(np.abs(R.diagonal()) > DEPENDENT)])]

@@ -1,16 +1,26 @@
-"""Factoring a system with a border. With the multipliers m, its equations are
+"""Solving with a border. With the Lagrange multipliers m, its equations are
 
     N x + C'm = b        C x - S m = c
 
 where S is the covariance of the rows, and zero for exact ones. N may be singular, so the plan
-factors K = N + E E', in which the columns of E pin a few parameters. With W = [C' E], the rest is
-of low rank:
+factors K = N + E E', in which the columns of E pin a few parameters. Two steps lead from inv(K) to
+the cofactors Q. Each is Woodbury's formula for the inverse of a modified matrix (M. A. Woodbury,
+1950; see "Woodbury Formula" in MathWorld), which holds for S = 0 too.
+
+1. Bring in the rows. With Z = inv(K) C' and J J' = inv(S + C Z), take (Z J)(Z J)' from inv(K).
+2. Release the pins. With Z = Q E for that Q, and F F' = inv(I - E'Z), add (Z F)(Z F)'.
+
+Both are combinations of the columns of W = [C' E], so with one J for both, and y = inv(K) b,
 
     Q = inv(K) + Y diag(signs) Y'        Y = inv(K) W J
+    x = y + Y s        m = -J s        s = signs J'(W'y - (c, 0))
 
-The first columns of J bring in the rows, and take from Q. The others release the pins, and add to
-it. Pins also serve a problem that is too ill-conditioned for N: once its few weak directions are
-pinned, K is harmless, and the observation rows tell to full precision what releasing them adds.
+I - E'Z is singular where the conditions leave a rank defect, and cancels where they nearly do. Then
+the observation rows tell it to full precision. That also serves a problem that is too
+ill-conditioned for N: once its few weak directions are pinned, K is harmless.
+
+On a partial tape, what remains is held at zero. The combinations of rows that then have no freedom
+left are the columns of `passed`: they are exact conditions on what remains.
 """
 
 from __future__ import annotations
@@ -19,139 +29,162 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from blocknorm.analysis.same_structure import same_tiles
-from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats
-from blocknorm.errors import PrecisionError, SingularError, prefixed
-from blocknorm.factorization import rank_defect
-from blocknorm.factorization.conditions.conditioned import BorderFit, Conditioned
-from blocknorm.factorization.conditions.preparation import Prepared, largest_columns
-from blocknorm.factorization.rank_defect import Directions, singular_error, weak_directions
-from blocknorm.factorization.refinement import refined
-from blocknorm.factorization.trust import (
+from blocknorm.errors import PrecisionError
+from blocknorm.factorization import check
+from blocknorm.factorization.conditions.border import Border
+from blocknorm.factorization.conditions.substituted import Substituted
+from blocknorm.factorization.direct import DirectFactor
+from blocknorm.factorization.inverse import BorderFit, Inverse
+from blocknorm.factorization.low_rank import LowRank, Obeyed
+from blocknorm.factorization.null_space import NullSpace
+from blocknorm.factorization.tolerances import (
+    CANCELLED,
     DOUBT,
-    Attempt,
-    believed,
-    best_attempt,
-    check_digits,
-    held_fixed,
+    HALF_LOST,
+    NULL_FROM_NORMALS,
+    NULL_FROM_ROWS,
+    NULL_IF_REFINED,
+    SLIGHT,
 )
+from blocknorm.model.system import System
 from blocknorm.model.tiles import multiply
 
-_WEAK, _WEAK_IF_REFINED = 1e-11, 1e-8  # x'N x / x'D x, below which a direction is pinned
-_NULL_IF_REFINED = 1e-25
 _FEW = 32  # columns: extended precision has no BLAS
-_CERTAIN = 1e-13  # an eigenvalue of the rows' scaled covariance, in a reduction
 
 
 class Bordered:
-    """Vectors are those of the substitution, y, unless they are called x.
+    """Vectors are those of the substitution, y, unless they are called x. `solve` fills it."""
 
-    On a partial tape, what remains is held at zero. The combinations of rows that then have no
-    freedom left are the columns of `passed`: they are exact conditions on what remains.
-    """
+    J: Floats
+    Y: Floats
+    signs: Floats
+    passed: Floats
+    y: Floats
+    multipliers: Floats
 
-    def __init__(self, prepared: Prepared, tape: Tape, *, refine: bool = False) -> None:
-        self.prepared, self.functions, self._refine = prepared, prepared.functions, refine
-        self._rows = [each.rows for each in prepared.inside.contributions if each.rows is not None]
-        self._has_rows = len(self._rows) == len(prepared.inside.contributions)
-        (self.inner, y, self.growth), pins = self._pinned(tape)
-        if tape.stages.expanded:
-            y = refined(self.inner, y, None)
-        self._pins, at, k = pins, np.flatnonzero(pins), len(self.functions.mean)
-        self._E = sp.csc_array(
-            (np.sqrt(pins[at]), at, np.arange(len(at) + 1)), (len(pins), len(at))
-        )
+    def __init__(self, border: Border, inner: DirectFactor, pins: Floats, *, refine: bool) -> None:
+        self.border, self.functions, self.inner = border, border.functions, inner
+        self.growth, self._pins, self._refine = 1.0, pins, refine  # the growth beyond that in K
+        self._rows = [each.rows for each in border.inside.contributions if each.rows is not None]
+        self._has_rows = len(self._rows) == len(border.inside.contributions)
+        at = np.flatnonzero(pins)
+        starts = np.arange(len(at) + 1)
+        self._E = sp.csc_array((np.sqrt(pins[at]), at, starts), (len(pins), len(at)))
         self.W = sp.hstack([self.functions.C.T, self._E], format="csc")
         self.values = np.append(self.functions.mean, np.zeros(len(at)))
-        Z = self.inner.solve(self.W.toarray()) if self.W.shape[1] else np.zeros((len(pins), 0))
 
-        J, passed = self._rows_in(Z[:, :k])
-        self.J, self.passed = (np.vstack([M, np.zeros((len(at), M.shape[1]))]) for M in (J, passed))
-        self.Y, self.signs = (J.T @ Z.T[:k]).T, -np.ones(J.shape[1])
-        if len(at):
+    def solve(self, pinned: Floats) -> None:
+        """From the solution of K y = b."""
+        k, W = len(self.functions.mean), self.W
+        Z = self.inner.solve(W.toarray()) if W.shape[1] else np.zeros(W.shape)
+        self._bring_in(Z[:, :k])
+        if W.shape[1] > k:
             self._release(Z[:, k:])
-        check_digits(self.growth if self.growth > self._checked else 1.0)
+        self.y, self.multipliers = self.corrected(pinned)
 
-        self.pinned_solution = y
-        shares = self.signs * (self.J.T @ (self.W.T @ y - self.values))
-        self.y, self.multipliers = y + self.Y @ shares, -self.J[:k] @ shares
-        if not tape.stages.partial and (refine or self.growth > 1e8):
-            self._improve()
+    def corrected(self, pinned: Floats) -> tuple[Floats, Floats]:
+        """The solution and the multipliers, from the solution of the pinned system."""
+        shares = self.signs * (self.J.T @ (self.W.T @ pinned - self.values))
+        return pinned + self.Y @ shares, -self.J[: len(self.functions.mean)] @ shares
 
-    @property
-    def x(self) -> Floats:
-        return self.prepared.substitution.T @ self.y + self.prepared.substitution.offset
+    def x_of(self, y: Floats) -> Floats:
+        return self.border.substitution.T @ y + self.border.substitution.offset
 
     def residuals(self, multipliers: Floats) -> Floats:
         """Of the weighted rows of the border."""
-        _, _, root, design, offset, _ = self.functions
+        _, _, root, design, offset = self.functions
         return design @ (root @ (root.T @ multipliers)) + offset
 
-    def attempt(self) -> Attempt:
-        substitution, G = self.prepared.substitution, np.diag(self.signs)
-        Y = substitution.T @ self.Y if len(substitution.used) else self.Y
-        whole = Conditioned(self.prepared.system, self.inner, substitution, Y, G)
-        whole.border = self.fits(self.multipliers, G)
-        return Attempt(whole, self.x, self.growth)  # type: ignore[arg-type]
+    def inverse(
+        self, system: System, inner: Inverse, Y: Floats, G: Floats, multipliers: Floats
+    ) -> Inverse:
+        """T (inner + Y G Y') T'. The first columns of Y are ours, and G Y'b gives their shares."""
+        substitution, (C, mean, root, design, _) = self.border.substitution, self.functions
+        if substitution.dependent.any():
+            inner, Y = Substituted(system, inner, substitution), substitution.T @ Y
+        J, ours = self.J[: len(mean)], len(self.signs)
+        rows_in = J[:, : len(mean) - self.passed.shape[1]]
+        obeyed = Obeyed(C, rows_in, -(rows_in.T @ root) @ (root.T @ J) @ G[:ours])
 
-    def fits(self, multipliers: Floats, G: Floats) -> dict[int, BorderFit]:
-        """By the number of the contribution. The multipliers have the covariance -J G J'."""
-        prepared, (_, mean, root, design, _, _) = self.prepared, self.functions
-        weighted, basis = prepared.rows.picked(np.flatnonzero(~prepared.rows.exact)), design @ root
-        v, moved, found = self.residuals(multipliers), basis @ (root.T @ self.J[: len(mean)]), {}
+        # The multipliers have the covariance -J G J'.
+        weighted, basis = self.border.rows.picked(~self.border.rows.exact), design @ root
+        v, moved, fits = self.residuals(multipliers), basis @ (root.T @ J), {}
         for k in np.unique(weighted.part).tolist():
-            own, rows = weighted.part == k, prepared.system.contributions[k].rows
+            own, rows = weighted.part == k, system.contributions[k].rows
             assert rows is not None
             mask = np.zeros(rows.misclosure.shape, bool)
             mask.flat[weighted.row[own]] = True
-            R = np.eye(len(v[own])) - basis[own] @ basis[own].T - moved[own] @ G @ moved[own].T
-            found[k] = BorderFit(mask, v[own], R)
-        return found
+            forms = basis[own] @ basis[own].T + moved[own] @ G[:ours, :ours] @ moved[own].T
+            fits[k] = BorderFit(mask, v[own], np.eye(len(forms)) - forms)
+        return LowRank(system, inner, Y, G, obeyed, fits)
 
-    def _pinned(self, tape: Tape) -> tuple[Attempt, Floats]:
-        """K, with more pins while it is in doubt. A reduction takes no more than it must."""
-        prepared, fixed = self.prepared, held_fixed(tape)
-        pins = prepared.first_pins(for_rows=not tape.stages.partial)
-        pins[fixed] = 0
-        most = np.count_nonzero(pins) + len(self.functions.mean) + rank_defect.MOST
-        for tries in range(8, -1, -1):
-            system = prepared.pinned(pins)
-            own = tape
-            if not same_tiles(prepared.inner.tiles, system.tiles):
-                own = make_tape(tape.stages, [each.pattern() for each in system.tiles], like=tape)
-            best, failure = best_attempt(system, own)
-            if (best and best.growth < DOUBT) or not tries or np.count_nonzero(pins) >= most:
-                break
-            weak = weak_directions(system, fixed, _WEAK_IF_REFINED if self._refine else _WEAK)
-            if weak.indefinite or not weak.Y.size:
-                break
-            at = largest_columns(weak.Y.T)
-            pins[at] += weak.root[at, 0] ** 2
-            prepared.check_memory(len(self.functions.mean) + np.count_nonzero(pins))
-        try:
-            attempt = believed(system, own, best, failure)
-        except SingularError as error:
-            if self._refine and np.count_nonzero(pins) >= most:
-                prefixed(
-                    error,
-                    f"refine copes with {rank_defect.MOST} weak combinations, and beyond those",
-                )
-            raise
-        self._checked = attempt.growth
-        return attempt, pins
+    def backward_error(self) -> float:
+        """Of the solution, in the equations and the exact conditions as they were given."""
+        border, (C, mean, S, *_), m = self.border, self.functions, self.multipliers
+        system, x, left = border.inside, self.x_of(self.y), self.inner.shared
+        scale = check.Scale(np.maximum(self.inner.information, self.inner.system.diagonal))
+        scale.inverse[border.substitution.dependent] = 0
+        size = max(
+            scale.size(self.y, abs(C.T) @ np.abs(m)),
+            check.Scale(system.diagonal).size(x, system.rhs),
+        )
+        r = system.rhs - multiply(system.layout, system.tiles, x[:, None])[:, 0]
+        r = border.substitution.T.T @ r - C.T @ m
+        if len(left):  # it is held at zero, by whatever force that takes
+            r[left] -= self.inner.reduce(r[:, None])[:, 0]
+        layout, chains = self.inner.system.layout, self.inner.chains
+        errors = [check.imbalance(layout, scale, chains, self.y / size, r / size)]
 
-    def _rows_in(self, Z: Floats) -> tuple[Floats, Floats]:
-        """J with J J' = inv(S + C inv(K) C'), and the null space of that matrix."""
-        C, _, root, *_ = self.functions
+        reach = abs(border.substitution.T) @ scale.inverse * size + np.abs(x)
+        taken = border.whole.picked(
+            np.setdiff1d(border.whole.number, border.substitution.rows.number)
+        )
+        errors.append(
+            np.max(abs(taken.C @ x - taken.c) / (abs(taken.C) @ reach + 1e-300), initial=0)
+        )
+        if not self.passed.size:
+            misfit = C @ self.y - mean - S @ (S.T @ m)
+            errors.append(np.max(abs(misfit) / (abs(C) @ reach + abs(mean) + 1e-300), initial=0))
+        return float(np.max(errors))
+
+    def improve(self, steps: int) -> None:
+        """Iterative refinement of the solution and the multipliers together."""
+        C, mean, S, *_ = self.functions
+        border, last = self.border, np.inf
+        for _ in range(steps):
+            y, multipliers = self.y[:, None], self.multipliers[:, None]
+            if self._has_rows:
+                gradient, layout = np.zeros(y.shape), border.system.layout
+                x = self._precise(self.x_of(self.y)[:, None])[:, 0]
+                for rows in self._rows:
+                    v = rows.misfit(layout, x).reshape(-1, 1)
+                    rows.add_transposed(layout, self._precise(-v), gradient)
+                gradient = border.substitution.T.T @ gradient
+            else:
+                bare = border.bare
+                gradient = bare.rhs[:, None] - multiply(bare.layout, bare.tiles, y)
+            gradient -= C.T @ multipliers
+            step, more = self._solve(gradient, mean[:, None] - C @ y + S @ (S.T @ multipliers))
+            size = abs(float(np.vdot(step, gradient)))
+            if not size < last:
+                break
+            self.y, self.multipliers = self.y + step[:, 0], self.multipliers + more[:, 0]
+            last = size / 2
+
+    def _bring_in(self, Z: Floats) -> None:
+        """J J' = inv(S + C Z). On a partial tape that matrix may have a null space."""
+        (C, _, root, *_), partial = self.functions, self.inner.tape.stages.partial
         M = C @ Z + root @ root.T
         scale = np.where(M.diagonal() > 0, M.diagonal(), 1.0)[:, None] ** -0.5
         values, vectors = np.linalg.eigh(scale * M * scale.T)
-        free = values > (_CERTAIN if self.inner.tape.stages.partial else 0)
-        if not (free.all() or self.inner.tape.stages.partial):
+        free = values > (CANCELLED if partial else 0)
+        if not (free.all() or partial):
             raise PrecisionError("the conditions nearly repeat each other, so every digit is lost")
-        self.growth = max(self.growth, 1 / values[free].min(initial=1))
-        return scale * vectors[:, free] / np.sqrt(values[free]), scale * vectors[:, ~free]
+        self.growth = 1 / values[free].min(initial=1)
+        J, passed = scale * vectors[:, free] / np.sqrt(values[free]), scale * vectors[:, ~free]
+        self.Y, self.signs = (J.T @ Z.T).T, -np.ones(J.shape[1])
+        self.J, self.passed = (np.pad(M, [(0, self._E.shape[1]), (0, 0)]) for M in (J, passed))
 
     def _release(self, Z: Floats) -> None:
         """With Z = Q E for the pinned Q, and P = I - E'Z, releasing adds Z inv(P) Z'."""
@@ -162,7 +195,7 @@ class Bordered:
         Z -= self.Y @ (shares.T @ turn)
         information = np.maximum(self.inner.information, self._pins)
         root = np.sqrt(np.where(information > 0, information, 1.0))[:, None]
-        moving = held > 1e-8  # the others are pins on what the conditions have fixed
+        moving = held > 1 / HALF_LOST  # the others are pins on what the conditions have fixed
         V = Z if moving.all() else Z[:, moving]
         weakest, where = self._weakest(V, root, np.diag((held * (1 - held))[moving]))
         doubtful = weakest.min(initial=1) < 1 / DOUBT
@@ -170,7 +203,7 @@ class Bordered:
             F, signs = self._from_rows(Z, J, self._E @ turn, moving, root)
         else:
             if doubtful:
-                self._refuse(weakest, V @ where, root, rank_defect.NULL_FROM_NORMALS)
+                self._refuse(weakest, V @ where, root, NULL_FROM_NORMALS)
             self.growth = max(self.growth, 1 / weakest.min(initial=1))
             F, signs = np.diag((1 - held) ** -0.5), np.ones(p)
         self.Y, self.J = np.vstack([self.Y.T, F.T @ Z.T]).T, np.hstack([self.J, J @ F])
@@ -192,13 +225,13 @@ class Bordered:
             J[:k] -= multipliers
         basis = _orthonormalizing(root * Z[:, moving])
         V, R = Z[:, moving] @ basis, S.T @ J[:k, moving] @ basis
-        X = self._precise(self.prepared.substitution.T @ V)
+        X = self._precise(self.border.substitution.T @ V)
         for rows in self._rows:
-            R = np.linalg.qr(np.vstack([R, rows.multiply(self.prepared.system.layout, X)]))[1]
+            R = np.linalg.qr(np.vstack([R, rows.multiply(self.border.system.layout, X)]))[1]
         _, roots, turn = np.linalg.svd(
             np.vstack([R, np.zeros((V.shape[1],) * 2)]), full_matrices=False
         )
-        limit = _NULL_IF_REFINED if self._refine else rank_defect.NULL_FROM_ROWS
+        limit = NULL_IF_REFINED if self._refine else NULL_FROM_ROWS
         self._refuse(roots**2, V @ turn.T, root, limit)
         self.growth = max(self.growth, roots[-1] ** (-1 if self._refine else -2))
         held = scipy.linalg.cholesky((E.T @ Z)[moving][:, moving])
@@ -216,33 +249,11 @@ class Bordered:
         return values, basis @ vectors
 
     def _refuse(self, energies: Floats, V: Floats, root: Floats, limit: float) -> None:
-        if (null := energies < limit).any():
-            found = Directions(root * (self.prepared.substitution.T @ V[:, null]), root)
-            refinable = self._has_rows and not self._refine
-            raise singular_error(self.prepared.system.layout, found, refinable=refinable)
-
-    def _improve(self) -> None:
-        """Iterative refinement of the solution and the multipliers together."""
-        C, mean, S, *_ = self.functions
-        prepared, last = self.prepared, np.inf
-        for _ in range(10 if self._refine else 1):
-            y, multipliers = self.y[:, None], self.multipliers[:, None]
-            if self._has_rows:
-                gradient, layout, x = np.zeros(y.shape), prepared.system.layout, self.x
-                for rows in self._rows:
-                    v = rows.misfit(layout, self._precise(x[:, None])[:, 0]).reshape(-1, 1)
-                    rows.add_transposed(layout, self._precise(-v), gradient)
-                gradient = prepared.substitution.T.T @ gradient
-            else:
-                inner = prepared.inner
-                gradient = inner.rhs[:, None] - multiply(inner.layout, inner.tiles, y)
-            gradient -= C.T @ multipliers
-            step, more = self._solve(gradient, mean[:, None] - C @ y + S @ (S.T @ multipliers))
-            size = abs(float(np.vdot(step, gradient)))
-            if not size < last:
-                break
-            self.y, self.multipliers = self.y + step[:, 0], self.multipliers + more[:, 0]
-            last = size / 2
+        null = energies < limit
+        if null.any():
+            vectors = self.border.substitution.T @ V[:, null]
+            found = NullSpace.of(self.border.system.layout, root[:, 0], vectors)
+            raise found.error(refinable=self._has_rows and not self._refine)
 
     def _precise(self, X: Floats) -> Floats:
         """So that its products with the rows, which cancel, are summed in extended precision."""
@@ -255,11 +266,8 @@ class Bordered:
         return self.inner.solve(B) + self.Y @ shares, -J @ shares
 
     def _times_N(self, Y: Floats) -> Floats:
-        layout, T, product = (
-            self.prepared.system.layout,
-            self.prepared.substitution.T,
-            np.zeros(Y.shape),
-        )
+        layout, T = self.border.system.layout, self.border.substitution.T
+        product = np.zeros(Y.shape)
         for rows in self._rows:
             rows.add_transposed(layout, rows.multiply(layout, T @ Y), product)
         return T.T @ product
@@ -268,6 +276,6 @@ class Bordered:
 def _orthonormalizing(Z: Floats) -> Floats:
     """B for which Z B has orthonormal columns. Z'Z is the quick way, where it keeps its digits."""
     values, vectors = np.linalg.eigh(Z.T @ Z)
-    if values.min(initial=np.inf) > 1e-4 * values.max(initial=0):
+    if values.min(initial=np.inf) > values.max(initial=0) / SLIGHT:
         return vectors / np.sqrt(values)
     return np.linalg.inv(np.linalg.qr(Z)[1]).astype(float, copy=False)

@@ -1,167 +1,127 @@
-"""Conditions that say "this parameter is a number" or "it follows that one", in any number.
+"""Short exact conditions, in any number: each gives one parameter by the others.
 
-They give x = T y + offset, where T has at most one element in each row. A parameter that follows is
-*dependent*. It keeps its place in y, tied to nothing, so that the groups and every plan stay valid.
+Together they give x = T y + offset. A parameter that follows is *dependent*. It keeps its place in
+y, tied to nothing, so that the groups and every plan stay valid. T is found by Gaussian elimination
+in rounds, each of which takes many rows that do not hold each other's dependent parameters.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.factorization.conditions.border_matrix import BorderMatrix
-from blocknorm.factorization.selected_cofactors import SelectedCofactors
-from blocknorm.model.arithmetic import shifted, with_vectors
+from blocknorm.factorization.tolerances import AGREE, CANCELLED, PIVOT, SLIGHT
+from blocknorm.model.border_rows import DENSE
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
-from blocknorm.model.parameter_map import layout_with
-from blocknorm.model.system import Contribution, System
-from blocknorm.model.tiles import Tiles, diagonal_tiles, to_sparse
-from blocknorm.model.tiling import cut_sparse, split
+
+_MANY = 16  # rows in a round. Fewer, if longer than a tie, cost less in the border than their fill
 
 
 class Substitution:
-    """x[i] = factor[i] y[leader[i]] + offset[i]. Only the variables `allowed` take part."""
+    """It begins as the identity. `rows` are those that are left, for y."""
 
-    def __init__(self, layout: Layout, rows: BorderMatrix, allowed: np.ndarray) -> None:
-        self.layout, n = layout, layout.length
-        self.used = _simple(layout, rows, allowed)
-        self.leader, self.factor = np.arange(n), np.ones(n)
-        self.offset, self.slack = np.zeros((2, n))
-        if len(self.used):
-            self._follow(rows.picked(self.used))
-        self.dependent = (self.leader != np.arange(n)) | (self.factor == 0)
-        self.tied = self.dependent & (self.factor != 0)
-        self.T = sp.csr_array((self.factor, self.leader, np.arange(n + 1)), shape=(n, n))
-        for c in layout.chains if self.offset.any() else ():
-            Expansion(layout, c, []).push(self.offset[:, None])
+    def __init__(self, layout: Layout, rows: BorderMatrix, information: Floats) -> None:
+        self.layout, self.rows, self.longest = layout, rows, 0  # of the rows that were taken
+        self.T, self.offset = sp.eye_array(layout.length, format="csr"), np.zeros(layout.length)
+        self.dependent = np.zeros(layout.length, bool)
+        self._information = information
+        self._terms = abs(rows.C)  # the sizes of what was summed in each element
 
-    def _follow(self, rows: BorderMatrix) -> None:
-        """Along a spanning tree of the conditions, whose root n stands for the number 1."""
-        n, C, first = self.layout.length, rows.C, rows.C.indptr[:-1]
-        pair = np.diff(C.indptr) == 2
-        ends = np.array([C.indices[first], np.where(pair, C.indices[first + pair], n)], np.int64)
-        factors = np.array([C.data[first], C.data[first + pair] * pair])
+    def take(self, allowed: np.ndarray, usable: np.ndarray) -> None:
+        """Take all rows that give a variable that is `allowed` by some that are `usable`.
 
-        def graph(edges: Ints) -> sp.csr_array:
-            return sp.csr_array((np.ones(edges.shape[1]), tuple(edges)), shape=(n + 1, n + 1))
+        A chain's input can only follow from the same block, whose gain then changes.
+        """
+        layout = self.layout
+        block = np.full(layout.length, -1)
+        for _, inputs in layout.chains.values():
+            at = layout.positions([inputs])
+            block[at] = at - (at - layout.offsets[inputs]) % layout.sizes[inputs]
+        if layout.chains:
+            self._rounds(allowed & (block >= 0), allowed, block)
+            pushed = self.offset.copy()
+            for c in layout.chains if pushed.any() else ():
+                Expansion(layout, c, []).push(pushed[:, None])
+            self._shift(pushed - self.offset, AGREE * np.abs(pushed - self.offset))
+        plain = allowed.copy()
+        plain[layout.positions(layout.chained)] = False
+        self._rounds(plain, usable, np.zeros(layout.length, int))
 
-        labels = connected_components(graph(ends), directed=False)[1]
-        leaders = np.unique(labels, return_index=True)[1]
-        leaders = leaders[labels[leaders] != labels[n]]
-        rooted = graph(np.hstack([ends, [leaders, np.full_like(leaders, n)]]))
-        parent = breadth_first_order(rooted, n, directed=False)[1].astype(np.int64)
-        side, row = np.nonzero(parent[ends] == ends[::-1])
-        child, at = np.unique(ends[side, row], return_index=True)
-        side, row = side[at], row[at]
+    def _rounds(self, allowed: np.ndarray, usable: np.ndarray, block: Ints) -> None:
+        while True:
+            chosen, pivots = self._independent(allowed, usable, block, DENSE)
+            if len(chosen) <= _MANY:
+                chosen, pivots = self._independent(allowed, allowed, block, 2)
+            if not len(chosen):
+                return
+            self._eliminate(chosen, pivots)
 
-        leader, factor, own = np.arange(n + 1), np.ones(n + 1), factors[side, row]
-        offset, slack = np.zeros((2, n + 1))
-        leader[child], factor[child] = parent[child], -factors[1 - side, row] / own
-        offset[child], slack[child] = rows.c[row] / own, rows.slack[row] / np.abs(own)
-        while (leader != leader[leader]).any():  # each round doubles the steps taken
-            offset, slack = offset + factor * offset[leader], slack + abs(factor) * slack[leader]
-            factor, leader = factor * factor[leader], leader[leader]
-        self.leader = np.where(leader == n, np.arange(n + 1), leader)[:n]
-        self.factor, self.offset, self.slack = factor[:n], offset[:n], slack[:n]
-        self.used = self.used[row]
+    def _independent(
+        self, allowed: np.ndarray, usable: np.ndarray, block: Ints, longest: int
+    ) -> tuple[Ints, Ints]:
+        """Rows of which none holds the pivot of another, and these pivots."""
+        lengths = np.diff(self.rows.C.indptr)
+        short = np.flatnonzero(self.rows.exact & (lengths > 0) & (lengths <= longest))
+        if not len(short):
+            return short, short
+        C, n = self.rows.C[short], self.layout.length
+        column, row = C.indices, np.repeat(np.arange(len(short)), lengths[short])
 
-    def rows(self, rows: BorderMatrix) -> BorderMatrix:
-        """The same rows for y."""
-        if not len(self.used):
-            return rows
-        C, size = rows.C @ self.T, abs(rows.C) @ abs(self.T)
-        C = sp.csr_array(C * (abs(C) > 1e-13 * size))
-        C.eliminate_zeros()
-        slack = rows.slack + abs(rows.C) @ self.slack
-        return rows._replace(C=C, c=rows.c - rows.C @ self.offset, slack=slack)
+        def row_max(values: np.ndarray) -> np.ndarray:
+            return np.maximum.reduceat(values, C.indptr[:-1])
 
-    def system(self, system: System) -> System:
-        """T'N T and T'b. The tiles keep their places, and those that ties moved follow them."""
-        if not len(self.used):
-            return system
-        layout, tied = self.layout, self.tied
-        whole = System.of(layout, shifted(system, self.offset))
-        touching = [t for each in whole.tiles if (t := self._touching(each)).values.size]
-        for g in self._groups(tied):  # for the cofactors within blocks
-            zeros = np.zeros((layout.counts[g], layout.sizes[g], layout.sizes[g]))
-            touching.append(self._touching(diagonal_tiles(g, zeros)))
-        N = to_sparse(layout, touching)
-        i, j = N.row, N.col
-        at = (tied[i] | tied[j]) & (self.factor[i] != 0) & (self.factor[j] != 0)
-        values = (N.data * self.factor[i] * self.factor[j])[at]
-        N = sp.coo_array((values, (self.leader[i[at]], self.leader[j[at]])), shape=N.shape)
-        N.sum_duplicates()
-        tiles = tuple(split(layout, t, range(len(layout.groups))) for t in cut_sparse(layout, N))
-        moved = with_vectors(
-            Contribution(None, tiles, self.leader, self.offset, self.offset, 0.0, 0),
-            self.T.T @ (whole.rhs * tied),
-            (self.T * self.T).T @ (whole.diagonal * tied),
+        # A pivot must not be much tighter than two others, nor have cancelled.
+        size = np.abs(C.data) / np.sqrt(np.maximum(self._information[column], 1e-200))
+        first = row_max(np.where(size == row_max(size)[row], np.arange(C.nnz), -1))
+        second = row_max(np.where(np.arange(C.nnz) == first[row], 0, size))
+        sound = (size >= PIVOT * second[row]) & (SLIGHT * abs(C.data) > self._terms[short].data)
+        unfit = row_max(~usable[column] | (block[column] != row_max(block[column])[row]))
+        # Of those, the one in the fewest rows brings the least fill.
+        merit = (len(short) + 1 - np.bincount(column)[column]) * n + column
+        merit = row_max(np.where(sound & allowed[column] & ~unfit[row], merit, -1))
+        pivots = merit % n
+
+        # Of rows that are in each other's way, the one that drew the highest lot goes first.
+        lot = np.where(merit >= 0, np.random.default_rng(0).permutation(len(short)), -1)
+        holding, solving = np.full((2, n), -1)
+        np.maximum.at(holding, column, lot[row])
+        np.maximum.at(solving, pivots, lot)
+        chosen = (lot >= 0) & (holding[pivots] == lot) & (row_max(solving[column]) == lot)
+        return short[chosen], pivots[chosen]
+
+    def _eliminate(self, chosen: Ints, pivots: Ints) -> None:
+        """y = S y' + shift, where S is the identity but in the rows of the pivots."""
+        n, taken = self.layout.length, self.rows.picked(chosen)
+        lengths = np.diff(taken.C.indptr)
+        on_pivot = taken.C.indices == np.repeat(pivots, lengths)
+        own, others = taken.C.data[on_pivot], ~on_pivot
+        self.dependent[pivots], self.longest = True, max(self.longest, lengths.max())
+        free = np.flatnonzero(~self.dependent)
+        rows, columns = np.repeat(pivots, lengths - 1), taken.C.indices[others]
+        index = np.append(free, rows), np.append(free, columns)
+        divisor = np.repeat(own, lengths - 1)
+        S, terms = (
+            sp.csr_array((np.append(np.ones(len(free)), values), index), shape=(n, n))
+            for values in (
+                -taken.C.data[others] / divisor,
+                self._terms[chosen].data[others] / np.abs(divisor),
+            )
         )
-        return System.of(self._inner_layout(), [*map(self._cleared, whole.contributions), moved])
+        left = np.delete(np.arange(len(self.rows.c)), chosen)
+        self.rows, shift, slack = self.rows.picked(left), np.zeros(n), np.zeros(n)
+        shift[pivots], slack[pivots] = taken.c / own, taken.slack / np.abs(own)
+        self._shift(shift, slack)
 
-    def lift(self, tiles: Sequence[Tiles], inner: SelectedCofactors | None) -> list[Tiles]:
-        """T Q T' on some tiles, from Q on these. With ties, it needs Q on the inner tiles too."""
-        lifted = []
-        for each in tiles:
-            down, across = self._sides(each, self.dependent)
-            Q = each.values * ~down[:, :, None] * ~across[:, None, :]
-            down, across = self._sides(each, self.tied)
-            if down.any() or across.any():
-                assert inner is not None
-                at = down[:, :, None] | across[:, None, :]
-                i, j = (positions[at] for positions in each.positions(self.layout))
-                factors = self.factor[i] * self.factor[j]
-                Q[at] = np.where(
-                    factors, factors * inner.elements(self.leader[i], self.leader[j]), 0
-                )
-            lifted.append(each._replace(values=Q))
-        return lifted
+        C, terms = self.rows.C @ S, self._terms[left] @ terms
+        kept = abs(C) > CANCELLED * terms
+        C, self._terms = (sp.csr_array(each * kept).sorted_indices() for each in (C, terms))
+        self.rows, self.T = self.rows._replace(C=C), self.T @ S
+        self._information = S.power(2).T @ self._information
 
-    def _cleared(self, each: Contribution) -> Contribution:
-        kept, tiles = ~self.dependent[each.index], []
-        for t in each.tiles:
-            down, across = self._sides(t, self.dependent)
-            tiles.append(t._replace(values=t.values * ~down[:, :, None] * ~across[:, None, :]))
-        vectors = {name: getattr(each, name)[kept] for name in ("index", "rhs", "diagonal")}
-        return replace(each, tiles=tuple(tiles), rows=None, **vectors)
-
-    def _inner_layout(self) -> Layout:
-        """A fixed input no longer drives its chain."""
-        layout, changed = self.layout, {}
-        for c, (_, inputs) in layout.chains.items():
-            if (fixed := self.dependent[layout.span(inputs)]).any():
-                chain = layout.chain(c)
-                changed[c] = chain.replace(gain=chain.gain * ~fixed.reshape(len(chain.gain), 1, -1))
-        return layout_with(layout, changed) if changed else layout
-
-    def _touching(self, tiles: Tiles) -> Tiles:
-        down, across = self._sides(tiles, self.tied)
-        at = down.any(axis=1) | across.any(axis=1)
-        return Tiles(tiles.a, tiles.b, tiles.rows[at], tiles.cols[at], tiles.values[at])
-
-    def _sides(self, tiles: Tiles, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        positions = self.layout.block_positions
-        return mask[positions(tiles.a, tiles.rows, tiles.height)], mask[
-            positions(tiles.b, tiles.cols, tiles.width)
-        ]
-
-    def _groups(self, mask: np.ndarray) -> list[int]:
-        return [g for g in range(len(self.layout.groups)) if mask[self.layout.span(g)].any()]
-
-
-def _simple(layout: Layout, rows: BorderMatrix, allowed: np.ndarray) -> Ints:
-    """The exact rows on one or two parameters. Of a chain, only single inputs will do."""
-    plain = allowed.copy()
-    plain[layout.positions(layout.chained)] = False
-    single = plain.copy()
-    inputs = layout.positions(parts.inputs for parts in layout.chains.values())
-    single[inputs] = allowed[inputs]
-    lengths, touches = np.diff(rows.C.indptr), 1.0 * (rows.C != 0)
-    simple = (lengths == 1) & (touches @ single == 1) | (lengths == 2) & (touches @ plain == 2)
-    return np.flatnonzero(simple & rows.exact)
+    def _shift(self, shift: Floats, slack: Floats) -> None:
+        rows = self.rows
+        self.offset += self.T @ shift
+        self.rows = rows._replace(c=rows.c - rows.C @ shift, slack=rows.slack + abs(rows.C) @ slack)

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import FormatError, warn
-from blocknorm.factorization.conditions.tightness import tight_constraints
+from blocknorm.factorization.conditions.tightness import excess_of_constraints
+from blocknorm.factorization.tolerances import DROWNING
 from blocknorm.model.border_rows import exact_parts, with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.expansion import Expansion
@@ -68,10 +69,11 @@ class FileOrder(NamedTuple):
         """
         refuse_exact(system_of(neq), where)
         system = with_dense_inside(system_of(neq))
-        for k in tight_constraints(system, excess=1e11)[:1]:
+        tight = [k for k, excess in excess_of_constraints(system).items() if excess > DROWNING]
+        if tight:
             warn(
-                f"{where}: {system.contributions[k].title} is so tight that a normal matrix keeps "
-                "few digits of the observations beside it. Loosen it, or write .bneq"
+                f"{where}: {system.contributions[tight[0]].title} is so tight that a normal matrix "
+                "keeps few digits of the observations beside it. Loosen it, or write .bneq"
             )
         N, b = self.normals(equations_of(system))
         unreduced = _unreduced(system)[system.layout.unknowns()[self.order]]

@@ -87,7 +87,7 @@ def write_solution(
     x, sigmas = np.nan_to_num(x), np.nan_to_num(sigmas)
 
     # A recovered solution also has what other arcs told, and its own equations lack that.
-    recovered = fit.factorization.tape.stages.partial
+    recovered = fit.inverse.direct.tape.stages.partial
     if matrix == "INFO" and not recovered:
         M = listed.normals(neq)[0] / factor
     else:

@@ -1,0 +1,276 @@
+"""A system factored by a tape."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.analysis import cost
+from blocknorm.analysis.tape import Tape, make_tape
+from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.vector import NO_WEIGHTS, inner
+from blocknorm.engine.backends import Breakdown, Factor, factor_remainder, failure_as_breakdown
+from blocknorm.engine.driver import Elimination, eliminate
+from blocknorm.engine.link_substitution import FOR_RANK
+from blocknorm.engine.remainder import Remainder
+from blocknorm.errors import InputError
+from blocknorm.factorization.information import information_diagonal, link_information, probe_noise
+from blocknorm.factorization.inverse import Inverse
+from blocknorm.factorization.orthogonal_basis import OrthogonalBasis
+from blocknorm.factorization.sparse_form import SparseForm
+from blocknorm.model.chain import links_of
+from blocknorm.model.expansion import Expansion
+from blocknorm.model.links import invert_links
+from blocknorm.model.system import System
+from blocknorm.model.tiles import Tiles, diagonal_tiles
+
+
+class Pivoting(Enum):
+    """Ways to pivot in the links of a chain, each slower and safer than the one before."""
+
+    STATIC = auto()  # with the pivots that the chain chose for its links
+    SCALED = auto()  # with pivots chosen against the information in these equations
+    ORTHOGONAL = auto()  # and in an orthogonal basis
+
+
+class FixedRemainder(Factor):
+    """Stands in for the factor of a remainder that is fixed at zero."""
+
+    def solve(self, B: Floats) -> Floats:
+        return np.zeros(B.shape)
+
+
+class Probed(NamedTuple):
+    """The solution, the growth of rounding errors in it, and vectors for which N X' = B'."""
+
+    x: Floats
+    growth: float
+    X: Floats
+    B: Floats
+
+
+@dataclass(eq=False)
+class DirectFactor(Inverse):
+    """N, factored with a 1 on the diagonal of untouched variables, which so come out as 0."""
+
+    system: System
+    tape: Tape
+    pivoting: Pivoting
+    elimination: Elimination
+    rest: Factor  # of what the tape leaves
+    remainder: Remainder | None  # that itself, if the tape is partial
+    changes: list[Expansion | OrthogonalBasis]  # from the stored variables to the engine's
+    blocked: list[int]  # groups whose diagonal blocks were added to the tiles, as zeros
+    untouched: np.ndarray
+    information: Floats  # on the engine's variables
+
+    def __post_init__(self) -> None:
+        stages = self.tape.stages
+        self.shared = self.tape.remaining if stages.partial else self.shared
+        self.chains = [*stages.swept, *stages.expanded, *stages.sparse]  # whose links it follows
+
+    @property
+    def direct(self) -> DirectFactor:  # type: ignore[override]
+        return self
+
+    @property
+    def loss(self) -> float:
+        """The largest factor by which cancellation at a link shrank a diagonal element."""
+        return self.elimination.loss
+
+    def pivots(self) -> Floats:
+        """D in N = L D L', for each variable that has one; else NaN."""
+        pivots = np.full(len(self.information), np.nan)
+        pivots[self.tape.variables] = 1 / self.elimination.reciprocals
+        pivots[self.tape.remaining] = self.rest.pivots()
+        return pivots
+
+    def solve(self, B: Floats) -> Floats:
+        X = self._pulled(B)
+        self.elimination.solve(X, self.rest)
+        return self._pushed(X)
+
+    def reduce(self, B: Floats) -> Floats:
+        """The right-hand sides of what remains."""
+        if not B.size:
+            return np.zeros((len(self.tape.remaining), B.shape[1]))
+        return self.elimination.forward(self._pulled(B)).T
+
+    def recover(self, B: Floats, remaining: Floats) -> Floats:
+        """The whole solutions, from those of what remains."""
+        X = self._pulled(B)
+        self.elimination.forward(X)
+        self.elimination.backward(X, remaining.T)
+        return self._pushed(X)
+
+    def solve_and_probe(self) -> Probed:
+        """A factorisation that succeeds does not prove full rank.
+
+        So a random right-hand side goes along, and the smallest eigenvalue of the scaled matrix
+        shows in how much it is amplified.
+        """
+        layout, growth = self.system.layout, 1.0
+        probe = np.sqrt(self.information) * probe_noise(layout.length)
+        for change in self.changes:  # on the unknowns alone, it is the same in both variables
+            probe[layout.span(change.c)] = 0
+        B = np.array([self.system.rhs, probe] if self.rest.probe_rank else [self.system.rhs])
+        X = self._pulled(B.T)
+        foreign = not isinstance(self.tape.stages.backend, str | None)
+        with failure_as_breakdown() if foreign else nullcontext():
+            self.elimination.solve(X, self.rest)
+            if self.rest.probe_rank:
+                energy, length = inner(probe, X[1], NO_WEIGHTS), inner(X[1], X[1], self.information)
+                growth = 1.0 if length == 0 else length / energy if energy else np.inf
+                growth = max(growth, self.rest.growth()) if growth > 0 else growth
+        if self.untouched.any():
+            self._check_untouched(X)
+        x = self._pushed(X)[:, 0].copy()
+        if not (0 < growth < np.inf and np.isfinite(x).all()):
+            raise Breakdown
+        if self.remainder is not None:
+            X, B = self._with_remainder(self.remainder, X, B)
+        return Probed(x, float(max(growth, self.loss)), X, B)
+
+    def variances(self) -> Floats:
+        layout = self.system.layout
+        variances, cofactors = self.selected(on_tiles=bool(self.blocked))
+        for g, Q in zip(self.blocked[::-1], cofactors[::-1], strict=False):
+            variances[layout.span(g)] = np.diagonal(Q, axis1=1, axis2=2).ravel()
+        return variances
+
+    def cofactor_tiles(self) -> list[Tiles]:
+        cofactors = self.selected(on_tiles=True)[1]
+        return [t._replace(values=Q) for t, Q in zip(self.system.tiles, cofactors, strict=False)]
+
+    def cofactor_blocks(self) -> list[Floats]:
+        groups, first = range(len(self.system.layout.groups)), len(self.system.tiles)
+        twin = run_tape(self.system, self.tape, self.pivoting, blocks=groups, rest=self.rest)
+        return twin.selected(on_tiles=True)[1][first:]
+
+    def bytes_held(self) -> int:
+        """That of a sparse backend is not known, and not counted."""
+        tape, n = self.tape, len(self.tape.remaining)
+        dense = tape.stages.backend in ("auto", "dense")
+        return 8 * (tape.factor + dense * n * n + 6 * len(self.information))
+
+    def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
+        needed = cost.inverse_bytes(self.tape, on_tiles or bool(self.blocked))
+        if blocks:  # they take a tape and a factor of their own
+            needed += cost.peak_bytes(self.tape, None, self.system.tiles, backend=False)
+            needed += sum(16 * each.count * each.size**2 for each in self.system.layout.groups)
+        return needed
+
+    def _with_remainder(self, remainder: Remainder, X: Floats, B: Floats) -> tuple[Floats, Floats]:
+        """What remains was held at zero, against its reduced right-hand side. It moves too."""
+        left, information = self.tape.remaining, self.information[self.tape.remaining]
+        B[:, left] -= self.reduce(B.T).T
+        move = probe_noise(len(left)) / np.sqrt(np.where(information > 0, information, np.inf))
+        force = np.zeros((1, X.shape[1]))
+        follows = self.recover(force.T, move[:, None]).T
+        force[0, left] = remainder.times(move)
+        return np.vstack([X, follows]), np.vstack([B, force])
+
+    def _check_untouched(self, X: Floats) -> None:
+        """With a zero diagonal, the rest of the row and the right-hand side must be zero too."""
+        layout, stray = self.system.layout, self.untouched & (np.abs(X) > 0).any(axis=0)
+        stray[layout.positions(layout.chained)] = False
+        if stray.any():
+            raise InputError(
+                f"{layout.describe(int(np.argmax(stray)))} has a zero diagonal but is not free of "
+                "the equations: N is not positive semi-definite, or the units make it underflow"
+            )
+
+    def selected(self, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
+        """The selected inverse: its diagonal, and if asked, its tiles."""
+        variances, cofactors = self.elimination.inverse(self.rest, on_tiles=on_tiles)
+        for change in reversed(self.changes):
+            cofactors = change.lift(cofactors)
+        return variances, cofactors
+
+    def _pulled(self, B: Floats) -> Floats:
+        X = np.array(B.T, float, order="C")
+        for change in self.changes:
+            change.pull(X.T)
+        return X
+
+    def _pushed(self, X: Floats) -> Floats:
+        for change in reversed(self.changes):
+            change.push(X.T)
+        return X.T
+
+
+def run_tape(
+    system: System,
+    tape: Tape,
+    pivoting: Pivoting,
+    *,
+    blocks: Sequence[int] = (),
+    damping: Floats | None = None,
+    rest: Factor | None = None,
+) -> DirectFactor:
+    """Factor, with no check. `damping` adds that share of its information to each diagonal.
+
+    The selected inverse will have the diagonal `blocks` of these groups, whether or not N has tiles
+    there. `rest` is the factor of what the tape leaves, if that is at hand already.
+    """
+    layout, stages = system.layout, tape.stages
+    orthogonal = pivoting is Pivoting.ORTHOGONAL
+    untouched, information = system.untouched(), information_diagonal(system)
+    # The engine gives the variances of the variables it sees; others need their tiles.
+    retaped = [*blocks, *(stages.swept if orthogonal else ())]
+    blocked = list(dict.fromkeys([*retaped, *stages.expanded]))
+    shapes = {g: (layout.counts[g], layout.sizes[g], layout.sizes[g]) for g in blocked}
+    tiles = system.tiles + [diagonal_tiles(g, np.zeros(shape)) for g, shape in shapes.items()]
+    if retaped:
+        tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
+
+    changes: list[Expansion | OrthogonalBasis] = []
+    links = []
+    with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
+        for c in stages.swept:
+            G, maps = links_of(layout.chain(c))
+            if orthogonal:
+                basis = OrthogonalBasis(layout, c, tiles, information)
+                changes.append(basis)
+                tiles, G = basis.apply(), basis.links
+                basis.transform_diagonal(information)
+            if pivoting is not Pivoting.STATIC:
+                maps = invert_links(G, link_information(layout, c, G, information))
+            if maps is None:
+                link = np.argmin(np.linalg.matrix_rank(G))
+                raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
+            links.append(maps)
+        for c in stages.expanded:
+            expansion = Expansion(layout, c, tiles)
+            changes.append(expansion)
+            tiles, diagonal = expansion.expanded()
+            information += diagonal
+            information[layout.span(c)] = 0
+    shift = untouched.astype(float)
+    for c in layout.chains:
+        shift[layout.span(c)] = 0
+    if stages.partial:
+        shift[tape.remaining] = 0
+    if damping is not None:
+        shift += damping * np.where(information > 0, information, 1.0)
+
+    done, remainder = eliminate(tape, [each.values for each in tiles], links, information, shift)
+    left = tape.remaining
+    unreduced = np.maximum(remainder.diagonal, done.unreduced[FOR_RANK, left])
+    information[left] = np.maximum(information[left], unreduced)
+    information[untouched] = 0
+    if rest is None and stages.partial:
+        rest = FixedRemainder()
+    elif rest is None and stages.sparse:
+        rest = SparseForm(layout, tape, remainder)
+    elif rest is None:
+        rest = factor_remainder(remainder, stages.backend)
+    kept = remainder if stages.partial else None
+    return DirectFactor(
+        system, tape, pivoting, done, rest, kept, changes, blocked, untouched, information
+    )

@@ -1,0 +1,109 @@
+"""An inverse corrected by a few rows: conditions, fixed integers, observations taken or added.
+
+    Q = inner + Y G Y'
+
+Y has few columns, so the selected inverse of the inner one still serves. But where rows determine a
+parameter far better than the inner one did, the two terms cancel. `solve` removes that error by
+making its result obey the rows again, and cofactors that have cancelled are taken from `solve`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.factorization.inverse import BorderFit, Inverse
+from blocknorm.factorization.tolerances import HALF_LOST
+from blocknorm.model.rows import Rows
+from blocknorm.model.system import System
+from blocknorm.model.tiles import Tiles, diagonal_tiles
+
+
+class Obeyed(NamedTuple):
+    """Rows for which J'C Q = F Y'. The first columns of Y are inner C'J. If exact, F is zero."""
+
+    C: sp.csr_array
+    J: Floats
+    F: Floats
+
+
+class LowRank(Inverse):
+    """G may be given as its diagonal."""
+
+    def __init__(
+        self,
+        system: System,
+        inner: Inverse,
+        Y: Floats,
+        G: Floats,
+        obeyed: Obeyed | None = None,
+        border_fits: Mapping[int, BorderFit] = {},
+    ) -> None:
+        self.system, self.inner, self.border_fits = system, inner, border_fits
+        self.untouched, self.direct, self.shared = inner.untouched, inner.direct, inner.shared
+        self.Y, self.YG, self.obeyed = Y, Y @ G if G.ndim == 2 else Y * G, obeyed
+        self._cancelled: np.ndarray | None = None  # a mask, once the variances are known
+
+    def solve(self, B: Floats) -> Floats:
+        shares = self.Y.T @ B
+        X = self.inner.solve(B) + self.YG @ shares
+        if self.obeyed is not None:
+            C, J, F = self.obeyed
+            X -= self.Y[:, : J.shape[1]] @ (J.T @ (C @ X) - F @ shares)
+        return X
+
+    def variances(self) -> Floats:
+        inner = self.inner.variances()
+        variances = inner + np.einsum("ij,ij->i", self.YG, self.Y)
+        self._cancelled = inner > HALF_LOST * np.maximum(variances, 0)
+        at = np.flatnonzero(self._cancelled)
+        variances[at] = self.elements(at, at)
+        return variances
+
+    def cofactor_tiles(self) -> list[Tiles]:
+        return [self._corrected(each) for each in self.inner.cofactor_tiles()]
+
+    def cofactor_blocks(self) -> list[Floats]:
+        blocks = enumerate(self.inner.cofactor_blocks())
+        return [self._corrected(diagonal_tiles(g, Q)).values for g, Q in blocks]
+
+    def sparse_part(self) -> Inverse:
+        return self.inner.sparse_part()
+
+    def row_forms(self, rows: Rows) -> Floats:
+        shape = *rows.misclosure.shape, self.Y.shape[1]
+        AY, AYG = (rows.multiply(self.system.layout, M).reshape(shape) for M in (self.Y, self.YG))
+        forms = AYG @ AY.mT if rows.root.ndim == 3 else np.einsum("mrk,mrk->mr", AYG, AY)
+        return forms + self.inner.row_forms(rows)
+
+    def bytes_held(self) -> int:
+        return self.inner.bytes_held() + 2 * self.Y.nbytes
+
+    def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
+        copies = 16 * sum(each.values.size for each in self.system.tiles) if on_tiles else 0
+        return self.inner.inverse_bytes(on_tiles=on_tiles, blocks=blocks) + copies
+
+    def _corrected(self, each: Tiles) -> Tiles:
+        layout, width = self.system.layout, self.Y.shape[1]
+        if not width or not each.values.size:
+            return each
+        Q = each.values.copy()
+        left, right = (
+            np.ascontiguousarray(M[layout.span(g)]).reshape(-1, size, width)
+            for M, g, size in ((self.YG, each.a, each.height), (self.Y, each.b, each.width))
+        )
+        step = max(1, 2**20 // (width * (each.height + each.width)))
+        for at in (slice(first, first + step) for first in range(0, len(Q), step)):
+            Q[at] += left.take(each.rows[at], 0) @ right.take(each.cols[at], 0).mT
+        if self._cancelled is None:
+            self.variances()
+        assert self._cancelled is not None
+        if self._cancelled.any():
+            i, j = each.positions(layout)
+            lost = self._cancelled[i] & self._cancelled[j]
+            Q[lost] = self.elements(i[lost], j[lost])
+        return each._replace(values=Q)
