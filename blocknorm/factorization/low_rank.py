@@ -3,8 +3,8 @@
     Q = inner + Y G Y'
 
 Y has few columns, so the selected inverse of the inner one still serves. But where rows determine a
-parameter far better than the inner one did, the two terms cancel. `solve` removes that error by
-making its result obey the rows again, and cofactors that have cancelled are taken from `solve`.
+parameter far better than the inner one did, the two terms cancel. `solve` avoids that by
+projecting onto the rows before and after, and cofactors that have cancelled are taken from it.
 """
 
 from __future__ import annotations
@@ -49,12 +49,17 @@ class LowRank(Inverse):
         self._cancelled: np.ndarray | None = None  # a mask, once the variances are known
 
     def solve(self, B: Floats) -> Floats:
-        shares = self.Y.T @ B
+        if self.obeyed is None:
+            return self.inner.solve(B) + self.YG @ (self.Y.T @ B)
+        # The part of B that the rows bear would only cancel, and its effect is known: Q C'J = Y F'.
+        C, J, F = self.obeyed
+        Y, borne = self.Y, self.Y[:, : J.shape[1]].T @ B
+        B = B - C.T @ (J @ borne)
+        shares = Y.T @ B
         X = self.inner.solve(B) + self.YG @ shares
-        if self.obeyed is not None:
-            C, J, F = self.obeyed
-            X -= self.Y[:, : J.shape[1]] @ (J.T @ (C @ X) - F @ shares)
-        return X
+        step = F.T @ borne
+        step[: J.shape[1]] -= J.T @ (C @ X) - F @ shares
+        return X + Y @ step
 
     def variances(self) -> Floats:
         inner = self.inner.variances()

@@ -31,8 +31,9 @@ from blocknorm.model.system import System
 class PassedRows(NamedTuple):
     """What a border adds to the reduced equations: matrices [A l] of rows with unit weight."""
 
+    alone: Floats  # those that hold whatever the others do, and so may stay out of N
     added: Floats
-    released: Floats  # the pins, which are to be subtracted
+    released: Floats  # the pins, to be subtracted; only with all of `added` is N then definite
     exact: Floats
 
 
@@ -56,7 +57,7 @@ class PartialFactor:
     def passed_rows(self) -> PassedRows:
         bordered = self.bordered
         if bordered is None:
-            return PassedRows(*np.zeros((3, 0, len(self.direct.shared) + 1)))
+            return PassedRows(*np.zeros((4, 0, len(self.direct.shared) + 1)))
         A, l = self.direct.reduce(bordered.W.toarray()).T, bordered.values - bordered.W.T @ self.x
 
         def combined(J: Floats) -> Floats:
@@ -64,8 +65,10 @@ class PartialFactor:
             C[np.abs(C) < NOISE * (np.abs(J.T) @ np.abs(A))] = 0
             return np.column_stack([C, J.T @ l])
 
-        J, signs = bordered.J, bordered.signs
-        return PassedRows(*map(combined, (J[:, signs < 0], J[:, signs > 0], bordered.passed)))
+        rows, taken = combined(bordered.J), bordered.signs < 0
+        alone = len(rows) if taken.all() else bordered.unmoved
+        added, released = rows[alone:][taken[alone:]], rows[~taken]
+        return PassedRows(rows[:alone], added, released, combined(bordered.passed))
 
     def reduce(self, B: Floats) -> Floats:
         """Other right-hand sides of what remains, for the whole of its matrix."""

@@ -76,10 +76,10 @@ def refuse_defect(
     if found.Y.shape[1] < FEW and C is None:
         raise NullSpace.of(layout, root, T @ (found.Y / found.root)).error(refinable=exact)
 
-    pins = _vanishing_pivots(found, fixed)
-    while True:  # iteration finds any that the pivots have missed
-        found = weak_directions(system, np.append(fixed, pins), limit, MOST, found)
-        more = np.setdiff1d(largest_columns(found.Y.T), pins)
+    pins, defect = _vanishing_pivots(found, fixed)
+    while True:  # iteration finds those that no pivot stands for
+        found = weak_directions(system, np.append(fixed, pins), limit, defect - len(pins), found)
+        more = np.setdiff1d(largest_columns(found.Y.T), pins)[: defect - len(pins)]
         if not len(more):
             break
         pins = np.union1d(pins, more)
@@ -106,6 +106,8 @@ def weak_directions(
     unknowns = layout.unknowns()
     tied[unknowns], tied[fixed] = untouched[unknowns], metric[fixed]
 
+    if not most:
+        return Directions(np.empty((layout.length, 0)), root, factor, damping)
     most, width = min(len(unknowns), most), min(len(unknowns), FEW)
     while True:
         Y = np.random.default_rng(0).standard_normal((width, layout.length)).T
@@ -146,14 +148,21 @@ def _with_damping(
     return run_tape(system, tape, pivoting, damping=shares)
 
 
-def _vanishing_pivots(found: Directions, fixed: Ints) -> Ints:
-    """The variables whose pivot grows nearly as the damping does."""
+def _vanishing_pivots(found: Directions, fixed: Ints) -> tuple[Ints, int]:
+    """The variables whose pivot grows as the damping does, and the defect.
+
+    With 16 times the damping, the determinant gains a factor of 16 for each defect. That is mostly
+    in one pivot, but where a null vector is tiny on its last variables, several share it.
+    """
     factor, layout = found.factor, found.factor.system.layout
     other = _with_damping(factor.system, factor.tape, factor.pivoting, fixed, 16 * found.damping)
-    vanishing = other.pivots() > 8 * factor.pivots()
+    shares = np.nan_to_num(np.log2(other.pivots() / factor.pivots()) / 4)
+    shares[shares > 0.95] = 1.0
+    defect = max(round(float(shares.sum())), found.Y.shape[1])
     if factor.pivoting is Pivoting.ORTHOGONAL:  # its states are not the stored ones
-        vanishing[layout.positions(layout.chains)] = False
-    return np.flatnonzero(vanishing)
+        shares[layout.positions(layout.chains)] = 0
+    pins = np.argsort(-shares, kind="stable")[:defect]
+    return np.sort(pins[shares[pins] > 0.25]), defect
 
 
 def _unseen(found: Directions, moves: sp.csc_array, C: sp.csr_array) -> sp.csc_array:

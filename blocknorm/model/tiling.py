@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -44,6 +44,24 @@ def cut_sparse(layout: Layout, N: sp.coo_array) -> list[Tiles]:
         values[tile, r[k], c[k]] = N.data[k]
         tiles.append(Tiles(g, h, *np.divmod(pairs, layout.counts[h]), values))
     return tiles
+
+
+def cut_with_mirror(layout: Layout, V: sp.csr_array) -> Iterator[Tiles]:
+    """The tiles of V + V', block by block. An imaginary part in V only marks its pattern."""
+    group = np.repeat(np.arange(len(layout.groups)), np.diff(layout.offsets))
+    for a in np.flatnonzero(np.diff(V.indptr[layout.offsets])).tolist():
+        strip = V[layout.span(a)]
+        for b in np.flatnonzero(np.bincount(group[strip.indices])).tolist():
+            part = strip[:, layout.span(b)]
+            if a == b:
+                part = part + part.T
+            part = sp.csr_array((part.data.real.copy(), part.indices, part.indptr), part.shape)
+            if layout.sizes[a] * layout.sizes[b] > 1:
+                part = part.tobsr((layout.sizes[a], layout.sizes[b]))
+            rows = np.repeat(np.arange(layout.counts[a]), np.diff(part.indptr))
+            cols, values = part.indices, part.data.reshape(-1, layout.sizes[a], layout.sizes[b])
+            kept = np.flatnonzero(rows >= cols) if a == b else slice(None)
+            yield Tiles(a, b, rows[kept], cols[kept].astype(np.int64), values[kept])
 
 
 def split(layout: Layout, tiles: Tiles, groups: Container[int]) -> Tiles:

@@ -96,7 +96,7 @@ def solve(
         If the equations have full rank, but the plan loses every digit.
     ConvergenceError
         If a backend of your own leaves a large residual.
-    LibraryError
+    BlocknormError
         If the answer fails its check against the equations, which is a fault of ours.
     MemoryLimitError
         If the plan is predicted to need more memory than is free or allowed, which is known
@@ -204,7 +204,7 @@ class Schedule:
             If the equations have a rank defect.
         PrecisionError
             If the equations have full rank, but the plan loses every digit.
-        LibraryError
+        BlocknormError
             If the answer fails its check against the equations, which is a fault of ours.
         MemoryLimitError
             If the plan is predicted to need more memory than is free or allowed, which is known

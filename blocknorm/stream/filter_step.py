@@ -109,18 +109,17 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
 
 def _absorb(passed: PassedRows, N: Floats, rhs: Floats, diagonal: Floats) -> Floats | None:
     """Add the rows of a border to N, rhs and the diagonal. Return those that are still tight."""
-    added, released = passed.added, passed.released
-    tight = np.zeros(len(added), bool)
-    if len(added) and not len(released):  # without all rows, N less the pins might be indefinite
-        lengths = np.linalg.norm(added[:, :-1], axis=0)
+    alone, tight = passed.alone, np.zeros(len(passed.alone), bool)
+    if alone[:, :-1].size:
+        lengths = np.linalg.norm(alone[:, :-1], axis=0)
         root = np.where(diagonal > 0, np.sqrt(diagonal), lengths / TIGHT + (lengths == 0))
-        turn, sizes, _ = np.linalg.svd(added[:, :-1] / root)
-        added, tight[: len(sizes)] = turn.T @ added, sizes**2 > TIGHT
-    for rows, sign in (added[~tight], 1), (released, -1):
+        turn, sizes, _ = np.linalg.svd(alone[:, :-1] / root)
+        alone, tight[: len(sizes)] = turn.T @ alone, sizes**2 > TIGHT
+    for rows, sign in (alone[~tight], 1), (passed.added, 1), (passed.released, -1):
         N += sign * rows[:, :-1].T @ rows[:, :-1]
         rhs += sign * rows[:, :-1].T @ rows[:, -1]
         diagonal += np.sum(rows[:, :-1] ** 2, axis=0)
-    return added[tight] if tight.any() else None
+    return alone[tight] if tight.any() else None
 
 
 def _forget_noise(

@@ -28,6 +28,7 @@ from blocknorm.solution.backward_error import backward_error
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.reliability import Batch, batch_results
 from blocknorm.solution.solution import Solution
+from blocknorm.stream.filter_state import TIGHT_ROWS
 from blocknorm.stream.filter_step import Segment
 from blocknorm.stream.history import History
 from blocknorm.stream.window import Window, joined, picked
@@ -37,11 +38,21 @@ class _Cofactors(Factor):
     """Stands in for the factor of the filter state after a segment."""
 
     def __init__(self, inverse: Inverse, at: Ints) -> None:
-        Q = inverse.elements(*np.broadcast_arrays(at[:, None], at))
+        Q, system = inverse.elements(*np.broadcast_arrays(at[:, None], at)), inverse.system
         self.size, self._Q = len(at), Q / 2 + Q.T / 2
+        # Along tight rows A the elements of Q would cancel, so Q A' is kept too.
+        tight = [each.rows for each in system.contributions if each.name == TIGHT_ROWS]
+        self._A = self._QA = np.zeros((len(at), 0))
+        if tight and tight[0] is not None:
+            A = tight[0].matrix(system.layout).T.toarray()
+            self._A, self._QA = A[at], inverse.solve(A)[at]
 
     def solve(self, B: Floats) -> Floats:
-        return self._Q @ B
+        if not self._A.size:
+            return self._Q @ B
+        A, back = self._A, np.linalg.pinv(self._A)
+        X = self._Q @ (B - A @ (back @ B)) + self._QA @ (back @ B)
+        return X + back.T @ (self._QA.T @ B - A.T @ X)
 
 
 class _Piece(NamedTuple):

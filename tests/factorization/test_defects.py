@@ -1,12 +1,14 @@
 """Rank defects, untouched parameters, and statistics that cannot be known."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import blocknorm as bn
 from blocknorm.orbit import simulate
-from tests.problems import backends
+from tests.problems import backends, lattice
 
 
 class PseudoInverse:
@@ -162,3 +164,68 @@ def test_sigma0_survives_large_misclosures():
     neq = bn.NormalEquations(x)
     neq.observe(2.0**24 + noise, x.at(0))
     assert bn.solve(neq).sigma0 == pytest.approx(1 / 1024)
+
+
+def epochs_without_a_datum(epochs, free):
+    """Two clocks an epoch, and an offset that joins all epochs."""
+    clock = bn.Clock(labels=["A", "B"] * epochs, times=np.repeat(30.0 * np.arange(epochs), 2))
+    offset, rng = bn.Group("offset"), np.random.default_rng(0)
+    neq, first = bn.NormalEquations(clock, offset), np.repeat(2 * np.arange(epochs), 2)
+    terms = clock.at(first), clock.at(first + 1, -1), offset.at(0, rng.normal(size=len(first)))
+    neq.observe(rng.normal(size=len(first)), *terms)
+    neq.observe(np.zeros(epochs - len(free)), clock.at(2 * np.delete(np.arange(epochs), free)))
+    return neq
+
+
+@pytest.mark.parametrize("defect", [1, 8, 33, 900])
+def test_any_number_of_defects_is_named_apart_and_by_time(defect):
+    with pytest.raises(
+        bn.SingularError, match=r"1. clock\[A at 1230 s\], clock\[B at 1230"
+    ) as info:
+        bn.solve(epochs_without_a_datum(1000, 41 + np.arange(defect)), memory_limit=5e6)
+    error = pickle.loads(pickle.dumps(info.value))
+    assert (error.defect, error.groups) == (defect, ("clock",))
+    for k, each in enumerate(error.combinations):
+        assert np.flatnonzero(each["clock"]).tolist() == [82 + 2 * k, 83 + 2 * k]
+
+
+def test_many_defects_beside_a_condition():
+    neq = epochs_without_a_datum(1000, np.arange(700))
+    row = np.random.default_rng(1).normal(size=(1, 2000))
+    with pytest.raises(bn.SingularError, match="defect of 699,") as info:
+        bn.solve(bn.constrain_linear(neq, [0], neq.groups[0].design(row), sigma=0))
+    for each in info.value.combinations[::100]:
+        assert abs(row @ each["clock"]) < 1e-8
+        assert np.allclose(each["clock"][::2], each["clock"][1::2])
+
+
+def test_the_defect_of_a_floppy_truss():
+    """Its null vectors fade exponentially, so no single pivot stands for some of them."""
+    n, rng = 60, np.random.default_rng(0)
+    (i, j), point = lattice(n, n), bn.Group("point", count=n * n, size=2)
+    xy = np.indices((n, n)).reshape(2, -1).T + rng.normal(0, 0.1, (n * n, 2))
+    neq, along = bn.NormalEquations(point), xy[i] - xy[j]
+    neq.observe(np.ones(len(i)), point.at(i, along), point.at(j, -along))
+    with pytest.raises(bn.SingularError, match=f"defect of {2 * n},") as info:
+        bn.solve(neq)
+    for each in info.value.combinations[::10]:
+        assert np.abs(np.sum(along * (each["point"][i] - each["point"][j]), axis=1)).max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        (None, "A, block 2"),
+        (
+            np.array(["2020-01-01", "2020-01-01", "2020-01-02T06:30"], "M8[s]"),
+            "A at 2020-01-02T06:30",
+        ),
+    ],
+)
+def test_blocks_with_one_label_are_told_apart(times, words):
+    clock = bn.Clock(labels=["A", "B", "A"], times=times)
+    neq = bn.NormalEquations(clock)
+    neq.observe([0.0], clock.at([0]))
+    neq.observe([0.0], clock.at([1]), clock.at([2]))
+    with pytest.raises(bn.SingularError, match=rf"clock\[B\], clock\[{words}\]"):
+        bn.solve(neq)

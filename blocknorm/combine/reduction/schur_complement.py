@@ -35,7 +35,7 @@ def reduced_parts(
         return [schur]
     border, passed = partial.bordered.border, partial.passed_rows()
     offset, count = border.functions.offset, border.system.count
-    handed = border.repeated + len(passed.added) + len(passed.exact)
+    handed = border.repeated + len(passed.alone) + len(passed.added) + len(passed.exact)
     schur = replace(
         schur,
         lpl=None if schur.lpl is None else schur.lpl + float(offset @ offset),
@@ -45,11 +45,17 @@ def reduced_parts(
     def rows(M: Floats, *, exact: bool = False) -> Rows:
         return rows_over(new, M[:, :-1], M[:, -1], exact=exact)
 
-    added, facts, parts = rows(passed.added), OBSERVED._replace(role=schur.facts.role), []
+    facts, parts = OBSERVED._replace(role=schur.facts.role), []
+    if len(passed.alone):
+        alone = assemble(new, with_dense_apart(rows(passed.alone)), None, facts)
+        if passed.alone[:, :-1].any():
+            parts.append(alone)
+        else:  # they bring only their squares and their count
+            schur = summed(new, [schur, alone])
     if len(passed.exact):
         parts.append(assemble(new, rows(passed.exact, exact=True), None, CONSTRAINED))
-    if not len(passed.released) and added.columns:
-        return [schur, assemble(new, with_dense_apart(added), None, facts), *parts]
+    if not len(passed.released):
+        return [schur, *parts]
     pins = assemble(new, rows(passed.released), None, facts)
     released = replace(
         pins,
@@ -59,7 +65,7 @@ def reduced_parts(
         count=0,
         facts=pins.facts._replace(cancelled=2 * (pins.lpl or 0.0)),
     )
-    total = summed(new, [schur, assemble(new, added, None, facts), released])
+    total = summed(new, [schur, assemble(new, rows(passed.added), None, facts), released])
     return [replace(total, lpl=None if total.lpl is None else max(total.lpl, 0.0)), *parts]
 
 

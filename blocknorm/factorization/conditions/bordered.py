@@ -59,6 +59,7 @@ class Bordered:
     J: Floats
     Y: Floats
     signs: Floats
+    unmoved: int
     passed: Floats
     y: Floats
     multipliers: Floats
@@ -173,18 +174,28 @@ class Bordered:
             last = size / 2
 
     def _bring_in(self, Z: Floats) -> None:
-        """J J' = inv(S + C Z). On a partial tape that matrix may have a null space."""
+        """J J' = inv(S + C Z), where S = root root'.
+
+        Combinations of rows that no eliminated variable moves are set apart first. Their part of
+        C Z is rounding, beside which the variance of a tight row would keep few digits. They are
+        the first `unmoved` columns of J, and so stay free of the others and of the pins.
+        """
         (C, _, root, *_), partial = self.functions, self.inner.tape.stages.partial
-        M = C @ Z + root @ root.T
-        scale = np.where(M.diagonal() > 0, M.diagonal(), 1.0)[:, None] ** -0.5
-        values, vectors = np.linalg.eigh(scale * M * scale.T)
-        free = values > (CANCELLED if partial else 0)
-        if not (free.all() or partial):
+        CZ = C @ Z
+        variances = CZ.diagonal() + np.sum(root**2, axis=1)
+        moving, still = _whitening(CZ, variances, CANCELLED if partial else 0)
+        noise = still.T @ root
+        weighted, passed = _whitening(noise @ noise.T, np.sum(noise**2, axis=1), CANCELLED)
+        if passed.size and not partial:
             raise PrecisionError("the conditions nearly repeat each other, so every digit is lost")
-        self.growth = 1 / values[free].min(initial=1)
-        J, passed = scale * vectors[:, free] / np.sqrt(values[free]), scale * vectors[:, ~free]
-        self.Y, self.signs = (J.T @ Z.T).T, -np.ones(J.shape[1])
-        self.J, self.passed = (np.pad(M, [(0, self._E.shape[1]), (0, 0)]) for M in (J, passed))
+        J, k = np.hstack([still @ weighted, moving]), weighted.shape[1]
+        M = np.diag(1.0 * (np.arange(J.shape[1]) >= k)) + (J.T @ root) @ (root.T @ J)
+        turn = np.linalg.inv(np.linalg.cholesky(M)).T if root.size else M
+        J, self.signs, self.unmoved = J @ turn, -np.ones(len(M)), k
+        self.Y = ((moving @ turn[k:]).T @ Z.T).T
+        self.growth = float(np.max(variances @ (J[:, k:] if partial else J) ** 2, initial=1))
+        pins = [(0, self._E.shape[1]), (0, 0)]
+        self.J, self.passed = np.pad(J, pins), np.pad(still @ passed, pins)
 
     def _release(self, Z: Floats) -> None:
         """With Z = Q E for the pinned Q, and P = I - E'Z, releasing adds Z inv(P) Z'."""
@@ -271,6 +282,22 @@ class Bordered:
         for rows in self._rows:
             rows.add_transposed(layout, rows.multiply(layout, T @ Y), product)
         return T.T @ product
+
+
+def _whitening(M: Floats, diagonal: Floats, limit: float) -> tuple[Floats, Floats]:
+    """J with J'M J = I, and the null space of M, as far as it is below `limit` of the diagonal.
+
+    J is triangular but for its order. A rotation would mix tight rows into those that are not.
+    """
+    scale = np.where(diagonal > 0, diagonal, 1.0)[:, None] ** -0.5
+    scaled, basis, rank = scale * M * scale.T, np.eye(len(M)), 0
+    if scaled.diagonal().max(initial=0) > limit:
+        R, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled, limit)
+        basis[:rank, :rank] = scipy.linalg.lapack.dtrtri(np.triu(R[:rank, :rank]))[0]
+        basis[:rank, rank:] = -basis[:rank, :rank] @ R[:rank, rank:]
+        basis[:, rank:] *= np.abs(basis[:, rank:]) > CANCELLED
+        basis = basis[order.argsort()]
+    return scale * basis[:, :rank], scale * basis[:, rank:]
 
 
 def _orthonormalizing(Z: Floats) -> Floats:

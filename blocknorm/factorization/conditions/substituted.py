@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from blocknorm.analysis.tape import ranges
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.factorization.conditions.substitution import Substitution
+from blocknorm.factorization.information import probe_noise
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.model.arithmetic import shifted, spread, with_vectors
@@ -18,7 +19,7 @@ from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import layout_with
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, diagonal_tiles, to_sparse
-from blocknorm.model.tiling import cut_sparse, split
+from blocknorm.model.tiling import cut_with_mirror
 
 
 def substituted(system: System, substitution: Substitution) -> System:
@@ -34,9 +35,12 @@ def substituted(system: System, substitution: Substitution) -> System:
         if tied[layout.span(g)].any()
     ]
     N = to_sparse(layout, [_touching(layout, each, tied) for each in whole.tiles + blocks])
-    at = tied[N.row] | tied[N.col]
-    N = _congruent(sp.csr_array((N.data[at], (N.row[at], N.col[at])), shape=N.shape), T)
-    tiles = tuple(split(layout, t, range(len(layout.groups))) for t in cut_sparse(layout, N))
+    # The rows and columns of tied variables are U + U'. SciPy drops the zeros of a product, but a
+    # pattern must not depend on values, so a random imaginary part keeps them.
+    at = np.flatnonzero(tied[N.row])
+    values = N.data[at] * np.where(tied[N.col[at]], 0.5, 1.0) + 1j * (1 + probe_noise(len(at)))
+    U = sp.csr_array((values, (N.row[at], N.col[at])), shape=N.shape)
+    tiles = tuple(cut_with_mirror(layout, T.T.tocsr() @ (U @ T)))
     moved = with_vectors(
         Contribution(None, tiles, T.indices[:0], T.data[:0], T.data[:0], 0.0, 0),
         T.T @ (whole.rhs * tied),
@@ -109,13 +113,6 @@ class Substituted(Inverse):
 def _tied(substitution: Substitution) -> np.ndarray:
     """The dependent variables that are not simply fixed."""
     return substitution.dependent & (np.diff(substitution.T.indptr) > 0)
-
-
-def _congruent(N: sp.csr_array, T: sp.csr_array) -> sp.coo_array:
-    """T'N T. SciPy drops the zeros of a product, so its pattern goes along as an imaginary part."""
-    N1, T1 = (sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape) for A in (N, T))
-    both = sp.coo_array(T.T.tocsr() @ (N @ T) + 1j * (T1.T.tocsr() @ (N1 @ T1)))
-    return sp.coo_array((both.data.real, both.coords), shape=N.shape)
 
 
 def _with_gains(layout: Layout, substitution: Substitution) -> Layout:
