@@ -1,369 +1,522 @@
 """Random sequences of operations and files, against one dense adjustment of all the rows.
 
-A regular problem must give the dense answer, and a singular one must be refused. A warning or
-another error passes only after a file has been robbed of its comments.
+After each step the equations are solved in a random way. A regular problem must give the dense
+answer, and a singular one must be refused. A warning passes only where tight rows have cost digits,
+or after a file has been robbed of its comments; in that case another error passes too.
+
+A sequence follows from its seed alone, which is in the name of its test. BLOCKNORM_SEED is the
+first seed and BLOCKNORM_SEQUENCES their number, so they repeat a failure or make a longer run.
 """
 
 import itertools
 import os
 import pickle
 import re
-import shutil
-import tempfile
+import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
-import scipy.linalg
-from hypothesis import HealthCheck, Phase, assume, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+import pytest
+import scipy.sparse.linalg
+from threadpoolctl import threadpool_limits
 
 import blocknorm as bn
+from tests.campaigns import (
+    CYCLE,
+    METRES,
+    Arc,
+    World,
+    combined,
+    keys_of,
+    metres_of,
+    shared_functions,
+)
+from tests.dense import Dense, by_name, conditions, remove, snoop
+from tests.expected import Expected
+from tests.problems import HAS_CHOLMOD, random_plan
 
-SEEDS = st.integers(0, 2**16)
-PLANS = ["eliminate clock", "rapid", "eliminate ambiguity clock", "sweep pulse carry clock", ""]
-EPOCHS, METRES = 4, {"m": 1.0, "mm": 1e-3}
+FIRST_SEED = int(os.environ.get("BLOCKNORM_SEED", 0))
+SEQUENCES = int(os.environ.get("BLOCKNORM_SEQUENCES", 40))
+STEPS, MOST_ARCS = 14, 4
+TOLERANCE = 2e-3  # of a standard deviation; text files and cancellation in l'Pl cost digits
+TIGHT = 1e-5  # no standard deviation of an observation is as small, however it is weighted
+
+BACKENDS = ["auto", "dense", "superlu", *["cholmod"] * HAS_CHOLMOD]
+PRESETS = ["auto", "rapid", "literal", "conventional", "superlu", "superlu_sparse"]
+PRESETS += ["cholmod", "cholmod_sparse"] * HAS_CHOLMOD
+REDUCTIONS = ["eliminate clock", "eliminate ambiguity clock", ""]
+SWEEPS = ["rapid", "literal", "sweep pulse carry clock", "sweep clock pulse carry ambiguity"]
+STREAM_STEPS = ["eliminate clock; sweep pulse carry ambiguity", "sweep clock pulse carry ambiguity"]
 
 
-@dataclass
-class Row:
-    """The sum of the terms is the value. Parameters are whole values in metres, not corrections."""
+def is_tight(batch):
+    return 0 < batch.roots.max(initial=0) < TIGHT
 
-    terms: dict
-    value: float
-    weight: float
+
+class PivotedLU:
+    """A user's backend. A plain inverse would not do, since it leaves large residuals."""
+
+    def factor(self, N):
+        return scipy.sparse.linalg.splu(N)
 
 
 @dataclass
 class Reduced:
     reduction: bn.Reduction
-    arcs: list  # those whose own groups its recovery gives under their first names
+    own: dict
+    named: dict  # the batches whose residuals its recovery gives
     earlier: list
+    hidden: dict = field(default_factory=dict)  # new keys of shared parameters that it eliminated
     may_refuse: bool = False  # since parameters of it were fixed or transformed
 
 
 @dataclass
 class Item:
     neq: bn.NormalEquations
-    rows: list
-    arcs: list = field(default_factory=list)
+    batches: list
+    own: dict  # the rows that give those local groups which still have their first names
     reductions: list = field(default_factory=list)
     robbed: bool = False
 
+    def named(self):
+        """Without the names that the library gives, which rows that are lost here may share."""
+        return by_name(batch for batch in self.batches if batch.name not in ("fixed", "integers"))
 
-def state(arc, k):
-    """The terms of the arc's state k: its transition is 0.9, and its gain 1."""
-    return {(arc, "start"): 0.9**k} | {(arc, "pulse", j): 0.9 ** (k - 1 - j) for j in range(k)}
+    def lose_rows(self):
+        for batch in self.batches:
+            batch.kept = batch.constraint = False
 
+    def rename(self, name):
+        for batch in self.batches:
+            if not batch.constraint:
+                batch.name = name
 
-def make_arc(number, seed, streamed):
-    """Without a tie, a common shift of the heights goes into the clocks."""
-    rng = np.random.default_rng([number, seed])
-    labels, unit = list(rng.permutation(list("ABCD"))[: rng.integers(2, 5)]), rng.choice([*METRES])
-    height0, field0 = 100 + rng.normal(size=len(labels)), rng.normal(size=2)
-    start0, pulse0 = 10 * rng.normal(), rng.normal(size=EPOCHS - 1)
-    height = bn.Group("height", labels=labels, apriori=height0 / METRES[unit], units=unit)
-    shared = bn.Group("field", count=2, apriori=field0)
-    clock, ambiguity = bn.Clock(count=EPOCHS), bn.Ambiguity(count=len(labels))
-    pulse = bn.Pulses(count=EPOCHS - 1, size=1, apriori=pulse0)
-    start = bn.InitialState(size=1, apriori=start0)
-    walk = bn.Chain("walk", start=start, inputs=pulse, gain=1.0, transition=0.9)
-    apriori = {("height", label): value for label, value in zip(labels, height0, strict=True)}
-    apriori |= {("field", str(k)): value for k, value in enumerate(field0)}
-    apriori |= {(number, "pulse", k): value for k, value in enumerate(pulse0)}
-    apriori[number, "start"] = start0
+    def reweight(self, factor):
+        for batch in self.batches:
+            batch.reweight(factor)
 
-    if streamed:
-        stream = bn.Stream("eliminate clock ambiguity; sweep pulse; solve")
-        target = stream.chunk(height, shared, clock, ambiguity, walk)
-    else:
-        target = bn.NormalEquations(height, shared, clock, ambiguity, walk)
-    rows = []
+    def substitute(self, key, terms, offset=0.0):
+        for batch in self.batches:
+            batch.substitute(key, terms, offset)
 
-    def at(group, *arguments):
-        return target.at(group, *arguments) if streamed else group.at(*arguments)
+    def upset_reductions(self):
+        for each in self.reductions:
+            each.may_refuse = True
 
-    def note(terms, misclosure, sigma):
-        computed = sum(partial * apriori.get(key, 0.0) for key, partial in terms.items())
-        rows.append(Row(terms, computed + misclosure, sigma**-2))
+    def has_exact_rows(self):
+        return any(batch.rows and not batch.roots.any() for batch in self.batches)
 
-    site, epoch = np.indices((2, len(labels), EPOCHS))[1:].reshape(2, -1)
-    for phase, sigma in (False, 1.0), (True, rng.choice([0.1, 1e-3])):
-        A, b, l = (rng.normal(size=(len(site), k)) for k in (2, 1, 1))
-        l, b = sigma * l[:, 0], b[:, 0]
-        terms = [at(height, site, METRES[unit]), at(clock, epoch), at(walk, epoch, b)]
-        terms += [shared.design(A), *[at(ambiguity, site)] * phase]
-        target.observe(l, *terms, sigma=sigma, keep=bool(seed % 2))
-        for i, k in enumerate(epoch):
-            terms = {key: b[i] * partial for key, partial in state(number, k).items()}
-            terms |= {("height", labels[site[i]]): 1.0, (number, "clock", k): 1.0}
-            terms |= {("field", "0"): A[i, 0], ("field", "1"): A[i, 1]}
-            note(terms | ({(number, "ambiguity", site[i]): 1.0} if phase else {}), l[i], sigma)
-    target.constrain(pulse, sigma=0.5)
-    for k in range(EPOCHS - 1):
-        note({(number, "pulse", k): 1.0}, 0.0, 0.5)
-    if rng.random() < 0.6:
-        target.constrain(height, sigma=2 / METRES[unit])
-        for label in labels:
-            note({("height", label): 1.0}, 0.0, 2.0)
-    if not streamed:
-        return Item(target, rows, [number])
-    stream.append(target)
-    try:
-        return Item(stream.solution().equations, rows)
-    except bn.SingularError:
-        assert Dense(rows).singular
-        return make_arc(number, seed, False)
+    def has_tight_rows(self):
+        return any(is_tight(batch) for batch in self.batches)
 
 
-class Dense:
-    def __init__(self, rows):
-        self.keys = [*dict.fromkeys(key for row in rows for key in row.terms)]
-        exact = np.isinf(root := np.sqrt([row.weight for row in rows]))
-        A, y = (
-            np.array([self.vector(row.terms) for row in rows]),
-            np.array([row.value for row in rows]),
-        )
-        # The conditions leave x = x0 + Z z.
-        x0, Z = np.linalg.pinv(A[exact]) @ y[exact], scipy.linalg.null_space(A[exact])
-        self.contradictory = not np.allclose(A[exact] @ x0, y[exact])
-        A, y = root[~exact, None] * A[~exact] @ Z, (root * (y - A @ x0 + exact))[~exact]
-        norms = np.linalg.norm(A, axis=0)
-        U, s, Vt = np.linalg.svd(A / norms, full_matrices=False)
-        self.singular = s[-1] < 1e-11
-        self.root = Z @ (Vt.T / np.maximum(s, 1e-300) / norms[:, None])  # of the cofactors
-        if not self.singular:
-            self.x, self.dof = x0 + self.root @ (U.T @ y), len(y) - len(s)
-            self.sigma0 = np.linalg.norm(U @ (U.T @ y) - y) / np.sqrt(self.dof)
+class Sequence:
+    """Each of its `RULES` changes the last item, or checks something about it."""
 
-    def vector(self, terms):
-        return np.array([terms.get(key, 0.0) for key in self.keys])
+    def __init__(self, seed, folder):
+        self.rng, self.folder, self.numbers = np.random.default_rng(seed), folder, itertools.count()
+        self.world = World(self.rng, size=self.choose(1, 2, 3), dated=self.chance(0.7))
+        self.items, self.arcs = [], 0
 
-    def check(self, solution, group, functions, metres=1.0):
-        F = np.array([self.vector(terms) for terms in functions])
-        std = self.sigma0 * np.linalg.norm(F @ self.root, axis=1)
-        np.testing.assert_allclose(solution.std(group) * metres, std, rtol=3e-3, atol=1e-6)
-        assert (abs(solution.estimate(group) * metres - F @ self.x) < 1e-3 * std + 1e-7).all()
+    def run(self):
+        rules, weights = list(RULES), np.array(list(RULES.values()))
+        self.add_an_arc()
+        for _ in range(STEPS):
+            self.attempt(Sequence.check_solve)
+            if self.chance(0.3):
+                self.items.append(self.items.pop(self.rng.integers(len(self.items))))
+            rule = self.rng.choice(rules, p=weights / weights.sum())
+            print(rule.__name__)  # the steps are shown if they fail
+            self.attempt(rule)
+        self.attempt(Sequence.check_solve)
 
-    def check_shared(self, solution):
-        assert solution.dof == self.dof
-        np.testing.assert_allclose(solution.sigma0, self.sigma0, rtol=2e-3)
-        for group in solution.groups:
-            if not group.local:
-                functions = [{key: 1.0} for key in keys_of(group)]
-                self.check(solution, group.name, functions, metres_of(group))
+    def attempt(self, rule):
+        """A rule changes an item only after the library has, so a warning leaves it whole."""
+        try:
+            rule(self)
+        except bn.BlocknormWarning as warning:
+            tight = any(item.has_tight_rows() for item in self.items)
+            if not (tight and re.search("digits", str(warning))):
+                raise
 
-    def check_arc(self, solution, arc):
-        self.check(solution, "clock", [{(arc, "clock", k): 1.0} for k in range(EPOCHS)])
-        self.check(solution, "walk", [state(arc, k) for k in range(EPOCHS)])
-
-
-def keys_of(group):
-    return [(group.name, label) for label in group.labels or map(str, range(group.count))]
-
-
-def metres_of(group):
-    return METRES[group.units[0]] if group.units else 1.0
-
-
-def substitute(item, key, terms, offset=0.0):
-    """In the rows, put `terms + offset` for a parameter."""
-    for row in item.rows:
-        if (partial := row.terms.pop(key, None)) is not None:
-            row.terms |= {new: partial * factor for new, factor in terms.items()}
-            row.value -= partial * offset
-
-
-class Operations(RuleBasedStateMachine):
-    def __init__(self):
-        super().__init__()
-        self.items, self.numbers = [], itertools.count()
-        self.folder = Path(tempfile.mkdtemp())
-
-    def teardown(self):
-        shutil.rmtree(self.folder)
-
-    def pick(self, seed):
-        self.items.append(self.items.pop(seed % len(self.items)))
+    @property
+    def item(self):
         return self.items[-1]
 
-    def block(self, item, seed, least=2):
-        """A block of a shared group that has enough of them."""
-        groups = [g for g in item.neq.groups if not g.local and g.count >= least]
-        if not groups:
-            return None, None
-        group = groups[seed % len(groups)]
-        return group, seed // 2 % group.count
+    def chance(self, probability):
+        return bool(self.rng.random() < probability)
 
-    @initialize(seed=SEEDS)
-    def begin(self, seed):
-        self.items = [make_arc(next(self.numbers), seed, streamed=k == 0) for k in range(4)]
+    def choose(self, *options):
+        chosen = options[self.rng.integers(len(options))]
+        print(f"  {chosen!r:.100}")
+        return chosen
 
-    @rule(seed=SEEDS, plan=st.sampled_from(PLANS))
-    def reduce(self, seed, plan):
-        item = self.pick(seed)
-        if item.arcs or "sweep" not in plan.replace("rapid", "sweep"):
-            self.reduce_by(item, plan)
+    def shared_group(self, least=1):
+        groups = [g for g in self.item.neq.groups if not g.local and g.count >= least]
+        return self.choose(*groups) if groups else None
 
-    @rule(seed=SEEDS)
-    def reduce_a_shared_block(self, seed):
-        group, k = self.block(item := self.pick(seed), seed // 4)
-        if group:
-            key = keys_of(group)[k]
-            self.reduce_by(item, bn.Selection(group, labels=key[1]))
-            substitute(item, key, {next(self.numbers): 1.0})
+    def plan(self):
+        if self.chance(0.5):
+            return self.choose(*PRESETS)
+        groups = self.item.neq.groups
+        chains = [group for group in groups if isinstance(group, bn.Chain)]
+        # The word `clock` would stand for `clock_1` too, so these two are left to the solve.
+        names = {group.name for group in groups}
+        unclear = {g.kind for g in groups if g.kind in names - {g.name}}
+        unknowns = [g for g in groups if g not in chains and g.kind not in unclear]
+        steps = random_plan(self.rng, SimpleNamespace(chains=chains, unknowns=unknowns)).steps
+        return self.choose(bn.Plan(*steps[:-1], bn.Solve(self.choose(*BACKENDS, PivotedLU()))))
 
-    def reduce_by(self, item, plan):
-        assume(not Dense(item.rows).contradictory)
-        reduction = bn.reduce(item.neq, plan)
-        item.reductions = [Reduced(reduction, item.arcs, item.reductions)]
-        item.neq, item.arcs = reduction.equations, []
+    # Judging
 
-    @precondition(lambda self: len(self.items) > 1)
-    @rule(seed=SEEDS, weights=st.tuples(*[st.sampled_from([1, 0.25, 9])] * 2), summed=st.booleans())
-    def stack(self, seed, weights, summed):
-        self.pick(seed)
-        b, a = self.items.pop(), self.items.pop(seed // 4 % len(self.items))
-        for item, weight in zip((a, b), weights, strict=True):
-            for row in item.rows:
-                row.weight *= weight
-        neq = bn.stack([a.neq, b.neq], weights=weights, names=["both"] * 2 if summed else None)
-        reductions, robbed = a.reductions + b.reductions, a.robbed or b.robbed
-        self.items.append(Item(neq, a.rows + b.rows, [], reductions, robbed))
-
-    @rule(seed=SEEDS, weight=st.sampled_from([0.5, 4]))
-    def reweight(self, seed, weight):
-        item = self.pick(seed)
-        item.neq = bn.stack([item.neq], names=["all"])
-        item.neq = bn.reweight(item.neq, {"all": weight})
-        for row in item.rows:
-            row.weight *= weight
-
-    @rule(seed=SEEDS)
-    def set_apriori(self, seed):
-        group, _ = self.block(item := self.pick(seed), seed // 4, least=1)
-        if group:
-            step = np.random.default_rng(seed).normal(size=group.count) / metres_of(group)
-            item.neq = bn.set_apriori(item.neq, group, group.apriori + step)
-
-    @rule(seed=SEEDS)
-    def fix(self, seed):
-        group, k = self.block(item := self.pick(seed), seed // 4)
-        if group:
-            key = keys_of(group)[k]
-            item.neq = bn.fix(item.neq, bn.Selection(group, labels=key[1]))
-            substitute(item, key, {}, group.apriori[k] * metres_of(group))
-            for each in item.reductions:
-                each.may_refuse = True
-
-    @rule(seed=SEEDS)
-    def hold_exactly(self, seed):
-        """A condition on the first parameters of each shared group."""
-        item, rng = self.pick(seed), np.random.default_rng(seed)
-        terms, made, computed = {}, [], 0.0
-        for group in (g for g in item.neq.groups if not g.local and rng.random() < 0.7):
-            partials = rng.normal(size=group.count) * (np.arange(group.count) <= rng.integers(3))
-            terms |= zip(keys_of(group), partials, strict=True)
-            made.append(group.design(partials[None] * metres_of(group)))
-            computed += partials @ group.apriori * metres_of(group)
-        if made:
-            item.rows.append(Row(terms, value := computed + rng.normal(), np.inf))
-            item.neq = bn.constrain_linear(item.neq, [value - computed], *made, sigma=0)
-
-    @rule(seed=SEEDS)
-    def transform(self, seed):
-        group, _ = self.block(item := self.pick(seed), seed // 4, least=1)
-        if group:
-            term, offset = group.at(np.arange(group.count), 0.5), 0.5 * group.apriori
-            item.neq = bn.transform(item.neq, group, term, offset=offset)
-            for key, value in zip(keys_of(group), offset, strict=True):
-                substitute(item, key, {key: 0.5}, value * metres_of(group))
-            for each in item.reductions:
-                each.may_refuse = True
-
-    @rule(seed=SEEDS, form=st.sampled_from(["bneq", "snx", "mtx", "pickle", "metadata"]))
-    def save_and_load(self, seed, form):
-        item = self.pick(seed)
-        if form == "pickle":
-            item.neq = pickle.loads(pickle.dumps(item.neq))
-        elif form == "metadata":
-            item.neq.metadata = {"day": seed}
-        else:
-            path = self.folder / f"a.{form}"
-            try:
-                bn.save(item.neq, path)
-            except bn.FormatError as error:
-                assert "exact conditions" in str(error)
-                assert any(row.weight == np.inf for row in item.rows)
-                return
-            except bn.BlocknormWarning as warning:  # it cannot hold a row of rounding errors
-                assert "written as untouched" in str(warning) and Dense(item.rows).singular
-                return
-            if form != "bneq":
-                item.arcs = []  # their chains are expanded
-                if seed % 5 == 4:
-                    text, count = re.subn(r".BLOCKNORM_FACTS .*\n", "", path.read_text())
-                    path.write_text(text)
-                    item.robbed |= count > 0
-            item.neq = bn.load(path)
-
-    @precondition(lambda self: len(self.items) > 1)
-    @rule()
-    def solve_all_as_arcs(self):
-        dense = Dense([row for item in self.items for row in item.rows])
-        sources = [item.neq.copy for item in self.items]
-
-        def check(solution):
-            dense.check_shared(solution)
-            for k, item in enumerate(self.items):
-                self.check_recovered(dense, solution.arc(k), item.arcs, item.reductions)
-
-        robbed = any(item.robbed for item in self.items)
-        self.judge(dense, lambda: bn.solve_arcs(sources, "auto"), check, robbed)
-
-    @invariant()
-    def the_last_item_is_right(self):
-        if self.items:
-            item = self.items[-1]
-            dense = Dense(item.rows)
-
-            def check(solution):
-                dense.check_shared(solution)
-                self.check_recovered(dense, solution, item.arcs, item.reductions)
-
-            self.judge(dense, lambda: bn.solve(item.neq), check, item.robbed)
-
-    def judge(self, dense, solve, check, robbed):
+    def judge(self, dense, solve, robbed=False):
+        """The solution, or None if it was rightly refused."""
         try:
             solution = solve()
-            assert not (dense.singular or dense.contradictory)
-            check(solution)
         except bn.SingularError:
             assert dense.singular
         except (bn.BlocknormWarning, bn.InputError) as error:
             if not (robbed or (dense.contradictory and "contradict" in str(error))):
                 raise
+        else:
+            assert not (dense.singular or dense.contradictory)
+            return solution
+        return None
 
-    def check_recovered(self, dense, solution, arcs, reductions):
-        for arc in arcs:
-            dense.check_arc(solution, arc)
+    def check(self, solution, dense, own, named, reductions=(), sigma0=None, hidden=None):
+        # A tight row that stays in N may leave only four digits before there is a warning.
+        tolerance = TOLERANCE * (10 if any(map(is_tight, dense.places)) else 1)
+        right = Expected(solution, dense, own, named, tolerance, sigma0, hidden)
+        right.dof()
+        right.sigma0()
+        right.estimate()
+        right.std()
+        self.choose(right.covariance_blocks, right.covariance)()
+        if named:  # of one name, since each takes passes of its own
+            name = self.choose(*named)
+            right.named = {name: named[name]}
+            right.residuals()
+            # A recovered solution has no number for a tight row.
+            if not any(is_tight(batch) for batch in named[name]):
+                right.redundancy()
+            self.choose(right.standardized_residuals, right.w_statistics, right.detectable_bias)()
         for each in reductions:
             try:
                 recovered = each.reduction.recover(solution)
             except KeyError:
                 assert each.may_refuse
             else:
-                self.check_recovered(dense, recovered, each.arcs, each.earlier)
+                keys = (hidden or {}) | each.hidden
+                self.check(recovered, dense, each.own, each.named, each.earlier, sigma0, keys)
+
+    def check_item(self, solution, dense, sigma0=None):
+        item = self.item
+        try:
+            self.check(solution, dense, item.own, item.named(), item.reductions, sigma0)
+        except (bn.BlocknormWarning, bn.InputError):
+            if not item.robbed:
+                raise
+
+    def check_solve(self, schedule=None):
+        item, dense = self.item, Dense(self.item.batches)
+        has_rows = all(batch.kept for batch in item.batches)
+        options = {"refine": self.choose(False, has_rows), "sigma0": self.choose(None, None, 2)}
+        plan = None if schedule else self.plan()
+
+        def solve():
+            if schedule:
+                return schedule.solve(item.neq, **options)
+            return bn.solve(item.neq, plan, **options)
+
+        solution = self.judge(dense, solve, item.robbed)
+        if solution is not None:
+            self.check_item(solution, dense, options["sigma0"])
+
+    def check_integers(self, solution, dense, own):
+        """The fixed solution and its conditions, or None if the floats are rightly left alone."""
+        right = Expected(solution, dense, own, {}, TOLERANCE, sigma0=1)
+        differences = self.choose(False, False, True)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "nothing of 'ambiguity' is fixed")
+            found = bn.fix_integers(solution, "ambiguity", cycle=CYCLE, differences=differences)
+        if found.fixed:
+            return found.solution, right.fixed_integers(found)
+        assert caught and found.solution is solution
+        return None
+
+    # Rules
+
+    def new_arc(self, **options):
+        self.arcs += 1
+        return Arc(
+            self.world,
+            sites=self.choose(2, 3, 4),
+            inputs=self.choose(1, 2),
+            unit=self.choose(*METRES),
+            phase=self.choose(0.1, 1e-3),
+            survey=self.choose(True, True, False),
+            keep=self.choose(True, True, False),
+            blunders=self.choose(0, 0, 1, 2),
+            **options,
+        )
+
+    def add_an_arc(self):
+        if self.arcs < MOST_ARCS:
+            arc = self.new_arc(state=self.choose(0, 2, 2, 3))
+            self.items.append(Item(arc.equations(), arc.batches(), arc.own()))
+
+    def add_a_stream(self):
+        """Chunks, with checkpoints and solutions between them. Its last equations are the item."""
+        if self.arcs >= MOST_ARCS:
+            return
+        arc = self.new_arc(state=2)
+        plan = f"{self.choose(*STREAM_STEPS)}; solve {self.choose(*BACKENDS)}"
+        history = self.choose(False, True, True, self.folder / f"history{arc.number}")
+        stream = bn.Stream(plan, history=history)
+        cuts = [cut for cut in range(1, arc.epochs) if self.chance(0.5)]
+        for first, last in itertools.pairwise([0, *self.choose(cuts), arc.epochs]):
+            arc.feed(stream, first, last)
+            if self.chance(0.4):
+                stream.save(self.folder / "a.bstream")
+                stream = bn.Stream.resume(self.folder / "a.bstream")
+            batches = arc.batches(last)
+            dense = Dense(batches)
+            if dense.dof < 2 and last < arc.epochs:  # too early to be well determined
+                continue
+            solution = self.judge(dense, stream.solution)
+            if solution is not None:
+                self.check(solution, dense, arc.still_open(last), {})
+                if history and (last == arc.epochs or self.chance(0.3)):
+                    self.check_smoothed(stream.smooth(), dense, arc.own(last), batches)
+        if solution is None:
+            self.items.append(Item(arc.equations(), batches, arc.own()))
+        else:
+            self.items.append(Item(solution.equations, batches, arc.still_open()))
+            self.item.lose_rows()
+
+    def check_smoothed(self, solution, dense, own, batches):
+        self.check(solution, dense, own, by_name(batches))
+        fixed = self.check_integers(solution, dense, own) if self.chance(0.4) else None
+        if fixed:
+            self.check(fixed[0], Dense([*batches, fixed[1]]), own, {})
+
+    def reduce(self):
+        whole_chain = "pulse" in self.item.own
+        self.reduce_by(self.choose(*REDUCTIONS, *SWEEPS * whole_chain))
+
+    def reduce_a_shared_block(self):
+        group = self.shared_group(least=2)
+        if group:
+            k = self.choose(*range(group.count))
+            if self.reduce_by(bn.Selection(group, index=[k])):
+                for key in keys_of(group)[k]:  # no later arc shares it any more
+                    self.item.reductions[0].hidden[key] = new = next(self.numbers)
+                    self.item.substitute(key, {new: 1.0})
+
+    def reduce_by(self, plan):
+        item = self.item
+        if Dense(item.batches).contradictory:
+            return False
+        reduction = bn.reduce(item.neq, plan)
+        item.reductions = [Reduced(reduction, item.own, item.named(), item.reductions)]
+        item.neq, item.own = reduction.equations, {}
+        item.lose_rows()
+        return True
+
+    def stack(self):
+        if len(self.items) < 2:
+            self.choose(self.add_an_arc, self.add_a_stream)()
+        if len(self.items) < 2:
+            return
+        b, a = self.items.pop(), self.items.pop(self.rng.integers(len(self.items)))
+        weights, names = [self.choose(1, 0.25, 9) for _ in "ab"], self.choose(None, ["both"] * 2)
+        neq = bn.stack([a.neq, b.neq], weights=weights, names=names)
+        a.reweight(weights[0])
+        b.reweight(weights[1])
+        reductions, robbed = a.reductions + b.reductions, a.robbed or b.robbed
+        self.items.append(Item(neq, a.batches + b.batches, {}, reductions, robbed))
+        if names:
+            self.item.rename("both")
+
+    def reweight(self):
+        item, weight, named = self.item, self.choose(0.5, 4), self.item.named()
+        if named and self.chance(0.5):
+            name = self.choose(*named)
+            item.neq = bn.reweight(item.neq, {name: weight})
+            for batch in named[name]:
+                batch.reweight(weight)
+        else:
+            item.neq = bn.stack([item.neq], names=["all"])
+            item.neq = bn.reweight(item.neq, dict.fromkeys(item.neq.names, weight))
+            item.rename("all")
+            item.reweight(weight)
+
+    def set_apriori(self):
+        group = self.shared_group()
+        if group:
+            step = self.rng.normal(size=group.shape) / metres_of(group)
+            self.item.neq = bn.set_apriori(self.item.neq, group, group.apriori + step)
+
+    def reuse_a_schedule(self):
+        """New weights and a priori values leave the structure as it is."""
+        item = self.item
+        schedule = bn.analyze(item.neq, self.plan())
+        self.check_solve(schedule)
+        item.neq = bn.stack([item.neq], weights=[4])
+        item.reweight(4)
+        self.set_apriori()
+        self.check_solve(schedule)
+
+    def fix(self):
+        item, group = self.item, self.shared_group(least=2)
+        if not group:
+            return
+        k = self.choose(*range(group.count))
+        values = group.apriori.reshape(group.count, -1)[k] * metres_of(group)
+        if group.size > 1 and self.chance(0.4):  # one component, which stays with a condition
+            item.neq = bn.fix(item.neq, bn.Selection(group, index=[k], components=1))
+            item.batches.append(conditions("fixed", [{keys_of(group)[k][1]: 1.0}], values[1], 0))
+            return
+        item.neq = bn.fix(item.neq, bn.Selection(group, index=[k]))
+        for key, value in zip(keys_of(group)[k], values, strict=True):
+            item.substitute(key, {}, value)
+        item.upset_reductions()
+
+    def constrain(self):
+        """Hold one parameter, tie two, or add a general row; exactly, tightly or softly."""
+        item, rng = self.item, self.rng
+        groups = [g for g in item.neq.groups if not g.local or g.name in item.own]
+        count, sigma = self.choose(1, 2, 4), self.choose(0, 0, 0, 1e-6, 1e-8, 0.3)
+        terms, factors, rows, computed = [], [], [], 0.0
+        for g in rng.permutation(len(groups))[:count]:
+            group, k = self.choose(groups[g]), rng.integers(groups[g].count)
+            partial = rng.choice([-1, 1], group.size) * rng.uniform(0.5, 2, group.size)
+            partial *= metres_of(group)
+            if count < 4:
+                partial *= np.arange(group.size) == rng.integers(group.size)
+            terms.append(group.at([k], [partial]))
+            factors += list(partial)
+            rows += (item.own[group.name] if group.local else shared_functions(group))[k]
+            computed += partial @ apriori_of(group)[k]
+        row, dense = combined(factors, rows), Dense(item.batches)
+        value = computed + rng.normal()
+        if not (dense.singular or dense.contradictory):  # a value that the data allow
+            E = dense.matrix([row])[0]
+            value = E @ dense.x + np.linalg.norm(E @ dense.root) * rng.normal()
+        name = f"held {next(self.numbers)}"
+        item.neq = bn.constrain_linear(item.neq, [value - computed], *terms, sigma=sigma, name=name)
+        item.batches.append(conditions(name, [row], value, sigma))
+
+    def transform(self):
+        item, group = self.item, self.shared_group()
+        if group:
+            term, offset = group.at(np.arange(group.count), 0.5), 0.5 * group.apriori
+            item.neq = bn.transform(item.neq, group, term, offset=offset)
+            for key, value in zip(itertools.chain(*keys_of(group)), offset.ravel(), strict=True):
+                item.substitute(key, {key: 0.5}, value * metres_of(group))
+            item.upset_reductions()
+
+    def save_and_load(self):
+        item, form = self.item, self.choose("bneq", "snx", "mtx", "pickle", "metadata")
+        if form == "pickle":
+            item.neq = pickle.loads(pickle.dumps(item.neq))
+            return
+        if form == "metadata":
+            item.neq.metadata = {"day": next(self.numbers)}
+            return
+        if form != "bneq" and item.has_tight_rows():
+            return  # a file of N alone has no digits to spare for a tight row
+        path = self.folder / f"a.{form}"
+        try:
+            bn.save(item.neq, path)
+        except bn.FormatError as error:
+            assert "exact conditions" in str(error) and item.has_exact_rows()
+            return
+        except bn.BlocknormWarning as warning:  # it cannot hold a row of rounding errors
+            assert "written as untouched" in str(warning) and Dense(item.batches).singular
+            return
+        if form != "bneq":
+            item.own = {}  # their chains are expanded
+            item.lose_rows()
+            if self.choose(*[False] * 4, True):
+                text, count = re.subn(r".BLOCKNORM_FACTS .*\n", "", path.read_text())
+                path.write_text(text)
+                item.robbed |= count > 0
+        item.neq = bn.load(path)
+
+    def fix_integers(self):
+        """The item goes on with the conditions."""
+        item, dense, plan = self.item, Dense(self.item.batches), self.plan()
+        if "ambiguity" not in item.own:
+            return
+        solution = self.judge(dense, lambda: bn.solve(item.neq, plan))
+        fixed = None if solution is None else self.check_integers(solution, dense, item.own)
+        if fixed:
+            item.neq = fixed[0].equations
+            item.batches.append(fixed[1])
+            self.check_item(fixed[0], Dense(item.batches))
+
+    def snoop(self):
+        """The item goes on without the outliers."""
+        item, dense = self.item, Dense(self.item.batches)
+        named = {n: own for n, own in item.named().items() if not own[0].constraint}
+        if not named or dense.singular or dense.contradictory or item.robbed:
+            return
+        threshold, sigma0 = self.choose((3.0, 1), (2.2, None))
+        if sigma0 and dense.sigma0 > 5:  # fixed parameters have made all rows outliers
+            return
+        rejected = snoop(item.batches, named, threshold, sigma0)
+        if rejected is None:  # two suspects are equally likely
+            return
+        options = {"names": list(named), "threshold": threshold, "sigma0": sigma0}
+        found = bn.snoop(item.neq, self.plan(), **options)
+        assert {name: rows.tolist() for name, rows in found.outliers.items()} == rejected
+        item.neq = found.solution.equations
+        remove(named, rejected)
+        self.check_item(found.solution, Dense(item.batches), sigma0)
+
+    def solve_all_as_arcs(self):
+        dense = Dense([batch for item in self.items for batch in item.batches])
+        sources = [item.neq.copy for item in self.items]
+        plan = self.choose("auto", "rapid", f"eliminate clock; solve {self.choose(*BACKENDS)}")
+        robbed = any(item.robbed for item in self.items)
+        shared = self.judge(dense, lambda: bn.solve_arcs(sources, plan), robbed)
+        if shared is not None and not robbed:
+            self.check(shared, dense, {}, {})
+            for k, item in enumerate(self.items):
+                self.check(shared.arc(k), dense, item.own, item.named(), item.reductions)
 
 
-TestOperations = Operations.TestCase
-TestOperations.settings = settings(
-    max_examples=int(os.environ.get("BLOCKNORM_SEQUENCES", 40)),
-    stateful_step_count=20,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    phases=[Phase.generate],  # shrinking a sequence takes minutes
-    suppress_health_check=list(HealthCheck),
-)
+def apriori_of(group):
+    if not isinstance(group, bn.Chain):
+        return group.apriori.reshape(group.count, group.size)
+    states = [apriori_of(group.start)[0]]
+    for T, B, pulse in zip(group.transition, group.gain, apriori_of(group.inputs), strict=True):
+        states.append(T @ states[-1] + B @ pulse)
+    return np.array(states)
+
+
+RULES = {  # and how often each is taken
+    Sequence.add_an_arc: 1,
+    Sequence.add_a_stream: 1.5,
+    Sequence.reduce: 2,
+    Sequence.reduce_a_shared_block: 1,
+    Sequence.stack: 1.5,
+    Sequence.reweight: 1,
+    Sequence.set_apriori: 1,
+    Sequence.reuse_a_schedule: 1,
+    Sequence.fix: 1,
+    Sequence.constrain: 2,
+    Sequence.transform: 1,
+    Sequence.save_and_load: 2,
+    Sequence.fix_integers: 1.5,
+    Sequence.snoop: 1.5,
+    Sequence.solve_all_as_arcs: 1,
+}
+
+
+@pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + SEQUENCES))
+def test_a_sequence_of_operations(seed, tmp_path):
+    with threadpool_limits(1):  # small matrices only lose by threads
+        Sequence(seed, tmp_path).run()
