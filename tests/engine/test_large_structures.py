@@ -6,6 +6,7 @@ of unknowns. The matrix that SciPy gets is built here from the rows.
 
 import importlib.util
 import os
+import threading
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from tests.problems import HAS_CHOLMOD, lattice
 SEED = int(os.environ.get("BLOCKNORM_SEED", 0))
 TOLERANCE = 1e-7  # in standard deviations, or in products of two
 SAMPLES = 2  # blocks of each group whose covariances are compared
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 ORDERINGS = ["minimum_fill", "dissection"]
 if importlib.util.find_spec("pymetis"):
     ORDERINGS.append("metis")
@@ -244,6 +246,27 @@ def test_a_network_with_blocks_of_several_sizes(graph):
         i, j = index[edges[:, (sort[edges[0]] == a) & (sort[edges[1]] == b)]]
         problem.observe(2, (groups[a], i), (groups[b], j))
     problem.check(network_plans(rng))
+
+
+@pytest.mark.parametrize(
+    ("graph", "count", "size"),
+    [(mesh, 30000, 1), (mesh, 7000, 3), (volume, 4000, 4)],
+)
+def test_a_network_that_is_worth_threads(graph, count, size, monkeypatch):
+    started, start = [], threading.Thread.start
+
+    def noted_start(thread):
+        started.append(thread)
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", noted_start)
+    rng = np.random.default_rng([SEED, count])
+    edges = graph(rng, count)
+    point = bn.Group("point", count=edges.max() + 1, size=size)
+    problem = SparseProblem(rng, point)
+    problem.observe(size, (point, edges[0]), (point, edges[1]))
+    problem.check(["solve by dissection", "auto", "auto"])
+    assert started or CORES == 1
 
 
 def chain(rng, name, links, state, inputs):
