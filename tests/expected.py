@@ -30,8 +30,7 @@ class Expected:
         self.apriori_sigma, self.sigma = sigma0, sigma0 or dense.sigma0
         self.groups = [g for g in solution.groups if not g.local or g.name in own]
         self.rows, self.values, self.roots, self.scales = {}, {}, {}, {}
-        largest = self.sigma * np.linalg.norm(dense.root, axis=1).max()
-        least = 0.01 * min(largest, self.sigma)  # what is known exactly still has rounding errors
+        least = 0.01 * self.sigma  # metres; what is known exactly still has rounding errors
         for group in self.groups:
             blocks = own[group.name] if group.local else shared_functions(group, hidden)
             self.rows[group.name] = list(itertools.chain(*blocks))

@@ -315,10 +315,14 @@ class Sequence:
                     self.item.substitute(key, {new: 1.0})
 
     def reduce_by(self, plan):
-        item = self.item
-        if Dense(item.batches).contradictory:
+        item, dense = self.item, Dense(self.item.batches)
+        if dense.contradictory:
             return False
-        reduction = bn.reduce(item.neq, plan)
+        try:
+            reduction = bn.reduce(item.neq, plan)
+        except bn.SingularError:  # the defect lies wholly in what was to be eliminated
+            assert dense.singular
+            return False
         item.reductions = [Reduced(reduction, item.own, item.named(), item.reductions)]
         item.neq, item.own = reduction.equations, {}
         item.lose_rows()
