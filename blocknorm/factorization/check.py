@@ -39,6 +39,7 @@ def backward_error(
 ) -> float:
     """Of the rows of X as solutions for those of B. Their sum serves for all, in one product."""
     shares = np.array([1 / scale.size(x, b) for x, b in zip(X, B, strict=True)])
+    shares /= np.sqrt(1 + np.arange(len(X)))  # or errors in their largest elements could cancel
     x, b = np.einsum("k,ki->i", shares, X), np.einsum("k,ki->i", shares, B)
     b -= multiply(system.layout, system.tiles, x[:, None])[:, 0]
     return imbalance(system.layout, scale, chains, x, b)

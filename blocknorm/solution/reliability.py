@@ -21,6 +21,8 @@ from blocknorm.model.system import Contribution, rows_of
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.residual_cofactors import redundancy_blocks
 
+_UNCHECKED = 1e-9  # a redundancy so small gives no test, even where it is more than rounding
+
 
 class Batch:
     """The results for a contribution that has rows. All have the shape (m, r)."""
@@ -47,7 +49,7 @@ class Batch:
         if self._border is not None:
             _put(R, self._border.rows, self._border.redundancy)
         elif len(fit.inverse.shared) and (rows.border is not None or not self._observed):
-            self._without_multipliers(R)
+            self._by_substitution(R)
         if rows.exact is not None:
             R[rows.exact] = 0
         return R
@@ -81,18 +83,37 @@ class Batch:
             own, Q = F**2, F**2 * R
         else:
             own, Q = np.sum(F**2, 2), np.einsum("mst,mtu,msu->ms", F, R, F)
-        return np.where(max(1e-9, 1e-15 * self.fit.growth) * own < Q, Q, np.nan)
+        noise = np.full(own.shape, max(_UNCHECKED, 5 * EPS * self.fit.growth))
+        if len(self.fit.inverse.shared):  # the growth of two parts understates that of the whole
+            noise = np.maximum(noise, 5 * self._rounding() * ~self._beside)
+        return np.where(noise * own < Q, Q, np.nan)
 
-    def _without_multipliers(self, R: Floats) -> None:
-        """For rows on what a reduction left there is only Q. In a tight row A Q A' cancels."""
-        fit, rows = self.fit, self.rows
-        A = rows.matrix(fit.layout)
-        if (weighted := rows.weighted_border).any():
-            C = A[np.flatnonzero(weighted)].toarray()
-            _put(R, weighted, np.eye(len(C)) - C @ fit.inverse.solve(C.T))
-        rounding = EPS * (abs(A) @ np.sqrt(fit.variances())).reshape(rows.misclosure.shape) ** 2
-        own = R if R.ndim == 2 else R.diagonal(axis1=1, axis2=2)
-        R[rounding > np.clip(1e-3 * own, 1e-12, 1e-5)] = np.nan
+    @property
+    def _beside(self) -> np.ndarray:
+        """A mask of the rows that have results of their own from the border."""
+        return (
+            np.zeros(self.rows.misclosure.shape, bool)
+            if self._border is None
+            else self._border.rows
+        )
+
+    def _rounding(self) -> Floats:
+        """How far off A Q A' may be in each row, if it is summed from the elements of Q."""
+        sizes = abs(self.rows.matrix(self.fit.layout)) @ np.sqrt(self.fit.variances())
+        return EPS * sizes.reshape(self.rows.misclosure.shape) ** 2
+
+    def _by_substitution(self, R: Floats) -> None:
+        """For rows on what a reduction left: those that have no tiles, or in which these cancel."""
+        rows, (m, r) = self.rows, self.rows.misclosure.shape
+        wanted = self._rounding() > _UNCHECKED / 10
+        if rows.border is not None:
+            wanted |= rows.weighted_border
+        wanted = np.flatnonzero(wanted.any(axis=1))
+        for first in range(0, len(wanted), 64):
+            mask = np.zeros((m, r), bool)
+            mask[wanted[first : first + 64]] = True
+            C = rows.picked(mask[:, 0]).matrix(self.fit.layout)
+            _put(R, mask, np.eye(C.shape[0]) - C @ self.fit.inverse.solve(C.T.toarray()))
 
 
 def batch_results(

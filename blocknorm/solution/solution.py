@@ -119,7 +119,7 @@ class Solution:
 
         The estimates have about 16 - log10(condition) digits, counted against the largest.
         """
-        return max(self._fit.growth, condition_number(self._fit.inverse))
+        return max(self._fit.growth, condition_number(self._fit.inverse.direct))
 
     @cached_property
     @memory_errors

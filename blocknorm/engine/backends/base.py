@@ -55,10 +55,16 @@ class Factor(ABC):
         """inv(N) B, for B of shape (size, k)."""
 
     def inverse(self) -> Floats:
-        return self.solve(np.eye(self.size))
+        Q = self.solve(np.eye(self.size))
+        return Q / 2 + Q.T / 2
 
     def inverse_at(self, rows: Ints, cols: Ints) -> Floats:
-        """Elements of inv(N), from a few columns at a time."""
+        """Elements of inv(N), from a few columns at a time.
+
+        Each is the mean of both triangles. The errors of a column cancel in A Q A' only as long as
+        it stays whole, and the selected inverse mixes it with its mirror image.
+        """
+        rows, cols = np.append(rows, cols), np.append(cols, rows)
         values, order = np.empty(len(rows)), np.argsort(cols, kind="stable")
         step = max(16, 2**18 // max(self.size, 1))
         bounds = np.searchsorted(cols[order], np.arange(0, self.size + step, step))
@@ -66,4 +72,4 @@ class Factor(ABC):
             X = self.solve(np.eye(self.size, min(step, self.size - first), -first))
             wanted = order[bounds[chunk] : bounds[chunk + 1]]
             values[wanted] = X[rows[wanted], cols[wanted] - first]
-        return values
+        return values.reshape(2, -1).mean(axis=0)
