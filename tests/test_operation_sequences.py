@@ -197,9 +197,7 @@ class Sequence:
             name = self.choose(*named)
             right.named = {name: named[name]}
             right.residuals()
-            # A recovered solution has no number for a tight row.
-            if not any(is_tight(batch) for batch in named[name]):
-                right.redundancy()
+            right.redundancy()
             self.choose(right.standardized_residuals, right.w_statistics, right.detectable_bias)()
         for each in reductions:
             try:

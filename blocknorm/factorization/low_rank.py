@@ -24,10 +24,15 @@ from blocknorm.model.tiles import Tiles, diagonal_tiles
 
 
 class Obeyed(NamedTuple):
-    """Rows for which J'C Q = F Y'. The first columns of Y are inner C'J. If exact, F is zero."""
+    """Rows for which J'C Q = R'F Y'. The first columns of Y are inner C'J.
+
+    R has a row for each of them that is not exact. R'F is never formed, since its rounding would
+    drown a tight row beside a loose one.
+    """
 
     C: sp.csr_array
     J: Floats
+    R: Floats
     F: Floats
 
 
@@ -51,14 +56,14 @@ class LowRank(Inverse):
     def solve(self, B: Floats) -> Floats:
         if self.obeyed is None:
             return self.inner.solve(B) + self.YG @ (self.Y.T @ B)
-        # The part of B that the rows bear would only cancel, and its effect is known: Q C'J = Y F'.
-        C, J, F = self.obeyed
+        # The part of B that the rows bear would only cancel, and its effect is known.
+        C, J, R, F = self.obeyed
         Y, borne = self.Y, self.Y[:, : J.shape[1]].T @ B
         B = B - C.T @ (J @ borne)
         shares = Y.T @ B
         X = self.inner.solve(B) + self.YG @ shares
-        step = F.T @ borne
-        step[: J.shape[1]] -= J.T @ (C @ X) - F @ shares
+        step = F.T @ (R @ borne)
+        step[: J.shape[1]] -= J.T @ (C @ X) - R.T @ (F @ shares)
         return X + Y @ step
 
     def variances(self) -> Floats:

@@ -84,7 +84,8 @@ class Batch:
         else:
             own, Q = np.sum(F**2, 2), np.einsum("mst,mtu,msu->ms", F, R, F)
         noise = np.full(own.shape, max(_UNCHECKED, 5 * EPS * self.fit.growth))
-        if len(self.fit.inverse.shared):  # the growth of two parts understates that of the whole
+        # The growth may miss a single heavy row, and that of two parts understates the whole.
+        if len(self.fit.inverse.shared) or not self._observed:
             noise = np.maximum(noise, 5 * self._rounding() * ~self._beside)
         return np.where(noise * own < Q, Q, np.nan)
 

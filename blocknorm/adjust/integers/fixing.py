@@ -288,7 +288,7 @@ def _conditioned(fit: Fit, g: int, C: Floats, c: Floats, Y: Floats, fix: _Fix) -
         assert own is not None
         AY = own.multiply(fit.layout, Y)[mask.ravel()]
         fits[k] = BorderFit(mask, v - AY @ u, R + AY @ AY.T)
-    obeyed = Obeyed(rows.matrix(fit.layout), fix.J, np.zeros(fix.J.shape))
+    obeyed = Obeyed(rows.matrix(fit.layout), fix.J, *np.zeros((2, 0, len(c))))
     inverse = LowRank(system, fit.inverse, Y, -np.ones(len(c)), obeyed, fits)
     x, old = fit.x - Y @ u, fit.statistics
     dof = None if old.dof is None else old.dof + len(c)

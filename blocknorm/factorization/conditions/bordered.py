@@ -106,7 +106,7 @@ class Bordered:
             inner, Y = Substituted(system, inner, substitution), substitution.T @ Y
         J, ours = self.J[: len(mean)], len(self.signs)
         rows_in = J[:, : len(mean) - self.passed.shape[1]]
-        obeyed = Obeyed(C, rows_in, -(rows_in.T @ root) @ (root.T @ J) @ G[:ours])
+        obeyed = Obeyed(C, rows_in, root.T @ rows_in, -root.T @ J @ G[:ours])
 
         # The multipliers have the covariance -J G J'.
         weighted, basis = self.border.rows.picked(~self.border.rows.exact), design @ root
