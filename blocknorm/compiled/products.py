@@ -5,16 +5,19 @@ A matrix is a flat array, the offset of its first element, and the stride betwee
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
+from scipy.linalg import cython_blas
 
 from blocknorm.compiled.code import I32, I64, Code
 from blocknorm.compiled.jit import Floats, inline, intrinsic, routine
 from blocknorm.compiled.vector import LANES, element_pointer, fma, load, padded, splat, store
+from blocknorm.errors import LibraryError
 
 # By name and not by address, so that compiled kernels can be cached.
 for _name in ("dgemm", "dsyrk"):
@@ -126,20 +129,32 @@ def _add_three(
 
 
 def _call_blas(builder: Any, name: str, *args: Any) -> None:
-    """Call a Fortran routine, which takes everything by reference."""
+    """Call a Fortran routine, which takes everything by reference.
+
+    SciPy's BLAS takes integers of 32 bits or, in some builds, of 64. Where the low half of an
+    integer comes first in memory, one of 64 bits serves both. So cached machine code stays right
+    when SciPy is exchanged.
+    """
     pointers = []
     for arg in args:
         if isinstance(arg, str):
             arg = ir.IntType(8)(ord(arg))
         elif isinstance(arg, float):
             arg = ir.DoubleType()(arg)
-        elif arg.type == I64:
+        elif arg.type == I64 and sys.byteorder == "big":
+            _require_short_integers(name)
             arg = builder.trunc(arg, I32)
         is_pointer = isinstance(arg.type, ir.PointerType)
         pointers.append(arg if is_pointer else cgutils.alloca_once_value(builder, arg))
     signature = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
     function = cgutils.get_or_insert_function(builder.module, signature, f"blocknorm_{name}")
     builder.call(function, pointers)
+
+
+def _require_short_integers(name: str) -> None:
+    """The name of a routine's capsule is its signature in C."""
+    if ", int *" not in repr(vars(cython_blas)["__pyx_capi__"][name]):
+        raise LibraryError("on a big-endian processor, SciPy's BLAS must not take 64-bit integers")
 
 
 def _matrix(context: Any, builder: Any, array_type: Any, array: Any, *place: Any) -> Any:
