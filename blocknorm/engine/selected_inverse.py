@@ -174,7 +174,11 @@ def _undo_link(arena: Floats, front: Record, op: Record, source: Record, work: F
 
 @routine
 def _extract(arena: Floats, child: Record, parent: Record, runs: Records) -> None:
-    """Copy the cofactors of a front's border from its parent."""
+    """Copy the cofactors of a front's border from its parent, and clear the rest.
+
+    Idle slots are read too, if only to be multiplied by zero, and held another front before.
+    """
+    clear(arena, child.matrix, child.stride * child.stride)
     for r in range(child.first_run, child.last_run):
         for i in range(runs[r].size):
             source = parent.matrix + (runs[r].target + i) * parent.stride

@@ -1,18 +1,20 @@
 """Solving with the factor: the tape forwards, then backwards.
 
 `X` holds one right-hand side in each row, over the stored variables. The same row of `vectors`
-holds one vector per front, over the front's slots.
+holds one vector per front, over the front's slots. Fronts share that memory, so a pass clears a
+vector as it enters the front: idle slots are read too, if only to be multiplied by zero.
 """
 
 from __future__ import annotations
 
-from blocknorm.analysis.tape_records import ELIMINATE, EXTEND_ADD, SUBSTITUTE, pivots_of
+from blocknorm.analysis.tape_records import ELIMINATE, EXTEND_ADD, OPEN, SUBSTITUTE, pivots_of
 from blocknorm.compiled.array_table import array_at
 from blocknorm.compiled.generator import call, pointer
 from blocknorm.compiled.jit import Floats, Ints, inline, kernel
 from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import (
     LANES,
+    clear,
     dot,
     fma,
     load,
@@ -53,7 +55,8 @@ def run_forward(
                     for i in range(runs[k].size):
                         own, theirs = first + runs[k].slot + i, parent + runs[k].target + i
                         vectors[r, theirs] += vectors[r, own]
-                        vectors[r, own] = 0.0
+        elif op.kind == OPEN:
+            _clear_vectors(vectors, front)
         elif code:
             for r in range(len(X)):
                 own = (
@@ -80,6 +83,12 @@ def run_forward(
                     for j in range(0, width, LANES):
                         values = fma(splat(-y), load(factor, row + j), load(vectors, v + j))
                         store(vectors, v + j, without(values, slot + i - j, 1))
+
+
+@inline
+def _clear_vectors(vectors: Floats, front: Record) -> None:
+    for r in range(len(vectors)):
+        clear(vectors, r * vectors.shape[1] + front.vector, front.stride)
 
 
 @inline
@@ -135,6 +144,7 @@ def run_backward(
         front = fronts[op.front]
         first, code = front.vector, generated[op.shape]
         if op.kind == EXTEND_ADD:
+            _clear_vectors(vectors, front)
             parent = fronts[front.parent].vector
             for r in range(len(X)):
                 for k in range(front.first_run, front.last_run):
