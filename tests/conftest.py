@@ -1,12 +1,38 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import blocknorm as bn
+from blocknorm.engine import poison
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+def poisoned(make):
+    """Like `np.empty`, but the library's arrays hold NaN, or integers that no index can be."""
+
+    def allocate(*arguments, **options):
+        array = make(*arguments, **options)
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("blocknorm."):
+            if array.dtype.kind == "f":
+                array.fill(np.nan)
+            elif array.dtype.names or array.dtype in (np.int32, np.int64):
+                array.fill(2**31 - 1)
+        return array
+
+    return allocate
+
+
+@pytest.fixture(scope="session", autouse=True)
+def poisoned_allocations():
+    """The engine poisons the memory that it reuses. This reaches the new arrays of all kernels."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("empty", "empty_like") if poison.ENABLED else ():
+            patch.setattr(np, name, poisoned(getattr(np, name)))
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeAlias
 
-import numba
 from llvmlite import binding, ir
 from numba import types
 
@@ -41,10 +40,8 @@ _addresses: dict[tuple[Callable[..., Any], object], int] = {}
 def address_of_kernel(generator: Callable[..., Any], shape: object) -> int:
     """The kernel that `generator(code, shape, *arguments)` writes, or 0. Its result is an integer.
 
-    There is none under NUMBA_BOUNDSCHECK, which would not see into it.
+    Numba's bounds checks do not see into it, but poisoned memory does: see `engine.poison`.
     """
-    if getattr(numba.config, "BOUNDSCHECK", False):
-        return 0
     if (generator, shape) not in _addresses:
         with _lock:
             if (generator, shape) not in _addresses:

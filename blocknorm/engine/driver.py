@@ -13,7 +13,7 @@ from blocknorm.compiled.array_table import ArrayTable, address_of
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.compiled.records import Records
 from blocknorm.compiled.threads import in_threads
-from blocknorm.engine import generated
+from blocknorm.engine import generated, poison
 from blocknorm.engine.backends import Breakdown, Factor
 from blocknorm.engine.factor import run_factor
 from blocknorm.engine.remainder import Remainder, UpdateMatrices
@@ -48,7 +48,7 @@ def eliminate(
             raise Breakdown(broken)
         return loss[0]
 
-    done.loss = float(max(_run(tape, factor)))
+    done.loss = float(max(_run(tape, factor, arena), default=1.0))
     return done, Remainder(done.updates, arena, values, shift[tape.remaining])
 
 
@@ -58,10 +58,8 @@ class Elimination:
     def __init__(self, tape: Tape, links: Sequence[Floats], length: int) -> None:
         self.tape, self.updates = tape, UpdateMatrices(tape)
         self.links = ArrayTable([each.reshape(-1, *each.shape[2:]) for each in links])
-        self.factor, self.reciprocals = (
-            _aligned(np.empty, tape.factor),
-            np.empty(len(tape.variables)),
-        )
+        self.factor = _aligned(poison.empty, tape.factor)
+        self.reciprocals = poison.empty(len(tape.variables))
         self.unreduced = np.zeros((2, length))  # see `link_substitution`
         self.loss = 1.0  # the largest factor by which cancellation shrank a diagonal element
 
@@ -79,7 +77,7 @@ class Elimination:
         """Substitute forwards in place, and return the right-hand sides of what remains."""
         tape, updates, vectors = self.tape, self.updates, self._vectors(len(X))
         code = generated.kernels(tape.shapes, "forward")
-        _run(tape, partial(run_forward, *self.program, X, vectors, code))
+        _run(tape, partial(run_forward, *self.program, X, vectors, code), vectors)
         reduced = X[:, tape.remaining]
         np.add.at(reduced.T, updates.index, vectors[:, updates.vector].T)
         return reduced
@@ -89,7 +87,7 @@ class Elimination:
         tape, updates, vectors = self.tape, self.updates, self._vectors(len(X))
         X[:, tape.remaining], vectors[:, updates.vector] = solved, solved[:, updates.index]
         code = generated.kernels(tape.shapes, "backward")
-        _run(tape, partial(run_backward, *self.program, X, vectors, code), backwards=True)
+        _run(tape, partial(run_backward, *self.program, X, vectors, code), vectors, backwards=True)
 
     def inverse(self, rest: Factor, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The diagonal of inv(N) over the stored variables, and if asked, inv(N) on N's tiles."""
@@ -98,7 +96,7 @@ class Elimination:
         tiles = ArrayTable([np.empty(each.values.shape) for each in tape.tiles] if on_tiles else [])
         variances[tape.remaining] = self.updates.fill_inverse(rest, arena, tiles.arrays)
         given = *self.program, tape.entries, arena, variances, tiles.table
-        _run(tape, partial(run_inverse, *given), backwards=True)
+        _run(tape, partial(run_inverse, *given), arena, backwards=True)
         return variances, tiles.arrays
 
     @property
@@ -111,19 +109,28 @@ class Elimination:
         return _aligned(np.zeros, count * self.tape.vectors).reshape(count, self.tape.vectors)
 
 
-def _run(tape: Tape, run: Callable[..., Any], *, backwards: bool = False) -> list[Any]:
-    """Call `run(first, last, work)` on the tape's tasks at once, and on the top between them."""
+def _run(
+    tape: Tape, run: Callable[..., Any], memory: Floats, *, backwards: bool = False
+) -> list[Any]:
+    """Call `run(first, last, work)` on the tape's tasks at once, and on the top between them.
 
-    def span(ends: tuple[int, int]) -> Any:
-        return run(*ends, _aligned(np.empty, tape.scratch))
+    `memory` holds the fronts that it works on. Return the results of all calls.
+    """
+    poisoned = poison.Poison(tape, memory, backwards=backwards) if poison.ENABLED else None
+
+    def span(ends: tuple[int, int]) -> list[Any]:
+        work = _aligned(np.empty, tape.scratch)
+        return poisoned.run(run, *ends, work) if poisoned else [run(*ends, work)]
 
     if not tape.tasks:
-        return [span((0, len(tape.ops)))]
+        return span((0, len(tape.ops)))
     ends = [0, *(end for task in sorted(tape.tasks) for end in task), len(tape.ops)]
     top = [*zip(ends[::2], ends[1::2], strict=True)]
     if backwards:
-        return [*map(span, reversed(top)), *in_threads(span, tape.tasks)]
-    return [*in_threads(span, tape.tasks), *map(span, top)]
+        spans = [*map(span, reversed(top)), *in_threads(span, tape.tasks)]
+    else:
+        spans = [*in_threads(span, tape.tasks), *map(span, top)]
+    return [result for results in spans for result in results]
 
 
 def _aligned(make: Callable[[int], Floats], size: int) -> Floats:
