@@ -154,6 +154,13 @@ def scaling(r: dict) -> Iterator[Target]:
     yield Target("arcs: one worker / two", arcs["speedup"], ">=", 1.6)
 
 
+def shapes(r: dict) -> Iterator[Target]:
+    for name, each in r["problems"].items():
+        work, bound = ("again", (">=", 1.15)) if each["sweeps"] else ("first", ("<=", 1.15))
+        gain = each[work]["general"] / each[work]["generated"]
+        yield Target(f"{name}, {work}: general kernels / generated", gain, *bound)
+
+
 def _planning(r: dict) -> Iterator[Target]:
     by_hand = dict(r["first_seconds"])
     yield Target(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, SUBSTITUTE, Shape
 from blocknorm.compiled.jit import Ints, kernel
 from blocknorm.compiled.records import Records
@@ -17,6 +18,16 @@ OFTEN = 200  # repeats, from which a kernel is worth its hundredths of a second
 SHAPES = 252  # one more than are told apart, which is a prime
 _LINK_ROWS = 16  # the code of a link grows with the square of its rows
 _BITS = 6  # for each field of a shape, which is packed into one integer
+
+
+def gets_shapes(stages: Stages) -> bool:
+    """Only a plan that sweeps does, as `python -m benchmarks shapes` shows.
+
+    A sweep repeats a few shapes, the same from one day to the next, so their kernels are generated
+    once and save a good part of each solve. A network has shapes of its own, which take longer to
+    generate than it takes to solve, and its first solve gains nothing from them.
+    """
+    return bool(stages.swept) or any(stage.swept for stage in stages.stages)
 
 
 def find_shapes(
@@ -33,9 +44,9 @@ def find_shapes(
     return tuple(zip(frequent, map(Shape._make, fields), strict=True))
 
 
-def tile_shapes(tiles: Sequence[Tiles]) -> tuple[tuple[int, int] | None, ...]:
-    """For each list of tiles, their shape if they are small and it is frequent."""
-    if sum(len(each.rows) for each in tiles) < 5 * OFTEN:
+def tile_shapes(tiles: Sequence[Tiles], shaped: bool) -> tuple[tuple[int, int] | None, ...]:
+    """For each list of tiles, their shape if the tape is `shaped` and it is small and frequent."""
+    if not shaped or sum(len(each.rows) for each in tiles) < 5 * OFTEN:
         return (None,) * len(tiles)
     shapes, counts = [each.values.shape[1:] for each in tiles], Counter[tuple[int, ...]]()
     for each, shape in zip(tiles, shapes, strict=True):

@@ -12,7 +12,7 @@ from blocknorm.analysis.amalgamation import amalgamate
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order, make_order
 from blocknorm.analysis.pivots import make_pivots
-from blocknorm.analysis.shapes import find_shapes, tile_shapes
+from blocknorm.analysis.shapes import find_shapes, gets_shapes, tile_shapes
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN, Shape
 from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
@@ -84,7 +84,8 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     tasks = choose_tasks(supernodes)
     supernodes["task"][tasks] = range(1, len(tasks) + 1)
     blas_width = BLAS_WIDTH if len(tasks) else BLAS_WIDTH_ALONE
-    scratch, rows = tape_writing.size_fronts(pivots, supernodes, fronts, blas_width)
+    shaped = gets_shapes(stages)
+    scratch, rows = tape_writing.size_fronts(pivots, supernodes, fronts, blas_width, shaped)
 
     entries = np.empty(edges - len(unassembled), ENTRY)
     sources = graph.ends, graph.inner, edge_index, graph.starts
@@ -114,7 +115,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         runs=runs[:run_count],
         variables=variables,
         shapes=find_shapes(ops[:used], supernodes, fronts),
-        tile_shapes=tile_shapes(tiles),
+        tile_shapes=tile_shapes(tiles, shaped),
         tasks=[*map(tuple, spans[1:].tolist())],
         arena=arena,
         vectors=vectors,

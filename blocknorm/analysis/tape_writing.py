@@ -24,7 +24,7 @@ def batch(width: int) -> int:
 
 @kernel
 def size_fronts(
-    pivots: Records, supernodes: Records, fronts: Records, blas_width: int
+    pivots: Records, supernodes: Records, fronts: Records, blas_width: int, shaped: bool
 ) -> tuple[int, int]:
     """Set strides and stacks. Return the scratch space needed, and the rows of the factor."""
     scratch = rows = 0
@@ -41,7 +41,7 @@ def size_fronts(
             front.capacity += 1  # the inverse marks slots in it
             work = (front.capacity + supernode.link_rows + 2) * front.stride
             scratch = max(scratch, work + (supernode.link_rows + 4) * padded(supernode.link_rows))
-        supernode.narrow = front.stride <= _NARROW and supernode.pivots >= _MANY
+        supernode.narrow = shaped and front.stride <= _NARROW and supernode.pivots >= _MANY
         supernode.row = rows = rows + supernode.rows
 
         parent = supernodes[supernode.parent]

@@ -1,21 +1,15 @@
 """Kernels that are generated for one shape do what the general ones do."""
 
-import os
-
 import numpy as np
 import pytest
 
 import blocknorm as bn
-from blocknorm.analysis import shapes
-from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, SUBSTITUTE
+from blocknorm.analysis import shapes, tape
+from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, OPEN, SUBSTITUTE
 from blocknorm.compiled import generator
-from blocknorm.engine import generated
+from blocknorm.engine import generated, poison
 from blocknorm.model import products
-from tests.problems import Problem, random_problem
-
-pytestmark = pytest.mark.skipif(
-    bool(os.environ.get("NUMBA_BOUNDSCHECK")), reason="bounds checks keep to the general kernels"
-)
+from tests.problems import Problem, differences, lattice, random_problem
 
 
 def track(rng, state, inputs, clock, passes, links=70):
@@ -50,10 +44,10 @@ def test_sweeps_of_many_shapes(sizes, monkeypatch):
     general = bn.solve(problem.neq, "rapid")
     monkeypatch.setattr(shapes, "OFTEN", 8)
     schedule = bn.analyze(problem.neq, "rapid")
-    tape = schedule._analysis.tape
-    assert {shape.kind for _, shape in tape.shapes} >= {ELIMINATE, SUBSTITUTE, FLUSH}
-    assert generated.kernels(tape.shapes, "factor").any()
-    assert generated.tile_kernels(tape.tile_shapes).any()
+    made = schedule._analysis.tape
+    assert {shape.kind for _, shape in made.shapes} >= {ELIMINATE, SUBSTITUTE, FLUSH}
+    assert generated.kernels(made.shapes, "factor").any()
+    assert generated.tile_kernels(made.tile_shapes).any()
     solution = schedule.solve(problem.neq)
     for group in problem.neq.groups:
         np.testing.assert_allclose(solution[group], general[group], rtol=0, atol=1e-9)
@@ -69,8 +63,41 @@ def test_sweeps_of_many_shapes(sizes, monkeypatch):
 def test_products_and_tiles_of_many_shapes(seed, monkeypatch):
     monkeypatch.setattr(products, "MANY_ROWS", 1)
     monkeypatch.setattr(shapes, "OFTEN", 0.1)
+    monkeypatch.setattr(tape, "gets_shapes", lambda stages: True)
     problem = random_problem(np.random.default_rng(seed))
     problem.check(bn.solve(problem.neq))
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_sweeps_in_fronts_that_share_their_memory(size, monkeypatch):
+    """Four narrow tracks, each too unlike their wide common block to work in its front."""
+    monkeypatch.setattr(poison, "ENABLED", True)
+    monkeypatch.setattr(shapes, "OFTEN", 50)
+    rng, count = np.random.default_rng(0), 100
+    step = bn.Group("step", size=size, times=np.arange(4.0 * count))
+    common = bn.Group("common", count=60)
+    problem, index = Problem(step, common), np.arange(4 * count).reshape(4, count)
+    for terms in (
+        [(step, index[:, :-1].ravel()), (step, index[:, 1:].ravel())],
+        [(step, index[:, -1]), (common, np.arange(4))],
+    ):
+        m = len(terms[0][1])
+        terms = [(group, at, rng.normal(size=(m, 1, group.size))) for group, at in terms]
+        problem.observe(rng.normal(size=(m, 1)), *terms)
+    problem.observe(rng.normal(size=(9, 1)), (common, rng.normal(size=(9, 60))))
+    for group in step, common:
+        problem.constrain(group, 2.0, 0.0)
+    schedule = bn.analyze(problem.neq, "sweep step; solve")
+    ops, numbers = schedule._analysis.tape.ops, [k for k, _ in schedule._analysis.tape.shapes]
+    shaped = ops["front"][np.isin(ops["shape"], numbers)]
+    assert len(np.intersect1d(shaped, ops["front"][ops["kind"] == OPEN])) == 4
+    solution, (N, b) = schedule.solve(problem.neq), problem.normals()
+    np.testing.assert_allclose(solution.columns()["correction"], np.linalg.solve(N, b), atol=1e-9)
+
+
+def test_a_network_gets_no_generated_kernels():
+    network = bn.analyze(differences(lattice(3, 3000)))._analysis.tape
+    assert not network.shapes and not any(network.tile_shapes)
 
 
 def test_a_defect_is_found_in_generated_code():
