@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import spsolve
 
 import blocknorm as bn
 from blocknorm.analysis import shapes, tape
@@ -93,6 +94,23 @@ def test_sweeps_in_fronts_that_share_their_memory(size, monkeypatch):
     assert len(np.intersect1d(shaped, ops["front"][ops["kind"] == OPEN])) == 4
     solution, (N, b) = schedule.solve(problem.neq), problem.normals()
     np.testing.assert_allclose(solution.columns()["correction"], np.linalg.solve(N, b), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shapes_in_the_many_fronts_of_a_network(seed, monkeypatch):
+    """No plan asks for that, but a sweep may have such a tree too."""
+    monkeypatch.setattr(poison, "ENABLED", True)
+    monkeypatch.setattr(tape, "gets_shapes", lambda stages: True)
+    rng, junctions = np.random.default_rng(seed), lattice(4, 4)
+    ends, free = [], 16
+    for a, b in junctions.T:
+        line = np.r_[a, free + np.arange(rng.integers(40, 120)), b]
+        ends.append([line[:-1], line[1:]])
+        free += len(line) - 2
+    net = differences(np.hstack(ends))
+    schedule, (N, b) = bn.analyze(net), net.to_scipy()
+    assert schedule._analysis.tape.shapes
+    np.testing.assert_allclose(schedule.solve(net)["point"], spsolve(N, b), atol=1e-9)
 
 
 def test_a_network_gets_no_generated_kernels():
