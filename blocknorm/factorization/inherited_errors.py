@@ -21,7 +21,7 @@ def with_inherited(unreduced: Floats, factorization: Factorization) -> Floats:
     or eliminated. So a variable inherits much only if it is in a nearly null combination, and the
     combination as a whole inherits no more than its own terms amount to.
     """
-    remainder, kept = factorization.remainder, factorization.tape.remaining
+    remainder = factorization.remainder
     assert remainder is not None
     inherited = factorization.handed_on() * (unreduced > 0)
     raised = np.maximum(unreduced, inherited)
@@ -29,12 +29,39 @@ def with_inherited(unreduced: Floats, factorization: Factorization) -> Floats:
         return raised
     if (Z := _weakest(remainder, raised)) is None:
         return raised
-    inherited[np.sqrt(raised) * np.abs(Z).max(axis=1) < _NEARLY_NULL] = 0
-    if claimed := inherited @ Z[:, 0] ** 2:
+    return np.maximum(unreduced, _within_terms(inherited, Z, raised, factorization))
+
+
+def with_chain_errors(unreduced: Floats, factorization: Factorization) -> Floats:
+    """The same for the last states of swept chains, which a stream hands on without end.
+
+    Rounding errors outlast a gap in the observations, but only in a nearly null combination, since
+    the inputs damp all others. A component of the state inherits at most the sum of what it had at
+    all the states before, so that nothing can multiply from chunk to chunk.
+    """
+    remainder, tape = factorization.remainder, factorization.tape
+    layout, information = factorization.system.layout, factorization.information
+    assert remainder is not None
+    most = np.zeros(layout.length)
+    for c in tape.stages.swept:
+        states, start = layout.span(c), layout.span(layout.chains[c].start)
+        along = information[states].reshape(-1, layout.sizes[c]).sum(axis=0)
+        most[states][-len(along) :] = information[start] + along
+    most = most[tape.remaining] * (unreduced > 0)
+    metric = np.maximum(unreduced, most)
+    if not (most > unreduced).any() or (Z := _weakest(remainder, metric)) is None:
+        return unreduced
+    return np.maximum(unreduced, _within_terms(most, Z, metric, factorization))
+
+
+def _within_terms(sizes: Floats, Z: Floats, metric: Floats, factorization: Factorization) -> Floats:
+    """The sizes of the variables in a nearly null combination, cut down to its own terms."""
+    sizes = sizes * (np.sqrt(metric) * np.abs(Z).max(axis=1) >= _NEARLY_NULL)
+    if claimed := sizes @ Z[:, 0] ** 2:
         follows = factorization.recover(np.zeros((1, len(factorization.information))), Z[:, 0])
-        follows[kept] = 0
-        inherited *= min(1.0, float(factorization.information @ follows**2 / claimed))
-    return np.maximum(unreduced, inherited)
+        follows[factorization.tape.remaining] = 0
+        sizes *= min(1.0, float(factorization.information @ follows**2 / claimed))
+    return sizes
 
 
 def _weakest(remainder: Remainder, metric: Floats) -> Floats | None:

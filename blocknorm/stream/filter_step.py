@@ -13,7 +13,7 @@ from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, PlanError
-from blocknorm.factorization.inherited_errors import with_inherited
+from blocknorm.factorization.inherited_errors import with_chain_errors, with_inherited
 from blocknorm.factorization.trust import Attempt, factor_checked
 from blocknorm.model.system import Contribution, System
 from blocknorm.stream.filter_state import FilterState, anchor_for
@@ -77,6 +77,7 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
     states = np.zeros(window.length, bool)  # from link to link, what they inherit would not end
     states[window.positions(window.chains)] = True
     diagonal = np.maximum(diagonal, with_inherited(diagonal * ~states[remaining], factorization))
+    diagonal = with_chain_errors(diagonal, factorization)
     anchor = anchor_for(N, rhs, diagonal)
     x = factorization.recover(state, anchor)
     squares, rounding = filter_state.squares_at(x[segment.incoming])
@@ -110,7 +111,7 @@ def _forget_noise(
 ) -> None:
     """Clear the parts of a last state whose information has cancelled, as against a clock.
 
-    Links do not hand `unreduced` on, so rounding errors would pass for information after a gap.
+    They then count as untouched, and the rest of the stream can be solved without them.
     """
     void = np.flatnonzero(N.diagonal() <= _NOISE * unreduced)
     if len(void):
