@@ -49,7 +49,10 @@ def unchecked(work: Callable[[], object]) -> None:
 
 
 def run(*, quick: bool) -> dict:
-    day, net = bn.orbit.simulate(hours=24, pulse_minutes=1).equations(), surveying.network(50_000)[0]
+    day, net = (
+        bn.orbit.simulate(hours=24, pulse_minutes=1).equations(),
+        surveying.network(50_000)[0],
+    )
     again = partial(bn.analyze(day, "rapid").solve, day)
     first = partial(bn.solve, bn.fix(net, ("station", [0])))
     rivals = [

@@ -14,12 +14,14 @@ from typing import NamedTuple
 from unittest import mock
 
 from benchmarks import (
+    answers,
     frames,
     growth,
     hardware,
     integers,
     paper,
     scaling,
+    shapes,
     solving,
     startup,
     surveying,
@@ -61,10 +63,12 @@ CASES = {
     "dense": Case(partial(solving.run, "dense"), targets.dense),
     "durations": Case(solving.durations, targets.durations),
     "paper": Case(paper.run, targets.paper),
+    "shapes": Case(shapes.run, targets.shapes),
     "startup": Case(startup.run, targets.startup),
     "orbit": Case(partial(_standalone, "orbit"), targets.orbit),
     "sinex": Case(partial(_standalone, "sinex"), targets.sinex),
     "surveying": Case(surveying.run, targets.surveying),
+    "answers": Case(answers.run, targets.answers),
     "frames": Case(frames.run, targets.frames),
     "integers": Case(integers.run, targets.integers),
     "growth": Case(growth.run, targets.growth),

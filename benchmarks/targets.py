@@ -130,6 +130,19 @@ def surveying(r: dict) -> Iterator[Target]:
     yield Target("snoop: time at ten times the size", t["snoop large"] / t["snoop small"], "<=", 20)
 
 
+def answers(r: dict) -> Iterator[Target]:
+    t = r["seconds"]
+    for name, bound in ("day", 1.2), ("network", 1.05):
+        yield Target(f"{name} / without the check", t[name] / t[f"{name}, unchecked"], "<=", bound)
+    yield Target(
+        "network: refusal / solve", t["network, singular"] / t["network, regular"], "<=", 30
+    )
+    for name in "6 clocks", "30 clocks":
+        soft = t[f"{name}, soft"]
+        yield Target(f"{name}: exact zero mean / soft", t[f"{name}, exact"] / soft, "<=", 3)
+        yield Target(f"{name}: refusal / solve", t[f"{name}, singular"] / soft, "<=", 30)
+
+
 def frames(r: dict) -> Iterator[Target]:
     for name in "plain", "variances":
         yield Target(f"{name} / reading", r["seconds"][name] / r["seconds"]["reading"], "<=", 2)
@@ -152,6 +165,13 @@ def scaling(r: dict) -> Iterator[Target]:
     yield Target("arcs: time per arc, all / a fifth", arcs["time_per_arc_ratio"], "<=", 1.1)
     yield Target("arcs: caller's memory, all / a fifth", arcs["caller_memory_ratio"], "<=", 1.1)
     yield Target("arcs: one worker / two", arcs["speedup"], ">=", 1.6)
+
+
+def shapes(r: dict) -> Iterator[Target]:
+    for name, each in r["problems"].items():
+        work, bound = ("again", (">=", 1.15)) if each["sweeps"] else ("first", ("<=", 1.15))
+        gain = each[work]["general"] / each[work]["generated"]
+        yield Target(f"{name}, {work}: general kernels / generated", gain, *bound)
 
 
 def _planning(r: dict) -> Iterator[Target]:

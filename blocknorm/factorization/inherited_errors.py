@@ -20,7 +20,7 @@ def with_inherited(unreduced: Floats, factor: DirectFactor) -> Floats:
     or eliminated. So a variable inherits much only if it is in a nearly null combination, and the
     combination as a whole inherits no more than its own terms amount to.
     """
-    remainder, kept = factor.remainder, factor.tape.remaining
+    remainder = factor.remainder
     assert remainder is not None
     inherited = _eliminated_terms(factor) * (unreduced > 0)
     raised = np.maximum(unreduced, inherited)
@@ -29,13 +29,41 @@ def with_inherited(unreduced: Floats, factor: DirectFactor) -> Floats:
     Z = _weakest(remainder, raised)
     if Z is None:
         return raised
-    inherited[np.sqrt(raised) * np.abs(Z).max(axis=1) < NEARLY_NULL] = 0
-    claimed = inherited @ Z[:, 0] ** 2
+    return np.maximum(unreduced, _within_terms(inherited, Z, raised, factor))
+
+
+def with_chain_errors(unreduced: Floats, factor: DirectFactor) -> Floats:
+    """The same for the last states of swept chains, which a stream hands on without end.
+
+    Rounding errors outlast a gap in the observations, but only in a nearly null combination, since
+    the inputs damp all others. A component of the state inherits at most the sum of what it had at
+    all the states before, so that nothing can multiply from chunk to chunk.
+    """
+    remainder, tape = factor.remainder, factor.tape
+    layout, information = factor.system.layout, factor.information
+    assert remainder is not None
+    most = np.zeros(layout.length)
+    for c in tape.stages.swept:
+        states, start = layout.span(c), layout.span(layout.chains[c].start)
+        along = information[states].reshape(-1, layout.sizes[c]).sum(axis=0)
+        most[states][-len(along) :] = information[start] + along
+    most = most[tape.remaining] * (unreduced > 0)
+    metric = np.maximum(unreduced, most)
+    Z = _weakest(remainder, metric) if (most > unreduced).any() else None
+    if Z is None:
+        return unreduced
+    return np.maximum(unreduced, _within_terms(most, Z, metric, factor))
+
+
+def _within_terms(sizes: Floats, Z: Floats, metric: Floats, factor: DirectFactor) -> Floats:
+    """The sizes of the variables in a nearly null combination, cut down to its own terms."""
+    sizes = sizes * (np.sqrt(metric) * np.abs(Z).max(axis=1) >= NEARLY_NULL)
+    claimed = sizes @ Z[:, 0] ** 2
     if claimed:
         follows = factor.recover(np.zeros((len(factor.information), 1)), Z[:, :1])[:, 0]
-        follows[kept] = 0
-        inherited *= min(1.0, float(factor.information @ follows**2 / claimed))
-    return np.maximum(unreduced, inherited)
+        follows[factor.tape.remaining] = 0
+        sizes *= min(1.0, float(factor.information @ follows**2 / claimed))
+    return sizes
 
 
 def _eliminated_terms(factor: DirectFactor) -> Floats:

@@ -13,7 +13,7 @@ from blocknorm.analysis.tape import make_tape
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, PlanError
 from blocknorm.factorization.factor import factor_partly
-from blocknorm.factorization.inherited_errors import with_inherited
+from blocknorm.factorization.inherited_errors import with_chain_errors, with_inherited
 from blocknorm.factorization.partial import PartialFactor, PassedRows
 from blocknorm.factorization.tolerances import TIGHT
 from blocknorm.model.system import Contribution, System
@@ -71,6 +71,7 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
     states = np.zeros(window.length, bool)  # from link to link, what they inherit would not end
     states[window.positions(window.chains)] = True
     diagonal = np.maximum(diagonal, with_inherited(diagonal * ~states[remaining], direct))
+    diagonal = with_chain_errors(diagonal, direct)
     tight = None if partial.bordered is None else _absorb(partial.passed_rows(), N, rhs, diagonal)
     if tight is None:
         anchor, squares = anchor_for(N, rhs, diagonal), 0.0
@@ -127,7 +128,7 @@ def _forget_noise(
 ) -> None:
     """Clear the parts of a last state whose information has cancelled, as against a clock.
 
-    Links do not hand `unreduced` on, so rounding errors would pass for information after a gap.
+    They then count as untouched, and the rest of the stream can be solved without them.
     """
     void = np.flatnonzero(N.diagonal() <= _NOISE * unreduced)
     if len(void):
