@@ -17,7 +17,7 @@ EPOCHS = 2880
 
 
 def clocks(receivers: int, satellites: int, sigma: float | None) -> bn.NormalEquations:
-    """A day of a network, with a zero mean of each epoch's satellite clocks unless sigma is None."""
+    """A day of a network. Unless sigma is None, each epoch's satellite clocks have a zero mean."""
     rng = np.random.default_rng(0)
     e, r, s = np.indices((EPOCHS, receivers, satellites)).reshape(3, -1)
     rx, tx = bn.Clock("rx", count=receivers * EPOCHS), bn.Clock("tx", count=satellites * EPOCHS)

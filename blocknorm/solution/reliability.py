@@ -109,10 +109,10 @@ class Batch:
         wanted = self._rounding() > _UNCHECKED / 10
         if rows.border is not None:
             wanted |= rows.weighted_border
-        wanted = np.flatnonzero(wanted.any(axis=1))
-        for first in range(0, len(wanted), 64):
+        index = np.flatnonzero(wanted.any(axis=1))
+        for first in range(0, len(index), 64):
             mask = np.zeros((m, r), bool)
-            mask[wanted[first : first + 64]] = True
+            mask[index[first : first + 64]] = True
             C = rows.picked(mask[:, 0]).matrix(self.fit.layout)
             _put(R, mask, np.eye(C.shape[0]) - C @ self.fit.inverse.solve(C.T.toarray()))
 

@@ -15,12 +15,12 @@ from blocknorm.errors import InputError, PlanError
 from blocknorm.factorization.factor import factor_partly
 from blocknorm.factorization.inherited_errors import with_chain_errors, with_inherited
 from blocknorm.factorization.partial import PartialFactor, PassedRows
+from blocknorm.factorization.semidefinite import clear_null_space
 from blocknorm.factorization.tolerances import TIGHT
+from blocknorm.model.border_rows import NOISE
 from blocknorm.model.system import Contribution, System
 from blocknorm.stream.filter_state import TIGHT_ROWS, FilterState, anchor_for
 from blocknorm.stream.window import Fate, Window
-
-_NOISE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,8 @@ def advance(filter_state: FilterState, segment: Segment) -> FilterState:
     diagonal = np.maximum(diagonal, with_inherited(diagonal * ~states[remaining], direct))
     diagonal = with_chain_errors(diagonal, direct)
     tight = None if partial.bordered is None else _absorb(partial.passed_rows(), N, rhs, diagonal)
+    if window.chains:  # links may magnify these errors without end, until they pass for information
+        clear_null_space(N, rhs, diagonal)
     if tight is None:
         anchor, squares = anchor_for(N, rhs, diagonal), 0.0
     else:
@@ -130,7 +132,7 @@ def _forget_noise(
 
     They then count as untouched, and the rest of the stream can be solved without them.
     """
-    void = np.flatnonzero(N.diagonal() <= _NOISE * unreduced)
+    void = np.flatnonzero(N.diagonal() <= NOISE * unreduced)
     if len(void):
         void = void[np.isin(remaining[void], window.positions(window.chains))]
         N[void] = N[:, void] = rhs[void] = unreduced[void] = 0.0

@@ -6,11 +6,14 @@ import pytest
 import blocknorm as bn
 
 TURN = np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+SKEW = np.array([[1, 2], [0.3, 1]])
 TRANSITIONS = {
     "still": np.eye(2),
     "turning": TURN,
     "moving": np.array([[1, 0.1], [0, 1]]),
     "contracting": 0.98 * TURN,
+    "fading": 0.9 * TURN,
+    "skew": SKEW @ TURN @ np.linalg.inv(SKEW),
     "expanding": 1.02 * TURN,
 }
 
@@ -30,7 +33,7 @@ def absorbed(rng, T, epochs=20):
 
 @pytest.mark.parametrize("name", TRANSITIONS)
 @pytest.mark.parametrize("unit", [1.0, 1e6])
-@pytest.mark.parametrize(("tail", "later"), [(3, 0), (40, 0), (0, 12)])
+@pytest.mark.parametrize(("tail", "later"), [(3, 0), (40, 0), (0, 30)])
 def test_a_defect_outlasts_a_gap(name, unit, tail, later):
     """The gap is the `tail` of the observed chunk, or lies in `later` ones."""
     units = np.array([unit, 1 / unit])
@@ -50,11 +53,11 @@ def test_a_defect_outlasts_a_gap(name, unit, tail, later):
         stream = bn.Stream("rapid")
         chunk = stream.chunk(chain, clock)
         chunk.observe(y, chunk.at(chain, epoch, H / units), chunk.at(clock, epoch), sigma=sigma)
-        for k in range(later + 1):
-            chunk = stream.chunk(track(T, 3, gain)) if k else chunk
-            chunk.constrain("pulse", sigma=1)
-            stream.append(chunk)
-        with pytest.raises(bn.SingularError):
+        with pytest.raises(bn.SingularError):  # at once, if the gap hides it from the last state
+            for k in range(later + 1):
+                chunk = stream.chunk(track(T, 3, gain)) if k else chunk
+                chunk.constrain("pulse", sigma=1)
+                stream.append(chunk)
             stream.solution()
 
 
