@@ -1,9 +1,9 @@
 from . import files as files
 from . import orbit as orbit
 from .adjust.constraints import constrain as constrain
-from .adjust.constraints import constrain_datum as constrain_datum
 from .adjust.constraints import constrain_linear as constrain_linear
 from .adjust.constraints import constrain_relative as constrain_relative
+from .adjust.datum import constrain_datum as constrain_datum
 from .adjust.ellipses import Ellipses as Ellipses
 from .adjust.ellipses import error_ellipses as error_ellipses
 from .adjust.integers.fixing import IntegerFix as IntegerFix

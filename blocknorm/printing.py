@@ -42,3 +42,9 @@ def in_units(value: float, unit: str) -> str:
             break
         value, prefix = value / 1000, larger
     return f"{value:.3g} {prefix}{unit}".rstrip()
+
+
+def listing(names: Sequence[str], most: int = 10) -> str:
+    """For a message, such as `A, B and 3 more`."""
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

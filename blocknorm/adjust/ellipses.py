@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from blocknorm.arguments import checks, units
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError
+from blocknorm.model import axes
 from blocknorm.model.ellipsoid import geodetic, local_axes
 from blocknorm.model.groups import Group, Selector
 from blocknorm.solution.fit import Fit
@@ -67,7 +68,8 @@ def error_ellipses(
     geocentric : bool, optional
         Whether the coordinates are geocentric, and to be turned to east, north and up on GRS80. By
         default they are if there are three and they lie near the Earth's surface. Others are taken
-        as east, north and up in that order, unless their components have these names or initials.
+        as east, north and up in that order, unless the names of their components say otherwise, as
+        `northing`, `e` or `down` do.
 
     Returns
     -------
@@ -90,8 +92,8 @@ def error_ellipses(
         blocks = solution.cross_covariance((name, np.r_[i, j, i]), (name, np.r_[i, j, j]))
         first, second, between = np.split(blocks, 3)
         C, positions = first + second - between - between.mT, (positions[i] + positions[j]) / 2
-    axes = points.axes(positions)
-    C = axes @ C @ axes.mT
+    R = points.axes(positions)
+    C = R @ C @ R.mT
     east, north, both = C[:, 0, 0], C[:, 1, 1], C[:, 0, 1]
     mean, swing = (east + north) / 2, np.hypot((north - east) / 2, both)
     major, minor = (scale * np.sqrt(np.maximum(mean + each, 0)) for each in (swing, -swing))
@@ -100,7 +102,7 @@ def error_ellipses(
 
 class Points(NamedTuple):
     group: Group
-    positions: Floats  # in the group's unit, or if geocentric in metres
+    positions: Floats  # in the group's unit, or if geocentric as x, y, z in metres
     geocentric: bool
 
     @staticmethod
@@ -109,6 +111,8 @@ class Points(NamedTuple):
         group = layout.groups[layout.find(selector)]
         if group.size not in (2, 3) or len({*(group.units or ())}) > 1:
             raise InputError(f"{group.name!r} must have two or three coordinates in one unit")
+        if geocentric is None and axes.is_local(group):
+            geocentric = False
         if group.size == 3 and group.apriori is None and geocentric is not False:
             raise InputError(
                 f"{group.name!r} has no a priori values, so its local axes are unknown. If its "
@@ -121,6 +125,7 @@ class Points(NamedTuple):
                 raise InputError(f"{group.name!r} has two coordinates, so they are not geocentric")
             return Points(group, positions, False)
         metres = positions * ((group.units and units.ratio(group.units[0], "m")) or 1.0)
+        metres = metres @ axes.to_xyz(group).T
         heights = geodetic(metres)[2]
         near = (heights > _NEAR_THE_EARTH[0]) & (heights < _NEAR_THE_EARTH[1])
         if geocentric is None and near.any() and not near.all():
@@ -129,26 +134,19 @@ class Points(NamedTuple):
                 f"{group.name}[{k}] is far from the Earth's surface, unlike others: give geocentric"
             )
         # Grid coordinates far north can have the length of the Earth's radius too.
-        if (
-            geocentric is None
-            and near.all()
-            and (_named(group) or np.abs(metres[:, 2]).max(initial=0) < 1e4)
-        ):
-            if not _named(group):
-                raise InputError(
-                    f"{group.name!r} may be geocentric or grid coordinates: give geocentric"
-                )
-            near[:] = False
-        return (
-            Points(group, metres, True)
-            if geocentric or near.all()
-            else Points(group, positions, False)
-        )
+        if geocentric is None and near.all() and np.abs(metres[:, 2]).max(initial=0) < 1e4:
+            raise InputError(
+                f"{group.name!r} may be geocentric or grid coordinates: give geocentric"
+            )
+        if geocentric or near.all():
+            return Points(group, metres, True)
+        return Points(group, positions, False)
 
     def axes(self, positions: Floats) -> Floats:
+        """From the group's components to east, north and up."""
         if self.geocentric:
-            return local_axes(positions)
-        return np.eye(self.group.size)[_named(self.group) or slice(None)]
+            return local_axes(positions) @ axes.to_xyz(self.group)
+        return axes.to_local(self.group)
 
 
 def ends_of(group: Group, pairs: ArrayLike) -> tuple[Ints, Ints]:
@@ -158,13 +156,6 @@ def ends_of(group: Group, pairs: ArrayLike) -> tuple[Ints, Ints]:
         checks.indices(end, group.count, f"index of {group.name!r}") for end in array.T
     )
     return first, second
-
-
-def _named(group: Group) -> list[int]:
-    """The places of east, north and up among components that are named so; else none."""
-    initials = [name[:1].lower().replace("h", "u") for name in group.components or ()]
-    wanted = "enu"[: group.size]
-    return [*map(initials.index, wanted)] if {*initials} == {*wanted} else []
 
 
 def _scale(fit: Fit, confidence: float | None) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from blocknorm.arcs.eliminated_blocks import EliminatedBlocks
-from blocknorm.combine.stacking import stack
+from blocknorm.combine.stacking import added
 from blocknorm.errors import BlocknormError, gathering_warnings, prefixed
 from blocknorm.model.equations import NormalEquations, system_of
 
@@ -40,7 +40,7 @@ def add_parts(a: PartialSum, b: PartialSum) -> PartialSum:
     if a.equations is not None and b.equations is not None:
         try:
             with gathering_warnings() as messages:
-                equations = stack(
+                equations = added(
                     [a.equations, b.equations], names=None if a.apart else ["arcs", "arcs"]
                 )
         except BlocknormError as error:

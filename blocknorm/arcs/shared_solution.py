@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +15,7 @@ from blocknorm.arcs.arc import Arc, Source
 from blocknorm.arcs.folder import Folder
 from blocknorm.arcs.partial_sum import PartialSum
 from blocknorm.arcs.summation import sum_arcs
+from blocknorm.combine.repeats import warn_of_repeats
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import (
     InputError,
@@ -110,7 +111,8 @@ def solve_arcs(
     Warns
     -----
     BlocknormWarning
-        If arcs are left out, or the plan eliminates a shared group so that each arc has its own.
+        If arcs are left out or given twice, or if the plan eliminates a shared group so that each
+        arc has its own.
     """
     sources, plan = _checked(sources), as_plan(plan) or Plan(Solve())
     last = next((step for step in plan.steps if isinstance(step, Solve)), Solve())
@@ -132,6 +134,7 @@ def solve_arcs(
         raise InputError(f"every arc is bad:{reasons}")
     if total.skipped:
         warn(f"{len(total.skipped)} of {len(arcs)} arcs are left out; `skipped` has them:{reasons}")
+    warn_of_repeats([arc.name for arc in arcs], [_marks(arc, total) for arc in arcs])
     for message in total.warnings[:_SHOWN]:
         warn(message)
     if len(total.warnings) > _SHOWN:
@@ -217,6 +220,16 @@ class SharedSolution(Solution):
             raise InputError(f"that arc was left out: {self.skipped[arc.index]}")
         weight = 1 / self.variance_factors.get(arc.index, 1.0)
         return Solution(arc.recover(self._checksums[arc.index], self._fit, weight))
+
+
+def _marks(arc: Arc, total: PartialSum) -> set[Hashable]:
+    """Its numbers. Without misclosures those may well be another's, and only its source tells."""
+    checksum = total.checksums.get(arc.index)
+    if checksum is None:
+        return set()
+    if checksum[2]:
+        return {tuple(f"{each:.9e}" for each in checksum)}
+    return {id(arc.source) if callable(arc.source) else os.path.realpath(arc.source)}
 
 
 def _checked(sources: Iterable[Source]) -> list[Source]:

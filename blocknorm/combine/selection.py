@@ -16,11 +16,13 @@ from blocknorm.arguments import labels as labelling
 from blocknorm.arguments.times import Time
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import InputError, OutOfRangeError, UnknownNameError
+from blocknorm.errors import InputError, OutOfRangeError, UnknownNameError, warn
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group, Selector, spread_over, word_for
 from blocknorm.model.layout import Layout
+from blocknorm.model.sites import Site, SiteIndex
 from blocknorm.plan.structure import Structure
+from blocknorm.printing import listing
 
 Patterns = str | int | Iterable[str | int]
 
@@ -41,7 +43,10 @@ class Selection:
         except chains, whose starts and inputs are included.
     labels : str or sequence of str, optional
         The labels to select, or patterns with `*`, `?` and `[...]`. A block with no label goes by
-        its index. Each label or pattern must match something when the selection is used.
+        its index. Each label or pattern must match something when the selection is used. A word
+        that is no label may name a site in another case or by its short name. A label stands for
+        one solution of a site, so `ALIC` warns if there is also an `ALIC:A:2`: write `ALIC*` for
+        all, or `ALIC:A:1` for the first.
     exclude : str or sequence of str, optional
         Labels or patterns to leave out. These too must each match something.
     start, end : float or datetime64 or str, optional
@@ -152,7 +157,8 @@ def _blocks(selection: Selection, layout: Layout) -> dict[int, Ints]:
     masks = {g: _in_span(selection, layout.groups[g]) for g in numbers}
     for patterns, wanted in ((selection.labels, True), (selection.exclude, False)):
         if patterns is not None:
-            matched = _matching([layout.groups[g] for g in numbers], patterns)
+            settled = (selection.exclude or ()) if wanted else ()
+            matched = _matching([layout.groups[g] for g in numbers], patterns, settled)
             masks = {g: masks[g] & (m == wanted) for g, m in zip(numbers, matched, strict=True)}
     found = {g: _indexed(selection, layout.groups[g], mask) for g, mask in masks.items()}
     return {g: index for g, index in found.items() if len(index)}
@@ -288,16 +294,53 @@ def _patterns(given: Patterns | None, what: str) -> tuple[str, ...] | None:
     return labelling.several([*given] if isinstance(given, Set) else given, what)
 
 
-def _matching(groups: list[Group], patterns: tuple[str, ...]) -> list[np.ndarray]:
-    """For each group, which blocks match. A pattern that matches nothing is taken for a slip."""
+def _matching(
+    groups: list[Group], patterns: tuple[str, ...], settled: tuple[str, ...] = ()
+) -> list[np.ndarray]:
+    """For each group, which blocks match. A pattern that matches nothing is taken for a slip.
+
+    Labels that are spelt so come first; only without any does a word stand for a site. The patterns
+    `settled` say what is to become of other solutions of a site.
+    """
     labels = np.concatenate([np.empty(0, str), *map(labels_of, groups)])
     known = dict.fromkeys(labels.tolist())
-    found = [pattern for pattern in patterns if pattern in known]
-    for pattern in (each for each in patterns if each not in known):
-        matches = list(filter(re.compile(fnmatch.translate(pattern)).match, known))
-        if not (matches := matches or labelling.alike(pattern, known)):
+    sites = [*_site_labels(groups)]
+    index = SiteIndex(map(Site.of, sites))
+    found, meant = set[str](), set[str]()
+    for pattern in patterns:
+        of_site = [sites[k] for k in index.matching(pattern)]
+        matches = _spelt(pattern, known) or of_site
+        if not matches:
             names = ", ".join(repr(group.name) for group in groups[:12])
             raise UnknownNameError(f"no label of {names} matches {pattern!r}")
-        found += matches
+        found.update(matches)
+        meant.update(of_site)
+    missed = sorted(meant.difference(found, *(_spelt(each, known) for each in settled)))
+    if missed:
+        first = Site.of(missed[0])
+        warn(
+            f"a selection by {listing(patterns)} goes by whole labels, and so passes over "
+            f"{listing(missed)}. Name these too, or write {first.name}:{first.point}:1 for just "
+            "the first solution of a site"
+        )
     ends = np.cumsum([group.count for group in groups])
-    return np.split(np.isin(labels, found), ends[:-1]) if groups else []
+    return np.split(np.isin(labels, [*found]), ends[:-1]) if groups else []
+
+
+def _spelt(pattern: str, known: dict[str, None]) -> list[str]:
+    if pattern in known:
+        return [pattern]
+    matches = [*filter(re.compile(fnmatch.translate(pattern)).match, known)]
+    return matches or labelling.alike(pattern, known)
+
+
+def _site_labels(groups: list[Group]) -> set[str]:
+    """Those of stations, and in other groups those of sites with several points or solutions."""
+    found: set[str] = set()
+    for group in groups:
+        labels = {*(group.labels or ())}
+        if not {"station", "velocity"} & {*group.kinds}:
+            names = {Site.of(label).name for label in labels if ":" in label}
+            labels = {label for label in labels if names and Site.of(label).name in names}
+        found |= labels
+    return found

@@ -16,6 +16,7 @@ from blocknorm.arguments import checks, labels
 from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.containers import Axis, axes_of
 from blocknorm.combine.identity import unite, without_apriori
+from blocknorm.combine.repeats import marks_of, warn_of_repeats
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
 from blocknorm.model import provenance
@@ -30,6 +31,7 @@ from blocknorm.model.parameter_map import (
     ParameterMap,
     complete_order,
 )
+from blocknorm.model.sites import Site, SiteIndex
 from blocknorm.model.system import Contribution, System
 
 _AUTOMATIC = re.compile(r"input [0-9]+")
@@ -84,11 +86,25 @@ def stack(
     -----
     BlocknormWarning
         If a group has no a priori values in one input and nonzero ones in another. The missing
-        values count as zeros. Also if only some inputs have statistics, so that sigma0 is unknown.
+        values count as zeros. Also if only some inputs have statistics, so that sigma0 is unknown,
+        or if an input repeats the observations of another.
     """
     if not isinstance(equations, Iterable):
         raise InputTypeError(f"stack takes a list of NormalEquations, not {equations!r}")
     equations = list(equations)
+    total = added(equations, weights, names, ignore_times)
+    marks = [marks_of(system_of(each)) or {id(each)} for each in equations]
+    warn_of_repeats([f"input {k}" for k in range(len(marks))], marks)
+    return total
+
+
+def added(
+    equations: Sequence[NormalEquations],
+    weights: Iterable[float] | None = None,
+    names: Iterable[str] | None = None,
+    ignore_times: Selector | Iterable[Selector] = (),
+) -> NormalEquations:
+    """As `stack`, for callers that look for repeated inputs themselves."""
     systems = [system_of(each) for each in equations]
     if not systems:
         raise InputError("stack needs at least one set of equations")
@@ -174,15 +190,20 @@ def _factors(weights: Any, names: list[Any]) -> list[float]:
 
 
 def _warn_of_spellings(united: Group, namesakes: Sequence[Group]) -> None:
-    """Text is kept as it is, so a file may hold `1.0` where a number now gives `1`."""
-    known = {*(united.labels or ())}
-    for label in known if united.count > namesakes[0].count else ():
-        pair = {label, other := labels.respelt(label)}
-        if (
-            other != label
-            and other in known
-            and not any(pair <= {*(g.labels or ())} for g in namesakes)
-        ):
+    """Text is kept as it is. One file may hold `1.0` or `alic` where another has `1` or `ALIC`."""
+    known = [*dict.fromkeys(united.labels or ())]
+    if united.count == namesakes[0].count:
+        return
+    pairs = [(label, labels.respelt(label)) for label in known]
+    if "station" in united.kinds:
+        index = SiteIndex(map(Site.of, known))
+        pairs += [(known[j], known[k]) for j, k in index.twins()]
+    holders = defaultdict(set)
+    for k, group in enumerate(namesakes):
+        for label in group.labels or ():
+            holders[label].add(k)
+    for label, other in pairs:
+        if other in holders and not holders[label] & holders[other]:
             warn(
                 f"{united.name!r} has the label {label!r} in one input and {other!r} in another, "
                 "which stay apart. If they are one, rename one of them"

@@ -39,3 +39,9 @@ DEPENDENT = 1e-10  # the share of a row that is new; less would magnify its roun
 CANCELLED = 1e-13  # of the sizes of the terms in a sum: what is left is rounding
 AGREE = 64 * EPS  # of the sizes of values: more is a contradiction, not the rounding of short sums
 PIVOT = 0.1  # of a row's next element: substituting for a smaller one would magnify errors
+
+# Datums. A motion of a network is free if it meets less than this share of its diagonal.
+FREE_MOTION = 1e-8  # above the rounding of files, and below any tie that holds a network in place
+FREE_BESIDE_CONSTRAINTS = 10 * NULL_FROM_NORMALS  # these may make up nearly all of the diagonal
+LOOSE_PRIOR = 1e-4  # of the weight of the observations: it moves them by 1% of their sigma
+REPEATED = 1e-6  # of the variance of one coordinate: a function with less is held already

@@ -16,39 +16,46 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.adjust.constraints import constrain, constrain_linear
+from blocknorm.adjust.constraints import constrain, constrain_linear, with_constraints
+from blocknorm.adjust.datum import datum_rows, motions_of
 from blocknorm.adjust.variance_components import Shares
 from blocknorm.arguments.units import YEAR
 from blocknorm.combine.reduction.reduction import reduce
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import warn
-from blocknorm.formats.sinex.grouping import site_of
+from blocknorm.errors import MemoryLimitError, warn
 from blocknorm.formats.sinex.site_lines import epochs_line
 from blocknorm.formats.sinex.sites import EPOCHS
 from blocknorm.frames import helmert
 from blocknorm.frames.datum import Datum
 from blocknorm.frames.inputs import Input
-from blocknorm.frames.linear_motion import add_half, propagate
+from blocknorm.frames.linear_motion import add_weights, propagate
 from blocknorm.frames.segments import Segments
+from blocknorm.frames.tied_velocities import moving_velocities, with_all_velocities
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.geodetic_groups import Stations, Velocities
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.model.memory import allowed_bytes
+from blocknorm.model.metadata import with_edits
+from blocknorm.model.parameter_map import subset
+from blocknorm.model.sites import Site
 from blocknorm.model.system import Contribution, System
-from blocknorm.model.tiles import Tiles, diagonal_tiles
-from blocknorm.model.tiling import cut_dense
+from blocknorm.model.tiles import Tiles, diagonal_tiles, mirror_lower, tiles_of
+from blocknorm.printing import in_units
 from blocknorm.solution.schedule import solve
 from blocknorm.solution.solution import Solution, fit_of
 
 LOOSE = 0.1  # m/y, on a velocity that is seen too briefly
 AGREEING = 1e-3  # a sigma0 that is only the rounding of the files
+_MATRICES = 6  # of the frame's size, and of an input's, that are held at once
 
 
 class Observed(NamedTuple):
     """One input as observation equations."""
 
     N: Floats
-    place: Ints
+    x: Ints  # the places of its coordinates among the positions, and among the velocities
+    v: Ints
     t: Floats  # years since the epoch
     G: Floats
     l: Floats
@@ -67,12 +74,11 @@ class Adjustment:
         datum: Datum,
         described: dict[str, Any],
     ) -> None:
-        self.inputs, self.segments, self.parameters, self.epoch = (
-            inputs,
-            segments,
-            parameters,
-            epoch,
-        )
+        self.inputs, self.segments = inputs, segments
+        self.parameters, self.epoch = parameters, epoch
+        self._n = 3 * segments.count  # coordinates of positions, and of distinct velocities
+        self._m = 0 if epoch is None else 3 * (int(segments.velocity.max()) + 1)
+        self._check_memory()
         self.names = [f"input {k} ({each.name})" for k, each in enumerate(inputs)]
         self._min_span, self._described = min_span, described
         own = [sort for sort, at in helmert.SORTS.items() if at.stop <= parameters]
@@ -88,16 +94,16 @@ class Adjustment:
 
     def solve(self, factors: Mapping[str, float]) -> Solution:
         self._Q: Floats | None = None
+        vars(self).update(solution=None, _reduction=None)  # two might not fit in memory
         self.weights = np.array([1 / factors[name] for name in self.names])
+        self._shown = self._empty_frame()
         neq = self._constrained(self._normal_equations())
         reduction = reduce(neq, "eliminate helmert") if self.parameters else None
         solution = solve(reduction.equations if reduction else neq)
-        self._x = np.zeros((2, 3 * self.segments.count))
-        self._x[: len(solution.groups)] = [solution[group].ravel() for group in solution.groups]
+        self._x = np.nan_to_num(fit_of(solution).x)
         self._h = (
             reduction.recover(solution)["helmert"] if reduction else np.zeros((len(self.inputs), 0))
         )
-        self._x = np.nan_to_num(self._x)
         self._reduction, self.solution = reduction, solution
         return solution
 
@@ -115,37 +121,35 @@ class Adjustment:
 
     def fits(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For each input, its weights with h eliminated, A Q A', and its residuals."""
-        n, parts = 3 * self.segments.count, len(self.solution.groups)
         if self._Q is None:
-            Q = np.nan_to_num(self.solution.cofactor(), copy=False).reshape(parts, n, parts, n)
-            self._Q = np.ascontiguousarray(Q.transpose(1, 3, 0, 2)).reshape(n, n, -1)
-        for k in range(len(self.inputs)):
-            N, place, t, G, l = self._observed(k)
+            self._Q = fit_of(self.solution).joint_cofactors(np.arange(self._n + self._m))
+        for k, each in enumerate(self.inputs):
+            N, x, v, t, G, l = self._observed(k)
             NG, own = N @ G, np.empty(N.shape)
             N -= NG @ np.linalg.solve(G.T @ NG, NG.T)
             N *= self.weights[k]
-            propagate(self._Q, place, t, own)
-            v, Z = (
-                self._x[0, place] + t * self._x[1, place] + G @ self._h[k] - l,
-                self.inputs[k].free_motions,
-            )
-            yield N, own, v - Z @ (Z.T @ v)
+            propagate(x, self._n + v, t, self._Q, own)
+            residuals, Z = self._x[x] + G @ self._h[k] - l, each.free_motions
+            if len(v):
+                residuals += t * self._x[self._n + v]
+            yield N, own, residuals - Z @ (Z.T @ residuals)
 
     def results(self, vpv: float) -> tuple[Solution, Floats, Floats]:
         """The frame, and the Helmert parameters with their standard deviations.
 
         The inputs' v'Pv comes from their residuals, since in l'Pl it would cancel.
         """
-        fit, short = fit_of(self.solution), np.unique(self.segments.leader[self.short()])
-        vpv += float(np.sum((self._x[1].reshape(-1, 3)[short] / LOOSE) ** 2))
+        fit, short = fit_of(self.solution), np.unique(self.segments.velocity[self.short()])
+        vpv += float(np.sum((self._x[self._n :].reshape(-1, 3)[short] / LOOSE) ** 2))
         statistics = replace(fit.statistics, reduced=vpv, rounding=0.0)
         if agreeing := statistics.sigma0 < AGREEING:
             warn("the inputs agree but for rounding, so standard deviations are scaled by 1")
-        frame = Solution(
-            replace(fit, statistics=statistics, apriori_sigma=1.0 if agreeing else None)
-        )
-        std = self._reduction.recover(frame).std("helmert") if self._reduction else self._h
-        return frame, self._h, std
+        fit = replace(fit, statistics=statistics, apriori_sigma=1.0 if agreeing else None)
+        std = self._reduction.recover(Solution(fit)).std("helmert") if self._reduction else self._h
+        self._Q = self._reduction = None
+        if self.epoch is not None:
+            fit = with_all_velocities(fit, self._shown, self.segments.leader)
+        return Solution(fit), self._h, std
 
     def short(self) -> Ints:
         """The segments whose velocity is seen too briefly."""
@@ -155,67 +159,96 @@ class Adjustment:
         limit = min(0.5, whole / 4) if self._min_span is None else self._min_span
         return np.flatnonzero(self.segments.velocity_spans() < max(limit, 1e-9))
 
+    def _check_memory(self) -> None:
+        largest = max(each.positions.size for each in self.inputs)
+        needed = 8.0 * _MATRICES * ((self._n + self._m) ** 2 + largest**2)
+        allowed = allowed_bytes(needed)
+        if needed > allowed:
+            raise MemoryLimitError(
+                f"a frame of {self._n // 3} positions and {self._m // 3} velocities needs about "
+                f"{in_units(needed, 'B')}, but only {in_units(allowed, 'B')} are free: combine "
+                "fewer stations, or a shorter series with fewer breaks"
+            )
+
     def _observed(self, k: int) -> Observed:
         each, segment = self.inputs[k], self.segments.of_input[k]
         t, apriori = np.zeros(len(segment)), self.segments.apriori[segment]
+        velocity = segment[:0]
         if self.epoch is not None:
             t = (each.times - self.epoch).astype(float) / YEAR
-        place, G = (3 * segment[:, None] + np.arange(3)).ravel(), helmert.design(apriori)
-        l = (each.positions - apriori).ravel()
-        return Observed(each.weights(), place, np.repeat(t, 3), G[:, : self.parameters], l)
+            velocity = self.segments.velocity[segment]
+        x, v = ((3 * blocks[:, None] + np.arange(3)).ravel() for blocks in (segment, velocity))
+        G, l = helmert.design(apriori)[:, : self.parameters], (each.positions - apriori).ravel()
+        return Observed(each.weights(), x, v, np.repeat(t, 3), G, l)
 
-    def _groups(self) -> list[Group]:
-        segments, h = self.segments, self.parameters
+    def _empty_frame(self) -> System:
+        """With a velocity for each position, as users see it."""
+        segments = self.segments
         times = segments.mean_times() if self.epoch is None else np.full(segments.count, self.epoch)
         blocks: dict[str, Any] = {"labels": segments.labels, "components": [*"xyz"]}
         blocks["times"] = None if np.isnat(segments.times).any() else times
         groups: list[Group] = [Stations(apriori=segments.apriori, units="m", **blocks)]
         if self.epoch is not None:
             groups.append(Velocities(apriori=0.0, units="m/y", **blocks))
-        if h:
-            groups.append(Group("helmert", count=len(self.inputs), size=h, units=helmert.UNITS[:h]))
-        return groups
+        # Other programs expect a station's velocity to follow its position.
+        order = np.arange(len(groups) * self._n).reshape(len(groups), -1, 3).transpose(1, 0, 2)
+        return with_edits(System.of(Layout(groups), [], order.ravel()), self._metadata())
 
     def _normal_equations(self) -> NormalEquations:
-        groups, n, h, count = (
-            self._groups(),
-            3 * self.segments.count,
-            self.parameters,
-            len(self.inputs),
-        )
-        parts = len(groups) - bool(h)
-        sums, own = np.zeros((n, n, parts**2)), np.zeros((count, h, h + 1))
-        sides = np.zeros((parts, count, h + 1, n))  # for each input, N A times its G and its l
+        n, m, h, count = self._n, self._m, self.parameters, len(self.inputs)
+        xx, xv, vv = np.zeros((n, n)), np.zeros((n, m)), np.zeros((m, m))
+        # For each input, A'N and G'N times its G and its l.
+        sides, own = np.zeros((count, h + 1, n + m)), np.zeros((count, h, h + 1))
         for k, weight in enumerate(self.weights):
-            N, place, t, G, l = self._observed(k)
-            add_half(N, weight, place, t, sums)
-            product = weight * (N @ np.column_stack([G, l]))
+            N, x, v, t, G, l = self._observed(k)
+            N *= weight
+            add_weights(N, x, v, t, xx, xv, vv)
+            product = N @ np.column_stack([G, l])
             own[k] = G.T @ product
-            for part in range(parts):
-                np.add.at(sides[part, k].T, place, product * t[:, None] ** part)
-        N = sums.reshape(n, n, parts, parts).transpose(2, 0, 3, 1).reshape(parts * n, -1)
-        N += N.T
-        tiles, blocks = cut_dense(Layout(groups[:parts]), N), np.arange(count)
-        H = (own[:, :, :h] + own[:, :, :h].mT) / 2
+            np.add.at(sides[k].T, x, product)
+            np.add.at(sides[k].T, n + v, (product * t[:, None])[: len(v)])
+        H, inputs = (own[:, :, :h] + own[:, :, :h].mT) / 2, np.arange(count)
+        layout = self._layout()
+        tiles = [tiles_of(layout, 0, 0, mirror_lower(xx))]
+        if m:
+            tiles += [tiles_of(layout, 0, 1, xv), tiles_of(layout, 1, 1, mirror_lower(vv))]
         if h:
-            tiles.append(diagonal_tiles(parts, H))
-            tiles += [
-                Tiles(parts, g, blocks, 0 * blocks, sides[g, :, :h].copy()) for g in range(parts)
-            ]
-        b = np.append(sides[:, :, h].sum(axis=1), own[:, :, h])
-        diagonal = np.append(N.diagonal(), H.diagonal(axis1=1, axis2=2))
+            last = len(layout.groups) - 1
+            tiles.append(diagonal_tiles(last, H))
+            for g in range(last):
+                values = sides[:, :h, layout.span(g)].copy()
+                tiles.append(Tiles(last, g, inputs, 0 * inputs, values))
+        b = np.append(sides[:, h].sum(axis=0), own[:, :, h])
+        diagonal = np.r_[xx.diagonal(), vv.diagonal(), H.diagonal(axis1=1, axis2=2).ravel()]
         rank = sum(each.rank for each in self.inputs)
         total = Contribution("inputs", tuple(tiles), np.arange(len(b)), b, diagonal, None, rank)
-        # Other programs expect a station's velocity to follow its position.
-        order = np.arange(parts * n).reshape(parts, -1, 3).transpose(1, 0, 2)
-        neq = equations_of(
-            System.of(Layout(groups), [total], np.append(order, np.arange(parts * n, len(b))))
-        )
-        neq.metadata = {"sinex": self._descriptions()}
-        return equations_of(system_of(neq), neq.metadata)
+        merging = moving_velocities(self._shown.layout, layout, self.segments.velocity)
+        system = merging.system(self._with_datum()).plus(total)
+        return equations_of(system, self._metadata())
+
+    def _layout(self) -> Layout:
+        """What is adjusted: each velocity once, and the Helmert parameters."""
+        groups, segments, h = [*self._shown.layout.groups], self.segments, self.parameters
+        if self._m:
+            groups[1] = subset(groups[1], segments.leader == np.arange(segments.count))[0]
+        if h:
+            groups.append(Group("helmert", count=len(self.inputs), size=h, units=helmert.UNITS[:h]))
+        return Layout(groups)
+
+    def _with_datum(self) -> System:
+        """The empty frame with its minimum constraints."""
+        system, segments, datum = self._shown, self.segments, self._datum
+        if not datum.sorts:
+            return system
+        usable = np.bincount(segments.of_entry, segments.kept(), segments.count) > 0
+        usable[self.short()] = False
+        layout, batches = system.layout, []
+        for g, blocks, mean in datum.targets(system, usable, segments.pieces):
+            motions = motions_of(layout.groups[g], datum.sigmas)
+            batches.append(datum_rows(layout, g, blocks, motions, mean))
+        return system_of(with_constraints(equations_of(system), batches, "datum"))
 
     def _constrained(self, neq: NormalEquations) -> NormalEquations:
-        segments, short = self.segments, self.short()
         if self._internal:
             own = sp.eye_array(self.parameters, format="csr")
             A = sp.vstack(
@@ -226,22 +259,9 @@ class Adjustment:
             )
             term = neq.group("helmert").design(A)
             neq = constrain_linear(neq, np.zeros(A.shape[0]), term, sigma=0, name="internal")
-        if self._datum.sorts:
-            neq = self._datum.added_to(neq, [segments.labels[k] for k in short])
-        later = np.flatnonzero(segments.leader != np.arange(segments.count))
-        if self.epoch is not None and len(later):
-            velocity = neq.group("velocity")
-            terms = velocity.at(later), velocity.at(segments.leader[later], -1.0)
-            neq = constrain_linear(
-                neq, np.zeros((len(later), 3)), *terms, sigma=0, name="velocity ties"
-            )
+        short = np.unique(self.segments.velocity[self.short()])
         if len(short):
-            neq = constrain(
-                neq,
-                ("velocity", np.unique(segments.leader[short])),
-                sigma=LOOSE,
-                name="short spans",
-            )
+            neq = constrain(neq, ("velocity", short), sigma=LOOSE, name="short spans")
         return neq
 
     def _internal_sums(self, sort: str) -> Floats:
@@ -254,12 +274,14 @@ class Adjustment:
         spread = members | (np.ptp(t[members]) == 0)
         return np.array([members, (t - t[spread].mean()) * spread][: 1 + bool(np.ptp(t))], float)
 
-    def _descriptions(self) -> dict[str, Any]:
-        """Those of the inputs, with the span of each segment's data."""
-        technique = self._described["header"]["technique"]
-        sites = {code: dict(each) for code, each in self._described["sites"].items()}
-        for label, span in zip(self.segments.labels, self.segments.data_spans(), strict=True):
-            code, point, number = site_of(label)
-            line = epochs_line(code[:4], point, number, technique, [*span[~np.isnat(span)]])
-            sites.setdefault(code, {}).setdefault(EPOCHS, {})[label] = [line]
-        return self._described | {"sites": sites, "constraint_code": 1}
+    def _metadata(self) -> dict[str, Any]:
+        """The inputs' descriptions, with the span of each segment's data."""
+        segments, technique = self.segments, self._described["header"]["technique"]
+        sites: dict[str, Any] = {}
+        for name, each in self._described["sites"].items():
+            sites.setdefault(segments.names.get(name, name), dict(each))
+        for label, span in zip(segments.labels, segments.data_spans(), strict=True):
+            name, point, number = Site.of(label)
+            line = epochs_line(name[:4], point, number, technique, [*span[~np.isnat(span)]])
+            sites.setdefault(name, {}).setdefault(EPOCHS, {})[label] = [line]
+        return {"sinex": self._described | {"sites": sites, "constraint_code": 1}}

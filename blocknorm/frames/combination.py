@@ -14,12 +14,13 @@ import numpy as np
 from blocknorm.adjust.variance_components import iterate_factors
 from blocknorm.arguments import checks, times
 from blocknorm.arguments.units import YEAR
+from blocknorm.combine.repeats import warn_of_repeats
 from blocknorm.compiled.threads import blas_in_one_thread
 from blocknorm.errors import InputError, InputTypeError, gathering_warnings, memory_errors, warn
 from blocknorm.files import PathLike
-from blocknorm.formats.sinex.discontinuities import read_discontinuities
 from blocknorm.formats.sinex.parameters import NO_EPOCH, read_epoch, write_epoch
 from blocknorm.frames.adjustment import LOOSE, Adjustment
+from blocknorm.frames.breaks import read_breaks
 from blocknorm.frames.datum import Datum, Words
 from blocknorm.frames.frame import Frame
 from blocknorm.frames.helmert import NAMES
@@ -28,6 +29,7 @@ from blocknorm.frames.outliers import Tests, check_stations, worst
 from blocknorm.frames.segments import Segments
 from blocknorm.model.ellipsoid import local_axes
 from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.printing import listing
 
 _IN_MEMORY = 2**27  # bytes of the inputs' matrices, beyond which they go to a temporary file
 
@@ -38,7 +40,7 @@ def combine_solutions(
     *,
     helmert: int = 7,
     epoch: np.datetime64 | str | float | None = None,
-    discontinuities: PathLike | None = None,
+    discontinuities: PathLike | Iterable[PathLike] | None = None,
     min_span: float | None = None,
     datum: Words | None = None,
     datum_stations: Words | None = None,
@@ -65,10 +67,10 @@ def combine_solutions(
     epoch : datetime64 or str or float, optional
         The time of the frame's positions: a date, a decimal year, or a SINEX epoch. With it,
         velocities are estimated too. Without it, each position holds for its inputs' mean time.
-    discontinuities : str or path, optional
-        A file with the block SOLUTION/DISCONTINUITY. A site gets a new position at each break, and
-        a new velocity only where the file says so. A site that it does not list, or every site if
-        there is no file, gets a position for each solution number that the inputs give it.
+    discontinuities : str or path or a sequence of them, optional
+        Files with the block SOLUTION/DISCONTINUITY. A site gets a new position at each break, and
+        a new velocity only where a file says so. A site that none lists gets a position for each
+        solution number that the inputs give it.
     min_span : float, optional
         A velocity that is seen over fewer years is constrained to 0 by 0.1 m/y, and its station
         takes no part in minimum constraints. The default is half a year, or a quarter of the whole
@@ -106,6 +108,8 @@ def combine_solutions(
     InputError
         If an argument is bad, an input has no such stations or too few for its Helmert parameters,
         dates are needed and missing, or too few stations define the datum.
+    MemoryLimitError
+        If the frame would not fit in memory. That is known once the inputs are read.
     SingularError
         If the inputs share too few stations to be tied to each other.
     BlocknormError
@@ -116,6 +120,7 @@ def combine_solutions(
     BlocknormWarning
         If inputs keep constraints that cannot be removed, or have velocities, which are not used.
         If stations are seen too briefly, or the inputs span over a year and no epoch is given.
+        If an input is given twice, data straddle a break, or a name fits no site or only nearly.
     """
     if isinstance(sources, str | bytes) or not isinstance(sources, Iterable):
         raise InputTypeError(f"sources must be a sequence of paths or equations, not {sources!r}")
@@ -127,7 +132,7 @@ def combine_solutions(
         raise InputTypeError(f"progress must be a function of (done, total), not {progress!r}")
     date, threshold = _date(epoch), checks.positive(threshold, "threshold")
     min_span = None if min_span is None else checks.positive(min_span, "min_span", "y")
-    breaks = {} if discontinuities is None else read_discontinuities(discontinuities)
+    breaks = read_breaks(discontinuities)
     chosen = Datum.of(datum, datum_stations, reference)
     with tempfile.SpooledTemporaryFile(_IN_MEMORY) as store:
         inputs, described = _read(
@@ -136,10 +141,12 @@ def combine_solutions(
         _check(inputs, constraints, moving=date is not None, dated=date is not None or bool(breaks))
         segments = Segments(inputs, breaks)
         adjustment = Adjustment(inputs, segments, helmert, date, min_span, chosen, described)
-        with gathering_warnings() as messages:  # each solve would repeat them
-            tests, factors = _adjusted(adjustment, variances, threshold, reject)
-        for message in dict.fromkeys(messages):
-            warn(message)
+        try:
+            with gathering_warnings() as messages:  # each solve would repeat them
+                tests, factors = _adjusted(adjustment, variances, threshold, reject)
+        finally:
+            for message in dict.fromkeys(messages):
+                warn(message)
         return _frame(adjustment, tests, factors, threshold)
 
 
@@ -198,19 +205,19 @@ def _read(
 
 
 def _check(inputs: Sequence[Input], constraints: bool, *, moving: bool, dated: bool) -> None:
-    for each in (each for each in inputs if dated and np.isnat(each.times).any()):
-        raise InputError(f"{each.name}: its stations have no dates, which an epoch and breaks need")
+    undated = [each.name for each in inputs if np.isnat(each.times).any()]
+    if dated and undated:
+        raise InputError(
+            f"{undated[0]}: its stations have no dates, which an epoch and breaks need"
+        )
+    warn_of_repeats([each.name for each in inputs], [{each.identity} for each in inputs])
     if not constraints and (names := [each.name for each in inputs if each.constrained]):
-        warn(f"the constraints of {_listed(names)} are kept, since they cannot be removed")
+        warn(f"the constraints of {listing(names, 3)} are kept, since they cannot be removed")
     if names := [each.name for each in inputs if each.has_velocities]:
-        warn(f"the velocities of {_listed(names)} are pre-eliminated: only positions are combined")
+        warn(f"the velocities of {listing(names, 3)} are pre-eliminated: only positions count")
     years = np.ptp([each.time for each in inputs]).astype(float) / YEAR
     if years > 1 and not moving:
         warn(f"the inputs span {years:.1f} years, in which stations move: give an epoch")
-
-
-def _listed(names: Sequence[str], most: int = 3) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def _adjusted(
@@ -257,6 +264,6 @@ def _frame(adjustment: Adjustment, tests: Tests, factors: list[float], threshold
     if short := tuple(segments.labels[k] for k in adjustment.short()):
         warn(
             f"too briefly seen for a velocity, which is constrained to 0 by {LOOSE} m/y: "
-            f"{_listed(short, 30)}"
+            f"{listing(short, 30)}"
         )
     return Frame(solution, table, residuals, short)

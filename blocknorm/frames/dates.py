@@ -16,4 +16,5 @@ def dates_and_spans(station: Group, system: System) -> tuple[np.ndarray, np.ndar
     if station.times is not None and station.times.dtype.kind == "M":
         dates = station.times.astype("M8[s]")
     spans = stated_spans(system.descriptions.sites, labels_of(station).tolist())
-    return dates, np.where(np.isnat(spans), dates[:, None], spans)
+    start, end = np.fmin(dates, spans[:, 1]), np.fmax(dates, spans[:, 0])
+    return dates, np.where(np.isnat(spans), np.column_stack([start, end]), spans)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import IO
 
@@ -17,8 +18,10 @@ from blocknorm.files import PathLike, file_errors
 from blocknorm.formats.dispatch import read
 from blocknorm.frames import helmert
 from blocknorm.frames.dates import dates_and_spans
+from blocknorm.model import axes
 from blocknorm.model.border_rows import exact_parts, with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
+from blocknorm.model.facts import Role
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import to_sparse
 from blocknorm.plan.plan import Plan
@@ -48,6 +51,13 @@ class Input:
     @property
     def time(self) -> np.datetime64:
         return self.times[0] + (self.times - self.times[0]).mean()
+
+    @property
+    def identity(self) -> Hashable:
+        """What another copy of it has too, in any order and rounded by any file."""
+        order = np.argsort(self.labels)
+        millimetres = np.round(1e3 * self.positions[order], 1)
+        return (*sorted(self.labels), self.times[order].tobytes(), millimetres.tobytes())
 
     def weights(self) -> Floats:
         N = np.empty((self.positions.size,) * 2)
@@ -87,7 +97,11 @@ def _prepared(
     system = _stations_alone(whole)
     station, N, b = system.layout.groups[0], _dense(system), system.rhs
     assert station.apriori is not None and station.labels is not None
-    G = helmert.design(station.apriori)
+    order = (3 * np.arange(station.count)[:, None] + axes.to_xyz(station).argmax(axis=1)).ravel()
+    apriori = station.apriori.ravel()[order].reshape(-1, 3)
+    if (np.diff(order) != 1).any():
+        N, b = N[np.ix_(order, order)], b[order]
+    G, diagonal = helmert.design(apriori), system.diagonal[order]
     if np.linalg.matrix_rank(G[:, :parameters], rtol=1e-9) < parameters:
         raise InputError(
             f"its {station.count} stations are too few for {parameters} Helmert parameters, or lie "
@@ -95,13 +109,16 @@ def _prepared(
         )
 
     def free(G: Floats) -> Floats:
-        return helmert.free_motions(N, system.diagonal, G)
+        return helmert.free_motions(N, diagonal, G)
 
+    if free(G).size:
+        constrained = system.facts.role is not Role.OBSERVATIONS
+        diagonal = helmert.without_tight_datum(N, diagonal, constrained=constrained)
     left, sorts = free(G), set()
     if singular := left.size:
         # In a small network, turning or scaling about the geocentre is nearly a translation.
         shifting = free(G[:, :3]).shape[1] == 3
-        about = helmert.design(station.apriori - shifting * station.apriori.mean(axis=0))
+        about = helmert.design(apriori - shifting * apriori.mean(axis=0))
         sorts = {
             s
             for s, at in helmert.SORTS.items()
@@ -109,13 +126,13 @@ def _prepared(
         }
         if parameters:  # it gets the datum of its a priori positions, which they then take up
             Z = free(G[:, :parameters])
-            N += np.median(system.diagonal) * Z @ Z.T
+            N += np.median(diagonal) * Z @ Z.T
         left = free(G)
     (part, *more), rank = system.contributions, len(b)
     if part.estimates is not None and not (singular or more):
-        x = part.estimates.matrix(system.layout).T @ part.estimates.misclosure[:, 0]
+        x = (part.estimates.matrix(system.layout).T @ part.estimates.misclosure[:, 0])[order]
     else:
-        x, rank = any_solution(N, b, system.diagonal)
+        x, rank = any_solution(N, b, diagonal)
 
     x, described = x.reshape(-1, 3), neq.metadata.get("sinex")
     times, spans = dates_and_spans(station, whole)
@@ -124,8 +141,8 @@ def _prepared(
         labels=station.labels,
         times=times,
         spans=spans,
-        apriori=station.apriori + x * (np.abs(x) > _NEAR).any(axis=1, keepdims=True),
-        positions=station.apriori + x,
+        apriori=apriori + x * (np.abs(x) > _NEAR).any(axis=1, keepdims=True),
+        positions=apriori + x,
         kept=np.ones(station.count, bool),
         rank=rank,
         free_sorts=sorts,
@@ -155,9 +172,9 @@ def _stations_alone(system: System) -> System:
     neq, layout = equations_of(system), system.layout
     g = layout.find("station")
     station = layout.groups[g]
-    geocentric = station.size == 3 and {*(station.units or ())} <= {"m"}
-    if not geocentric or station.labels is None or station.apriori is None:
-        raise InputError(f"{station.name!r} needs labels, and a priori x, y and z in metres")
+    axes.check_geocentric(station)
+    if station.labels is None or station.apriori is None:
+        raise InputError(f"{station.name!r} needs labels")
     if (missing := ~station.apriori.any(axis=1)).any():
         if (estimates := system.contributions[0].estimates) is None:
             raise InputError(f"{station.labels[missing.argmax()]} has no a priori position")

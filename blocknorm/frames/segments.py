@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
 from blocknorm.arguments.units import YEAR
-from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.formats.sinex.discontinuities import EVER, Interval
-from blocknorm.formats.sinex.grouping import site_label, site_of
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import warn
+from blocknorm.frames.breaks import BreakList, pieces_of
 from blocknorm.frames.inputs import Input
-
-Breaks = Mapping[tuple[str, str], list[Interval]]
+from blocknorm.model.sites import Site, identify
+from blocknorm.printing import listing
 
 
 class Segments:
@@ -24,35 +25,55 @@ class Segments:
         The segment of each entry, and the same split by input.
     leader
         For each segment, the first that has the same velocity.
+    velocity
+        For each segment, the number of its velocity among the distinct ones.
+    pieces
+        For each segment of a site with listed breaks, the pieces of that site.
+    names
+        For the name in each input's label, the frame's name of that site.
     """
 
-    def __init__(self, inputs: Sequence[Input], breaks: Breaks) -> None:
+    def __init__(self, inputs: Sequence[Input], breaks: Sequence[BreakList]) -> None:
         self._inputs, self.times = inputs, np.concatenate([each.times for each in inputs])
-        labels, entry = np.unique(
-            [label for each in inputs for label in each.labels], return_inverse=True
-        )
-        numbers, velocities = np.zeros((2, len(entry)), np.int64)
-        sites = [*map(site_of, labels.tolist())]
-        for k, (code, point, number) in enumerate(sites):
-            numbers[own := entry == k] = int(number) if number.isdecimal() else 1
-            if (code, point) in breaks:
-                numbers[own], velocities[own] = _pieces(breaks[code, point], self.times[own])
-        names, site = np.unique([each[:2] for each in sites], axis=0, return_inverse=True)
-        site = site.reshape(-1)[entry]
-        _, first, self.of_entry = np.unique(site * 2**32 + numbers, True, True)
-        self.labels = [site_label(*map(str, (*names[site[k]], numbers[k]))) for k in first]
-        _, leaders, tied = np.unique((site * 2**32 + velocities)[first], True, True)
+        self._spans = np.vstack([each.spans for each in inputs])
+        sizes = [len(each.labels) for each in inputs]
+        entries = [*chain(*identify([(each.labels, each.positions) for each in inputs]))]
+        given = dict(zip(chain(*(each.labels for each in inputs)), entries, strict=True))
+        self.names = {Site.of(label).name: site.name for label, site in given.items()}
+        points = sorted({Site(name, point) for name, point, _ in given.values()})
+        places = {each[:2]: k for k, each in enumerate(points)}
+        point = np.array([places[each[:2]] for each in entries])
+        numbers, velocities = np.array([each.order for each in entries]), 0 * point
+        pieces, straddling = pieces_of(points, breaks), np.zeros(len(entries), bool)
+        for k, each in pieces.items():
+            own = point == k
+            piece, straddling[own] = each.holding(self._spans[own])
+            numbers[own], velocities[own] = each.positions[piece], each.velocities[piece]
+
+        _, first, self.of_entry = np.unique(point * 2**32 + numbers, True, True)
+        self.of_input = np.split(self.of_entry, np.cumsum(sizes)[:-1])
+        self.labels = [Site(*points[point[k]][:2], str(numbers[k])).label for k in first]
+        self.pieces = {s: pieces[k] for s, k in enumerate(point[first].tolist()) if k in pieces}
+        _, leaders, tied = np.unique((point * 2**32 + velocities)[first], True, True)
         self.leader, self.count = leaders[tied], len(first)
+        self.velocity = np.unique(self.leader, return_inverse=True)[1]
         self.apriori = np.vstack([each.apriori for each in inputs])[first]
-        self.of_input = np.split(
-            self.of_entry, np.cumsum([len(each.labels) for each in inputs])[:-1]
-        )
+        if straddling.any():
+            owner = np.repeat(np.arange(len(inputs)), sizes)
+            names = [
+                f"{self.labels[self.of_entry[k]]} in {inputs[owner[k]].name}"
+                for k in np.flatnonzero(straddling)
+            ]
+            warn(
+                "data lie on both sides of a break, and their position goes to the side with most "
+                f"of them, which it may bias: {listing(names)}"
+            )
 
     def kept(self) -> np.ndarray:
         return np.concatenate([each.kept for each in self._inputs])
 
     def data_spans(self) -> np.ndarray:
-        return self._extremes(np.vstack([each.spans for each in self._inputs]))
+        return self._extremes(self._spans)
 
     def mean_times(self) -> np.ndarray:
         kept = self.kept()
@@ -72,25 +93,3 @@ class Segments:
         np.fmin.at(found[:, 0], self.of_entry[kept], spans[kept, 0])
         np.fmax.at(found[:, 1], self.of_entry[kept], spans[kept, 1])
         return found
-
-
-def _pieces(intervals: list[Interval], times: np.ndarray) -> tuple[Ints, Ints]:
-    """The numbers of the position and the velocity at these times.
-
-    Every start and end is a break. A piece that the list does not number gets a new number.
-    """
-
-    def edges(sorts: str) -> np.ndarray:
-        own = (t for each in intervals if each.sort in sorts for t in (each.start, each.end))
-        return np.unique([EVER[0], *own])
-
-    starts, numbers = edges("PV"), list[int]()
-    positions = [each for each in intervals if each.sort == "P"]
-    for start in starts:
-        number = next((each.number for each in positions if each.start <= start < each.end), None)
-        if number is None or number in numbers:
-            number = 1 + max([0, *numbers, *(each.number for each in positions)])
-        numbers.append(number)
-    return np.array(numbers)[starts.searchsorted(times, "right") - 1], edges("V").searchsorted(
-        times, "right"
-    )

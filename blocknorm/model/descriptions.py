@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocknorm.model.layout import Layout
+from blocknorm.model.sites import Site
 
 KEY = "sinex"  # under which the metadata show them
 
 
 class Descriptions(NamedTuple):
-    """Both go by code, which is a label up to its first colon. They are never changed in place."""
+    """Both go by the name in a label. They are never changed in place."""
 
     sites: Mapping[str, Any]
     sources: Mapping[str, Any]
@@ -33,16 +34,12 @@ class Descriptions(NamedTuple):
 
     def renamed(self, labels: Iterable[tuple[str, str]]) -> Descriptions:
         """With each description under its new code too. A code that stays in use keeps its own."""
-        pairs = [(code_of(old), code_of(new)) for old, new in labels]
+        pairs = [(Site.of(old).name, Site.of(new).name) for old, new in labels]
         pairs.sort(key=lambda pair: pair[0] != pair[1])
         return Descriptions(*(_renamed(each, pairs) for each in self))
 
 
 UNDESCRIBED = Descriptions({}, {})
-
-
-def code_of(label: str) -> str:
-    return label.partition(":")[0]
 
 
 def union(dicts: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
@@ -61,7 +58,7 @@ def union(dicts: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
 
 
 def _codes(layout: Layout) -> set[str]:
-    return {code_of(label) for group in layout.groups for label in group.labels or ()}
+    return {Site.of(label).name for group in layout.groups for label in group.labels or ()}
 
 
 def _renamed(described: Mapping[str, Any], pairs: list[tuple[str, str]]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blocknorm.errors import InputError, UnknownNameError
-from blocknorm.model.descriptions import code_of
+from blocknorm.model.sites import Site, SiteIndex
 from blocknorm.plots import literally, new_figure
 
 if TYPE_CHECKING:
@@ -34,7 +34,9 @@ def plot_helmert(inputs: Columns, units: Mapping[str, str]) -> Figure:
 
 
 def plot_residuals(residuals: Columns, site: str | None) -> Figure:
-    shown = np.array([site in (None, code_of(label)) for label in residuals["station"]])
+    labels, entry = np.unique(residuals["station"], return_inverse=True)
+    index = SiteIndex(map(Site.of, labels))
+    shown = np.isin(entry, index.matching("*" if site is None else str(site)))
     if not shown.any():
         raise UnknownNameError(f"the frame has no site {site!r}")
     figure, bad = new_figure(9, 6), residuals["outlier"]

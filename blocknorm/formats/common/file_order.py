@@ -57,6 +57,12 @@ class FileOrder(NamedTuple):
         """The a priori values in the file's order; zero where there are none."""
         return self.layout.apriori()[self.order]
 
+    def labels(self) -> list[str]:
+        """The label of each parameter in the file's order; empty where there is none."""
+        groups = self.layout.groups
+        own = [label for g in groups for label in g.labels or [""] * g.count for _ in range(g.size)]
+        return [own[k] for k in self.order]
+
     def normals(self, neq: NormalEquations) -> tuple[sp.csr_array, Floats]:
         """N and b in the file's order."""
         N, b = neq.to_scipy()

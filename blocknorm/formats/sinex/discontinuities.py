@@ -17,6 +17,7 @@ from blocknorm.files import PathLike
 from blocknorm.formats.common.text import Text
 from blocknorm.formats.sinex.blocks import block_at
 from blocknorm.formats.sinex.parameters import read_epoch
+from blocknorm.model.sites import Site
 
 _EPOCH = r"(\d\d:\d{3}:\d{5})"
 _LINE = re.compile(
@@ -32,8 +33,8 @@ class Interval(NamedTuple):
     number: int
 
 
-def read_discontinuities(path: PathLike) -> dict[tuple[str, str], list[Interval]]:
-    """By code and point."""
+def read_discontinuities(path: PathLike) -> dict[Site, list[Interval]]:
+    """For each point of a site."""
     text, found, others = Text.read(path), defaultdict(list), []
     titles = [each.start() for each in re.finditer(rb"(?m)^\+SOLUTION/DISCONTINUITY", text.data)]
     if not titles:
@@ -52,7 +53,7 @@ def read_discontinuities(path: PathLike) -> dict[tuple[str, str], list[Interval]
         if end < start:
             raise text.error(at, "the interval ends before it starts")
         if sort in "PV":
-            found[code, point.strip("-") or "A"].append(
+            found[Site(code, point.strip("-") or "A")].append(
                 Interval(sort, start, end, int(number.strip("-") or 1))
             )
         else:

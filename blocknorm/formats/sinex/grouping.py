@@ -34,6 +34,7 @@ from blocknorm.formats.sinex.parameters import Parameter, numbered
 from blocknorm.model.geodetic_groups import TYPES
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.model.sites import Site
 
 
 class Vector(NamedTuple):
@@ -133,16 +134,4 @@ def _label(each: Parameter, sources: Mapping[str, str]) -> str:
     if not each.code:
         return each.type
     name = sources.get(each.code.zfill(4), each.code) if each.type[:3] == "RS_" else each.code
-    return site_label(name, each.point or "A", each.solution or "1")
-
-
-def site_of(label: str) -> tuple[str, str, str]:
-    """The code, the point and the solution number in a label."""
-    code, point, solution, *_ = *label.split(":", 2), "", ""
-    return code, point or "A", solution or "1"
-
-
-def site_label(name: str, point: str, solution: str) -> str:
-    if solution != "1":
-        return f"{name}:{point}:{solution}"
-    return name if point == "A" else f"{name}:{point}"
+    return Site(name, each.point or "A", each.solution or "1").label

@@ -11,8 +11,8 @@ import numpy as np
 from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.grouping import UNITS, VECTORS
 from blocknorm.formats.sinex.parameters import Parameter, read_epoch, write_epoch
-from blocknorm.model.descriptions import code_of
 from blocknorm.model.groups import Group
+from blocknorm.model.sites import Site
 
 _WORD = r"(?!-)[!-9;-~]"  # printable ASCII without blanks or colons; dashes would read as empty
 _SITE = re.compile(rf"((?:{_WORD}){{1,4}})(?::((?:{_WORD}){{1,2}})(?::([0-9]{{1,4}}))?)?")
@@ -42,7 +42,7 @@ class _SiteCodes:
     """A code for each label that is none itself: the same in every group, and no other label's."""
 
     def __init__(self, groups: Iterable[Group]) -> None:
-        taken = {code_of(label) for group in groups for label in group.labels or ()}
+        taken = {Site.of(label).name for group in groups for label in group.labels or ()}
         numbers = (np.base_repr(k, 36).zfill(4) for k in itertools.count(1))
         self._free = (code for code in numbers if code not in taken)
         self._codes: dict[str | int, str] = {}

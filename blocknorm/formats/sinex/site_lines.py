@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from blocknorm.formats.common.file_order import FileOrder
-from blocknorm.formats.sinex.grouping import site_of
 from blocknorm.formats.sinex.parameters import NO_EPOCH, Parameter, read_epoch, write_epoch
 from blocknorm.formats.sinex.sites import BY_SITE, EPOCHS
-from blocknorm.model.descriptions import code_of
 from blocknorm.model.ellipsoid import SEMI_MAJOR_AXIS, geodetic
+from blocknorm.model.sites import Site
 
 _POSITION = ("STAX", "STAY", "STAZ")
 _STATION = (*_POSITION, "VELX", "VELY", "VELZ")
@@ -74,31 +73,31 @@ def data_span(blocks: Mapping[str, list[str]]) -> list[np.datetime64]:
 def stated_spans(described: Mapping[str, Any], labels: Sequence[str]) -> np.ndarray:
     """For each label, the start and the end of its data; NaT where they are not stated."""
     spans = np.full((len(labels), 2), "NaT", "M8[s]")
-    for k, (code, *solution) in enumerate(map(site_of, labels)):
-        lines = (line for each in described.get(code, {}).get(EPOCHS, {}).values() for line in each)
-        own = [
-            [_epoch(line, k) for k in (16, 29)] for line in lines if [*_solution(line)] == solution
-        ]
+    for k, (name, point, number) in enumerate(map(Site.of, labels)):
+        filed = described.get(name, {}).get(EPOCHS, {}).values()
+        lines = [line for each in filed for line in each if _solution(line)[0] == point]
+        own = [line for line in lines if _solution(line)[1] == number]
+        own = own or [line for line in lines if not line[9:13].strip(" -")]  # for any number
         if own:
-            starts, ends = np.array(own, "M8[s]").T
+            starts, ends = np.array([[_epoch(e, 16), _epoch(e, 29)] for e in own], "M8[s]").T
             spans[k] = np.fmin.reduce(starts), np.fmax.reduce(ends)
     return spans
 
 
 def _sites(listed: FileOrder, parameters: Sequence[Parameter]) -> dict[str, _Site]:
     groups = listed.layout.groups
-    labels = [label for g in groups for label in g.labels or [""] * g.count for _ in range(g.size)]
     # A station in a plane or in local axes has no standard types, and is a station all the same.
     stations = [bool({*g.kinds} & {"station", "velocity"}) for g in groups]
     stations = np.repeat(stations, [g.count * g.size for g in groups]).tolist()
     sites: dict[str, _Site] = {}
-    for each, position, value in zip(parameters, listed.order, listed.apriori(), strict=True):
+    rows = zip(parameters, listed.labels(), listed.order, listed.apriori(), strict=True)
+    for each, label, position, value in rows:
         if not each.code or each.type.startswith("RS_") or each.type in ("CN", "SN"):
             continue
         station = stations[position] or each.type in _STATION
         if station and not (each.code in sites and sites[each.code].solutions):
-            sites[each.code] = _Site(code_of(labels[position]))
-        site = sites.setdefault(each.code, _Site(code_of(labels[position])))
+            sites[each.code] = _Site(Site.of(label).name)
+        site = sites.setdefault(each.code, _Site(Site.of(label).name))
         if station:
             times = site.solutions.setdefault((each.point or "A", each.solution or "1"), [])
             times += [] if each.epoch is None else [each.epoch]

@@ -1,0 +1,49 @@
+"""Noticing an input that is given twice, whose observations would count as new ones."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from blocknorm.errors import warn
+from blocknorm.model.system import Contribution, System
+from blocknorm.printing import listing
+
+
+def warn_of_repeats(names: Sequence[str], marks: Sequence[set[Hashable]]) -> None:
+    """An input repeats another if that has all its marks. One with no marks repeats nothing."""
+    holders: dict[Hashable, set[int]] = defaultdict(set)
+    for k, own in enumerate(marks):
+        for mark in own:
+            holders[mark].add(k)
+    repeats = []
+    for k, own in enumerate(marks):
+        others = set.intersection(*(holders[mark] for mark in own)) if own else set()
+        first = min((j for j in others if j < k or marks[j] != own), default=None)
+        if first is not None:
+            repeats.append(f"{names[k]} repeats {names[first]}")
+    if repeats:
+        warn(
+            f"{listing(repeats, 3)}. The same data count twice, so standard deviations come out "
+            "too small: give each input once"
+        )
+
+
+def marks_of(system: System) -> set[Hashable]:
+    """One for each batch of observations. Without misclosures, as in a design, there is none."""
+    parts = (each for each in system.contributions if not each.constraint and each.rhs.any())
+    return {_mark(system, each) for each in parts}
+
+
+def _mark(system: System, part: Contribution) -> Hashable:
+    """Sums that outlast a file's rounding, and the parameter that is pulled hardest."""
+    pulls = np.abs(part.rhs) / np.sqrt(np.where(part.diagonal > 0, part.diagonal, np.inf))
+    layout, position = system.layout, part.index[pulls.argmax()]
+    g = int(np.searchsorted(layout.offsets, position, "right")) - 1
+    group, block = layout.groups[g], (position - layout.offsets[g]) // layout.sizes[g]
+    label = group.labels[block] if group.labels else str(block)
+    time = None if group.times is None else group.times[block]
+    sums = f"{pulls.sum():.9e} {np.abs(part.rhs).sum():.9e}"
+    return group.name, label, time, part.count, sums

@@ -1,0 +1,99 @@
+"""Which way the components of a group point, as far as their names say."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.errors import InputError
+from blocknorm.model.groups import Group
+
+# In the order in which they are tried: `d_e` is east, and `x_north` north.
+_WORDS = {
+    "east": "e|east.*|este?|oo?st|lon|longitude",
+    "north": "n|north.*|noo?rd|norte|lat|latitude",
+    "west": "w|west.*",
+    "south": "s|south.*",
+    "up": "u|up|upwards?|h|heights?|hgt|elev.*|alt|altitude|vertical",
+    "x": "x",
+    "y": "y",
+    "z": "z",
+    "down": "d|down.*|depth",
+}
+_PREFIX = "(d|delta|v|vel|sta|pos)?"
+# The place among east, north and up, and the sign. Local x and y may be either horizontal axis.
+_LOCAL = {
+    "east": (0, 1),
+    "west": (0, -1),
+    "north": (1, 1),
+    "south": (1, -1),
+    "up": (2, 1),
+    "z": (2, 1),
+    "down": (2, -1),
+}
+
+
+def directions(group: Group) -> list[str]:
+    """For each component a key of `_WORDS`, or else an empty string."""
+    names = [name.lower() for name in group.components or [""] * group.size]
+    found = [_direction(name) for name in names]
+    if {"east", "west"} & {*found} and {"north", "south"} & {*found}:
+        return found
+    initials = [_direction(name[:1]) for name in names]
+    if sorted(initials) == ["east", "north", "up"][: group.size]:
+        return initials
+    # Without both horizontal axes a letter says nothing, as in u, v, w.
+    pairs = zip(names, found, strict=True)
+    return [each if len(name) > 1 or each == name else "" for name, each in pairs]
+
+
+def is_local(group: Group) -> bool:
+    """Whether the names rule out geocentric axes."""
+    return bool({*directions(group)} - {"", "x", "y", "z"})
+
+
+def to_local(group: Group) -> Floats:
+    """The matrix from the components to east, north and up. What is not named follows in turn."""
+    places = [_LOCAL.get(each, (group.size, 1)) for each in directions(group)]
+    taken = [place for place, _ in places if place < group.size]
+    if len({*taken}) < len(taken):
+        raise InputError(f"two components of {group.name!r} lie along one axis: {group.components}")
+    free = (place for place in range(group.size) if place not in taken)
+    R = np.zeros((group.size, group.size))
+    for k, (place, sign) in enumerate(places):
+        R[place if place < group.size else next(free), k] = sign
+    return R
+
+
+def to_xyz(group: Group) -> Floats:
+    """The matrix from geocentric components to x, y and z."""
+    found = directions(group)
+    if sorted(found) != ["x", "y", "z"]:
+        return np.eye(group.size)
+    return np.eye(3)[[found.index(axis) for axis in "xyz"]]
+
+
+def between(source: Group, target: Group) -> Floats:
+    """The matrix from the components of one group to those of another in the same axes."""
+    if is_local(source) and is_local(target):
+        return to_local(target).T @ to_local(source)
+    ours, theirs = directions(source), directions(target)
+    if "" in ours or sorted(ours) != sorted(theirs) or len({*ours}) < len(ours):
+        return to_xyz(target).T @ to_xyz(source)
+    return np.eye(source.size)[[ours.index(each) for each in theirs]]
+
+
+def check_geocentric(group: Group) -> None:
+    metres = group.size == 3 and {*(group.units or ())} <= {"m"}
+    if not metres or group.apriori is None or is_local(group):
+        raise InputError(f"{group.name!r} needs geocentric a priori x, y and z in metres")
+
+
+def _direction(name: str) -> str:
+    words = re.findall(r"[^\W\d_]+", re.sub(r"[(\[].*", "", name))
+    for direction, pattern in _WORDS.items():
+        if any(re.fullmatch(f"{_PREFIX}({pattern})", word) for word in words):
+            return direction
+    return ""
