@@ -58,12 +58,13 @@ def imbalance(layout: Layout, scale: Scale, chains: Iterable[int], x: Floats, r:
             plain[layout.span(g)] = 0
     errors.append(_largest(r, plain))
     chained = plain == 0
-    for test in x * chained, y * chained:
+    # x obeys the links only to within the size of all terms, which may be far more than its own.
+    for test, least in (x * chained, 1.0), (y * chained, 0.0):
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = test * scale.root
         length = inner(scaled, scaled, NO_WEIGHTS) ** 0.5
         if 0 < length < np.inf:  # y overflows in a chain that grows fast
-            errors.append(abs(inner(test, r, NO_WEIGHTS)) / length)
+            errors.append(abs(inner(test, r, NO_WEIGHTS)) / max(length, least))
     return float(np.max(errors))
 
 

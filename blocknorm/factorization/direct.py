@@ -168,7 +168,8 @@ class DirectFactor(Inverse):
     def _with_remainder(self, remainder: Remainder, X: Floats, B: Floats) -> tuple[Floats, Floats]:
         """What remains was held at zero, against its reduced right-hand side. It moves too."""
         left, information = self.tape.remaining, self.information[self.tape.remaining]
-        B[:, left] -= self.reduce(B.T).T
+        B[:, left] = 0
+        B[:, left] = -self.reduce(B.T).T
         move = probe_noise(len(left)) / np.sqrt(np.where(information > 0, information, np.inf))
         force = np.zeros((1, X.shape[1]))
         follows = self.recover(force.T, move[:, None]).T

@@ -222,7 +222,7 @@ def _with_border(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, 
     if bordered.growth > growth:
         growth = bordered.growth
         _check_digits(growth)
-    if refine or (growth > HALF_LOST and not tape.stages.partial):
+    if refine or ((growth > HALF_LOST or border.functions.root.size) and not tape.stages.partial):
         bordered.improve(10 if refine else 1)
     # The correction is only as good as the condition allows, and refinement mends that.
     if not bordered.backward_error() <= _allowed(direct, 1.0):

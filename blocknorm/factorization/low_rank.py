@@ -51,6 +51,7 @@ class LowRank(Inverse):
         self.system, self.inner, self.border_fits = system, inner, border_fits
         self.untouched, self.direct, self.shared = inner.untouched, inner.direct, inner.shared
         self.Y, self.YG, self.obeyed = Y, Y @ G if G.ndim == 2 else Y * G, obeyed
+        self._sizes = np.abs(G if G.ndim == 2 else np.diag(G))
         self._cancelled: np.ndarray | None = None  # a mask, once the variances are known
 
     def solve(self, B: Floats) -> Floats:
@@ -69,7 +70,8 @@ class LowRank(Inverse):
     def variances(self) -> Floats:
         inner = self.inner.variances()
         variances = inner + np.einsum("ij,ij->i", self.YG, self.Y)
-        self._cancelled = inner > HALF_LOST * np.maximum(variances, 0)
+        terms = inner + np.einsum("ij,ij->i", np.abs(self.Y) @ self._sizes, np.abs(self.Y))
+        self._cancelled = terms > HALF_LOST * np.maximum(variances, 0)
         at = np.flatnonzero(self._cancelled)
         variances[at] = self.elements(at, at)
         return variances

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import SingularError
@@ -88,3 +89,9 @@ class NullSpace(Sequence[dict[str, Floats]]):
         share = "all" if len(involved) == part.size else f"{len(involved)} of the"
         first = ", ".join(map(self.layout.describe, involved[:3]))
         return f"{share} {part.size} parameters of {name!r} ({first}, ...)"
+
+
+def substituted_root(root: Floats, T: sp.sparray) -> Floats:
+    """The roots of the information on x = T y, from those on y."""
+    sizes = abs(T) @ (1 / root)
+    return np.divide(1, sizes, out=root.copy(), where=sizes > 0)

@@ -74,8 +74,9 @@ class PartialFactor:
         """Other right-hand sides of what remains, for the whole of its matrix."""
         bordered = self.bordered
         if bordered is not None:
-            B = bordered.border.substitution.T.T @ B
-            B = B + bordered.W @ ((bordered.J * bordered.signs) @ (bordered.Y.T @ B))
+            B, c = bordered.without_borne(bordered.border.substitution.T.T @ B)
+            shares = bordered.Y.T @ B - bordered.J.T @ c
+            B = B + bordered.W @ ((bordered.J * bordered.signs) @ shares)
         return self.direct.reduce(B)
 
     def recover(self, B: Floats, remaining: Floats) -> Floats:
@@ -84,8 +85,9 @@ class PartialFactor:
         if bordered is None:
             return self.direct.recover(B, remaining)
         T = bordered.border.substitution.T
-        Y = self.direct.recover(T.T @ B, remaining)
-        return T @ (Y + (bordered.Y * bordered.signs) @ (bordered.J.T @ (bordered.W.T @ Y)))
+        B, c = bordered.without_borne(T.T @ B)
+        Y = self.direct.recover(B, remaining)
+        return T @ (Y + (bordered.Y * bordered.signs) @ (bordered.J.T @ (bordered.W.T @ Y - c)))
 
     def solution(self, remaining: Floats) -> Floats:
         """The estimates of all variables, from those of what remains."""

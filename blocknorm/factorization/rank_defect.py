@@ -26,7 +26,7 @@ from blocknorm.errors import SingularError
 from blocknorm.factorization.conditions.border_matrix import largest_columns
 from blocknorm.factorization.direct import DirectFactor, Pivoting, run_tape
 from blocknorm.factorization.information import information_diagonal
-from blocknorm.factorization.null_space import NullSpace
+from blocknorm.factorization.null_space import NullSpace, substituted_root
 from blocknorm.factorization.tolerances import (
     HALF_LOST,
     NEGLIGIBLE,
@@ -88,7 +88,9 @@ def refuse_defect(
         moves = moves @ _unseen(found, moves, C)
     if moves.shape[1]:
         combine = partial(_null_vector, found.factor, moves, T)
-        raise NullSpace(layout, root, moves.shape[1], combine).error(refinable=exact)
+        raise NullSpace(layout, substituted_root(root, T), moves.shape[1], combine).error(
+            refinable=exact
+        )
 
 
 def weak_directions(

@@ -17,6 +17,7 @@ from blocknorm.factorization.conditions.border_matrix import (
     independent,
     largest_columns,
 )
+from blocknorm.factorization.conditions.echelon import in_echelon_form
 from blocknorm.factorization.conditions.substituted import substituted
 from blocknorm.factorization.conditions.substitution import Substitution
 from blocknorm.factorization.information import information_diagonal
@@ -27,6 +28,7 @@ from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import diagonal_tiles
+from blocknorm.model.tiling import split
 from blocknorm.printing import in_units
 
 
@@ -73,10 +75,15 @@ class Border:
         layout, C = self.bare.layout, self.functions.C
         information, pinned = information_diagonal(self.bare), self.lonely.copy()
         squares, own = C.power(2).tocoo(), np.sum(self.functions.root**2, axis=1)
-        if pinned.any():
-            for _ in range(3):  # what each row would tell about a parameter with no information
-                told = _reciprocal(own + squares @ _reciprocal(information))
-                information = np.where(information > 0, information, squares.T @ told)
+        while pinned.any():  # what each row would tell about a parameter with no information
+            told = _reciprocal(own + squares @ _reciprocal(information))
+            unknown = np.bincount(squares.row, information[squares.col] == 0, len(own))
+            new = (squares.T @ (told * (unknown == 1))) * (information == 0)
+            if not new.any():
+                new = (squares.T @ told) * (information == 0)
+            if not new.any():
+                break
+            information = information + new
         information[information == 0] = 1.0
 
         # Likewise for a parameter so loose that it is nearly all the variance of its row.
@@ -120,7 +127,9 @@ def take_apart(
     With `eliminated`, a mask, the system is to be reduced, and only those may become dependent.
     """
     layout, marked = system.layout, list(system.contributions)
-    parts = [_inside(each) for each in marked]
+    parts, parted = [_inside(each) for each in marked], set()
+    if eliminated is not None:  # no tile may cover a group whole of which only a part goes
+        parted = {g for g in range(len(layout.groups)) if np.diff(eliminated[layout.span(g)]).any()}
     for k, mask in tight.items():
         each = marked[k]
         assert each.rows is not None
@@ -129,7 +138,8 @@ def take_apart(
         marked[k], none = replace(each, rows=own), own.picked(np.zeros(len(mask), bool))
         parts[k] = replace(muted(each), rows=none)
         if not np.all(own.border):
-            parts.append(reassembled(layout, each, own.inside()))
+            rest = reassembled(layout, each, own.inside())
+            parts.append(replace(rest, tiles=tuple(split(layout, t, parted) for t in rest.tiles)))
     whole = BorderMatrix.of(replace(system, contributions=tuple(marked)))
     whole, inside = whole.without_noise(system.diagonal), System.of(layout, parts)
 
@@ -145,6 +155,8 @@ def take_apart(
     rows, voids = rows.picked(np.flatnonzero(~void)), rows.picked(np.flatnonzero(void))
     check_memory(system, rows, 2 * len(rows.c), memory_limit)
     functions, repeats = independent(rows, bare.layout)
+    free = usable if eliminated is None else eliminated
+    functions = in_echelon_form(functions, information_diagonal(bare), free)
     border = Border(
         system, whole, inside, substitution, bare, rows, functions, (voids, repeats), memory_limit
     )

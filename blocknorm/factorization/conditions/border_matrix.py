@@ -109,10 +109,14 @@ class Independent(NamedTuple):
 def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, BorderMatrix]:
     """Also the exact rows that follow from others, with what they miss these by as their c."""
     A = _equilibrated(rows.C, layout)
-    norms = np.linalg.norm(A, axis=0)
-    A /= np.where(norms > 0, norms, 1.0)
+    norms = _normalize(A, 0)
     exact, weighted = np.flatnonzero(rows.exact), np.flatnonzero(~rows.exact)
     first = _spanning(A, exact, [])
+    if len(first) < len(exact):  # odd units can make rows look alike, until all is balanced
+        for _ in range(8):
+            _normalize(A, 1)
+            norms *= _normalize(A, 0)
+        first = _spanning(A, exact, [])
     chosen = np.append(first, _spanning(A, weighted, first))
     # Every row as a combination of the chosen ones.
     G, others = np.zeros((len(norms), len(chosen))), np.setdiff1d(np.arange(len(norms)), chosen)
@@ -151,6 +155,13 @@ def _equilibrated(C: sp.csr_array, layout: Layout) -> Floats:
     else:
         A = dense_part(C)[0].T
     return A / np.abs(A / np.where(sizes > 0, sizes, 1.0)).max(axis=1, keepdims=True, initial=0)
+
+
+def _normalize(A: Floats, axis: int) -> Floats:
+    """Give columns or rows a length of 1, in place. Return what they had."""
+    norms = np.linalg.norm(A, axis=axis, keepdims=True)
+    A /= np.where(norms > 0, norms, 1.0)
+    return norms.ravel()
 
 
 def dense_part(C: sp.csr_array) -> tuple[Floats, Ints]:

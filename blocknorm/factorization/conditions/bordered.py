@@ -37,7 +37,7 @@ from blocknorm.factorization.conditions.substituted import Substituted
 from blocknorm.factorization.direct import DirectFactor
 from blocknorm.factorization.inverse import BorderFit, Inverse
 from blocknorm.factorization.low_rank import LowRank, Obeyed
-from blocknorm.factorization.null_space import NullSpace
+from blocknorm.factorization.null_space import NullSpace, substituted_root
 from blocknorm.factorization.tolerances import (
     CANCELLED,
     DOUBT,
@@ -88,6 +88,15 @@ class Bordered:
         """The solution and the multipliers, from the solution of the pinned system."""
         shares = self.signs * (self.J.T @ (self.W.T @ pinned - self.values))
         return pinned + self.Y @ shares, -self.J[: len(self.functions.mean)] @ shares
+
+    def without_borne(self, B: Floats) -> tuple[Floats, Floats]:
+        """Right-hand sides and values for W'y with the same solution, in which less cancels.
+
+        The rows bear a part of B. It moves y only as far as they give way.
+        """
+        (C, mean, S, *_), taken = self.functions, self.signs < 0
+        m = self.J[: len(mean), taken] @ (self.Y[:, taken].T @ B)
+        return B - C.T @ m, np.pad(S @ (S.T @ m), [(0, self._E.shape[1]), (0, 0)])
 
     def x_of(self, y: Floats) -> Floats:
         return self.border.substitution.T @ y + self.border.substitution.offset
@@ -262,8 +271,8 @@ class Bordered:
     def _refuse(self, energies: Floats, V: Floats, root: Floats, limit: float) -> None:
         null = energies < limit
         if null.any():
-            vectors = self.border.substitution.T @ V[:, null]
-            found = NullSpace.of(self.border.system.layout, root[:, 0], vectors)
+            layout, T = self.border.system.layout, self.border.substitution.T
+            found = NullSpace.of(layout, substituted_root(root[:, 0], T), T @ V[:, null])
             raise found.error(refinable=self._has_rows and not self._refine)
 
     def _precise(self, X: Floats) -> Floats:

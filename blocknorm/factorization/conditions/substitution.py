@@ -28,7 +28,7 @@ class Substitution:
         self.T, self.offset = sp.eye_array(layout.length, format="csr"), np.zeros(layout.length)
         self.dependent = np.zeros(layout.length, bool)
         self._information = information
-        self._terms = abs(rows.C)  # the sizes of what was summed in each element
+        self._errors = _rounding(abs(rows.C))
 
     def take(self, allowed: np.ndarray, usable: np.ndarray) -> None:
         """Take all rows that give a variable that is `allowed` by some that are `usable`.
@@ -73,11 +73,14 @@ class Substitution:
         def row_max(values: np.ndarray) -> np.ndarray:
             return np.maximum.reduceat(values, C.indptr[:-1])
 
-        # A pivot must not be much tighter than two others, nor have cancelled.
+        # A pivot must not be much tighter than another that could serve, or than any two others.
+        # Beside one far looser it would magnify the row's value. Nor may it have cancelled.
         size = np.abs(C.data) / np.sqrt(np.maximum(self._information[column], 1e-200))
         first = row_max(np.where(size == row_max(size)[row], np.arange(C.nnz), -1))
         second = row_max(np.where(np.arange(C.nnz) == first[row], 0, size))
-        sound = (size >= PIVOT * second[row]) & (SLIGHT * abs(C.data) > self._terms[short].data)
+        sound = size >= PIVOT * np.maximum(second, row_max(size * allowed[column]))[row]
+        sound &= (SLIGHT * size >= size[first][row]) | (self.rows.c[short] == 0)[row]
+        sound &= SLIGHT * abs(C.data) > abs(self._errors[short].data)
         unfit = row_max(~usable[column] | (block[column] != row_max(block[column])[row]))
         # Of those, the one in the fewest rows brings the least fill.
         merit = (len(short) + 1 - np.bincount(column)[column]) * n + column
@@ -103,21 +106,20 @@ class Substitution:
         rows, columns = np.repeat(pivots, lengths - 1), taken.C.indices[others]
         index = np.append(free, rows), np.append(free, columns)
         divisor = np.repeat(own, lengths - 1)
-        S, terms = (
-            sp.csr_array((np.append(np.ones(len(free)), values), index), shape=(n, n))
-            for values in (
-                -taken.C.data[others] / divisor,
-                self._terms[chosen].data[others] / np.abs(divisor),
-            )
-        )
+        errors, factors = self._errors[chosen].data, -taken.C.data[others] / divisor
+        changes = -(errors[others] + factors * np.repeat(errors[on_pivot], lengths - 1)) / divisor
+        S = sp.csr_array((np.append(np.ones(len(free)), factors), index), shape=(n, n))
+        dS = sp.csr_array((changes, (rows, columns)), shape=(n, n))
         left = np.delete(np.arange(len(self.rows.c)), chosen)
         self.rows, shift, slack = self.rows.picked(left), np.zeros(n), np.zeros(n)
         shift[pivots], slack[pivots] = taken.c / own, taken.slack / np.abs(own)
         self._shift(shift, slack)
 
-        C, terms = self.rows.C @ S, self._terms[left] @ terms
-        kept = abs(C) > CANCELLED * terms
-        C, self._terms = (sp.csr_array(each * kept).sorted_indices() for each in (C, terms))
+        old = self.rows.C
+        C, terms = old @ S, abs(old) @ abs(S)
+        errors = self._errors[left] @ S + old @ dS + _rounding(terms)
+        kept = abs(C) > CANCELLED * (abs(errors) + terms)
+        C, self._errors = (sp.csr_array(each * kept).sorted_indices() for each in (C, errors))
         self.rows, self.T = self.rows._replace(C=C), self.T @ S
         self._information = S.power(2).T @ self._information
 
@@ -125,3 +127,14 @@ class Substitution:
         rows = self.rows
         self.offset += self.T @ shift
         self.rows = rows._replace(c=rows.c - rows.C @ shift, slack=rows.slack + abs(rows.C) @ slack)
+
+
+def _rounding(sizes: sp.csr_array) -> sp.csr_array:
+    """Made-up rounding errors for terms of these sizes, in units of eps. Each is two samples.
+
+    They go through the elimination with the rows. A bound would grow far faster than true errors.
+    """
+    phases = np.random.default_rng(sizes.nnz).uniform(0, 2 * np.pi, sizes.nnz)
+    return sp.csr_array(
+        (sizes.data * np.exp(1j * phases), sizes.indices, sizes.indptr), sizes.shape
+    )

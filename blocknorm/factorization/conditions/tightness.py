@@ -9,13 +9,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import scipy.sparse as sp
 
+from blocknorm.compiled.jit import Floats
 from blocknorm.errors import PrecisionError, SingularError
 from blocknorm.factorization.information import information_diagonal
 from blocknorm.factorization.rank_defect import weak_directions
 from blocknorm.factorization.tolerances import DROWNING, NULL_FROM_NORMALS, TIGHT
 from blocknorm.model.arithmetic import spread, weighted
 from blocknorm.model.facts import Role
+from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, System
 
 FEW, MANY = 500, 3000  # rows: for the sake of some digits, and where none would be left
@@ -88,35 +91,82 @@ def _ties(system: System, each: Contribution) -> bool:
 
 
 def _tight_observations(system: System) -> dict[int, np.ndarray]:
-    """Those that drown at least as many others on a parameter, and outweigh all on a second."""
+    """Those that drown others, as long as they are the fewer. Else the others are merely loose."""
     layout, n = system.layout, system.layout.length
     parts = {k: each for k, each in enumerate(system.contributions) if not each.constraint}
-    if not any(_uneven(system, each) for each in parts.values()):
+    ordinary = _on_states(system)
+    uneven = any(_uneven(system, each) for each in parts.values())
+    if not (uneven or (system.diagonal > DROWNING * ordinary).any()):
         return {}
     total = sum((spread(each.index, each.diagonal, n) for each in parts.values()), np.zeros(n))
-    rest, majority, squares = np.zeros(n), np.zeros(n), {}
+    rest, majority, batches, squares, count = np.zeros(n), np.zeros(n), {}, [], 0
     for k, each in parts.items():
         if each.rows is not None and each.facts.role is Role.OBSERVATIONS:
-            squares[k] = each.rows.inside().matrix(layout).power(2).tocoo()
-            at, values, votes = squares[k].col, squares[k].data, 1
+            batches[k] = each.rows
+            squares.append(each.rows.inside().matrix(layout).power(2).tocoo())
+            at, values, votes = squares[-1].col, squares[-1].data, 1
         else:  # a sum of any number of observations
             at, values, votes = each.index, each.diagonal, FEW
+            count += FEW * bool(values.any())
         drowned = DROWNING * values < total[at]
         rest += spread(at, values * drowned, n)
         majority += spread(at, np.where(drowned, votes, -1.0) * (values > 0), n)
-    masks = {}
-    for k, A in squares.items():
-        drowning = (A.data > TIGHT * rest[A.col]) & (rest[A.col] > 0) & (majority[A.col] >= 0)
-        ruling = drowning | (A.data > total[A.col] / FEW)
-        rows, m = parts[k].rows, A.shape[0]
-        assert rows is not None
-        mask = (spread(A.row, drowning, m) > 0) & (spread(A.row, ruling, m) > 1)
-        mask = mask.reshape(rows.misclosure.shape)
+    if not batches:
+        return {}
+    A = sp.vstack(squares, format="coo")
+    rest = np.where(rest > 0, rest, np.where(total > DROWNING * ordinary, ordinary, np.inf))
+    tight = _outweighing(layout, A, total, rest)
+    count += A.shape[0] + sum(each.count or 0 for each in system.contributions if each.constraint)
+    if 2 * tight.sum() > count:
+        tight = _outweighing(layout, A, total, np.where(majority >= 0, rest, np.inf))
+    masks, ends = {}, np.cumsum([each.shape[0] for each in squares])
+    for (k, rows), own in zip(batches.items(), np.split(tight, ends[:-1]), strict=True):
+        mask = own.reshape(rows.misclosure.shape)
         if rows.root.ndim == 3:
             mask[:] = mask.any(axis=1, keepdims=True)
         if mask.any():
             masks[k] = mask
     return masks
+
+
+def _outweighing(layout: Layout, A: sp.coo_array, total: Floats, rest: Floats) -> np.ndarray:
+    """The rows, of these squares, that outweigh the rest on one parameter and tie it to another.
+
+    A parameter that only such rows touch inherits its rest through them.
+    """
+    m, swept = A.shape[0], np.zeros(layout.length, bool)
+    swept[layout.positions([g for c, own in layout.chains.items() for g in (c, own.start)])] = True
+    rest, large = rest.copy(), A.data > np.minimum(TIGHT * rest, total / TIGHT)[A.col]
+    row, col, squares = A.row[large], A.col[large], A.data[large]
+    for _ in range(FEW):
+        excess = squares / rest[col]
+        ruling = (excess > TIGHT) | (squares > total[col] / FEW)
+        most = np.zeros(m)
+        np.maximum.at(most, row, excess)
+        tight = (most > TIGHT) & (spread(row, ruling * (1 + swept[col]), m) > 1)
+        heirs = tight[row] & ruling & np.isinf(rest[col])
+        if not heirs.any() or tight.sum() > MANY:
+            break
+        np.minimum.at(rest, col[heirs], squares[heirs] / most[row[heirs]])
+    return tight
+
+
+def _on_states(system: System) -> Floats:
+    """What is ordinary information on a chain's state: its median, or what a link lets through."""
+    layout, found = system.layout, np.full(system.layout.length, np.inf)
+    for c, (start, inputs) in layout.chains.items():
+        size, weights = layout.sizes[c], system.diagonal[layout.span(inputs)]
+        states = np.sort(system.diagonal[layout.span(c)].reshape(-1, size), axis=0)
+        unseen = np.count_nonzero(states == 0, axis=0)
+        level = states[np.minimum((unseen + len(states) - 1) // 2, len(states) - 1), range(size)]
+        if weights.size and weights.all():
+            gains = layout.links(c)[-1, :, size:]
+            variances = gains**2 @ (1 / weights[-gains.shape[1] :])
+            with np.errstate(divide="ignore"):
+                level = np.where(unseen >= len(states) - 2, np.minimum(level, 1 / variances), level)
+        level = np.where(level > 0, level, np.inf)
+        found[layout.span(start)], found[layout.span(c)] = level, np.tile(level, len(states))
+    return found
 
 
 def _uneven(system: System, each: Contribution) -> bool:

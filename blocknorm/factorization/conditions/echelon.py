@@ -1,0 +1,77 @@
+"""Border rows in echelon form, so that a solve can tell them apart.
+
+A solve sees rows through C inv(N) C'. If two rows hold one loose parameter, that matrix is little
+more than its variance, and their difference is rounded away. So Gaussian elimination first leaves
+each row's loosest parameter to that row alone. Rows that are well apart stay as they are.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from blocknorm.compiled.jit import Floats
+from blocknorm.factorization.conditions.border_matrix import Independent, dense_part
+from blocknorm.factorization.tolerances import CANCELLED, FEW_DIGITS, SLIGHT
+
+_WORK = 3e8  # rows squared times columns, up to which dense elimination is affordable
+
+
+def in_echelon_form(functions: Independent, information: Floats, free: np.ndarray) -> Independent:
+    """Only the variables `free` serve as pivots; the others are held."""
+    C, mean, root, design, offset = functions
+    if len(mean) < 2:
+        return functions
+    least = information[information > 0].min(initial=1)
+    sigma = np.where(information > 0, information, least / SLIGHT**2) ** -0.5
+    scaled = sp.csr_array(C * (sigma * free))
+    gram = (scaled @ scaled.T).toarray() + root @ root.T
+    cluster, parts, places = connected_components(gram != 0)[1], [], []
+    mean, root, design = mean.copy(), root.copy(), design.copy()
+    for k in np.flatnonzero(np.bincount(cluster) > 1):
+        at = np.flatnonzero(cluster == k)
+        lengths = np.sqrt(gram.diagonal()[at])
+        if np.linalg.eigvalsh(gram[np.ix_(at, at)] / lengths / lengths[:, None])[0] > 1 / SLIGHT:
+            continue
+        A, columns = dense_part(C[at])
+        if len(at) * A.size > _WORK:
+            continue
+        exact = ~root[at].any(axis=1)
+        L = _eliminate(A, sigma[columns], free[columns], exact)
+        values = np.abs(mean[at])
+        if (np.abs(L) @ values)[~exact].max(initial=0) > max(FEW_DIGITS, SLIGHT * values.max()):
+            continue  # a pivot far smaller than the held part of its row would round away a value
+        mean[at], root[at] = L @ mean[at], L @ root[at]
+        design[:, at] = scipy.linalg.lu_solve(scipy.linalg.lu_factor(L), design[:, at].T, 1).T
+        i, j = np.nonzero(A)
+        parts.append(sp.csr_array((A[i, j], (i, columns[j])), shape=(len(at), C.shape[1])))
+        places.append(at)
+    if not parts:
+        return functions
+    source = np.arange(len(mean))
+    source[np.concatenate(places)] = len(mean) + np.arange(sum(map(len, places)))
+    return Independent(sp.vstack([C, *parts], format="csr")[source], mean, root, design, offset)
+
+
+def _eliminate(A: Floats, sigma: Floats, free: np.ndarray, exact: np.ndarray) -> Floats:
+    """A becomes L A, in place, by complete pivoting. Exact rows go first, and so stay exact."""
+    L, terms, left = np.eye(len(A)), np.abs(A), np.ones(len(A), bool)
+    while left.any():
+        rows = np.flatnonzero(left & exact if (left & exact).any() else left)
+        sizes = np.abs(A[rows]) * sigma
+        if exact[rows[0]]:  # their scale means nothing, while the others have unit weight
+            sizes /= sizes.max(axis=1, keepdims=True).clip(1e-300)
+        i, column = np.unravel_index(np.argmax(sizes * free), sizes.shape)
+        if sizes[i, column] * free[column] <= (0 if exact[rows[0]] else 1):
+            left[rows] = False
+            continue
+        row, left[rows[i]] = rows[i], False
+        below = np.flatnonzero(left & (A[:, column] != 0))
+        factors = A[below, column, None] / A[row, column]
+        L[below] -= factors * L[row]
+        new = A[below] - factors * A[row]
+        terms[below] = np.maximum(terms[below], np.abs(factors * A[row]))
+        A[below] = new * (np.abs(new) > CANCELLED * terms[below])
+    return L
