@@ -41,6 +41,7 @@ from blocknorm.factorization.null_space import NullSpace, substituted_root
 from blocknorm.factorization.tolerances import (
     CANCELLED,
     DOUBT,
+    FEW_DIGITS,
     HALF_LOST,
     NULL_FROM_NORMALS,
     NULL_FROM_ROWS,
@@ -155,7 +156,8 @@ class Bordered:
         )
         if not self.passed.size:
             misfit = C @ self.y - mean - S @ (S.T @ m)
-            errors.append(np.max(abs(misfit) / (abs(C) @ reach + abs(mean) + 1e-300), initial=0))
+            terms = abs(C) @ reach + size * self._deviations + abs(mean) + 1e-300
+            errors.append(np.max(abs(misfit) / terms, initial=0))
         return float(np.max(errors))
 
     def improve(self, steps: int) -> None:
@@ -192,6 +194,7 @@ class Bordered:
         (C, _, root, *_), partial = self.functions, self.inner.tape.stages.partial
         CZ = C @ Z
         variances = CZ.diagonal() + np.sum(root**2, axis=1)
+        self._deviations = np.sqrt(np.abs(variances))
         moving, still = _whitening(CZ, variances, CANCELLED if partial else 0)
         noise = still.T @ root
         weighted, passed = _whitening(noise @ noise.T, np.sum(noise**2, axis=1), CANCELLED)
@@ -203,6 +206,9 @@ class Bordered:
         J, self.signs, self.unmoved = J @ turn, -np.ones(len(M)), k
         self.Y = ((moving @ turn[k:]).T @ Z.T).T
         self.growth = float(np.max(variances @ (J[:, k:] if partial else J) ** 2, initial=1))
+        if partial:  # what a row gives is known only as well as its value, less what remains
+            magnified = float(np.max(np.abs(self.functions.mean) @ np.abs(J[:, k:]), initial=0))
+            self.growth = max(self.growth, magnified if magnified > FEW_DIGITS else 1.0)
         pins = [(0, self._E.shape[1]), (0, 0)]
         self.J, self.passed = np.pad(J, pins), np.pad(still @ passed, pins)
 
@@ -218,8 +224,8 @@ class Bordered:
         moving = held > 1 / HALF_LOST  # the others are pins on what the conditions have fixed
         V = Z if moving.all() else Z[:, moving]
         weakest, where = self._weakest(V, root, np.diag((held * (1 - held))[moving]))
-        doubtful = weakest.min(initial=1) < 1 / DOUBT
-        if doubtful and self._has_rows:
+        doubtful = weakest.min(initial=1) < max(self.inner.loss, 1) / DOUBT
+        if (doubtful or (self._refine and moving.any())) and self._has_rows:
             F, signs = self._from_rows(Z, J, self._E @ turn, moving, root)
         else:
             if doubtful:
