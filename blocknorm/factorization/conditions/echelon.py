@@ -38,7 +38,7 @@ def in_echelon_form(functions: Independent, information: Floats, free: np.ndarra
         A, columns = dense_part(C[at])
         if len(at) * A.size > _WORK:
             continue
-        exact = ~root[at].any(axis=1)
+        exact = np.count_nonzero(root[at], axis=1) == 0
         L = _eliminate(A, sigma[columns], free[columns], exact)
         values = np.abs(mean[at])
         if (np.abs(L) @ values)[~exact].max(initial=0) > max(FEW_DIGITS, SLIGHT * values.max()):
