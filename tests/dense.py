@@ -7,10 +7,12 @@ exact. With the covariance S = F F' of the values y, and a basis B of all that h
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+import scipy.stats
 
 
 @dataclass(eq=False)
@@ -117,9 +119,10 @@ def snoop(batches, named, threshold, sigma0=None):
     for name, own in named.items():
         rows = itertools.count()
         left |= {batch: [(name, next(rows)) for _ in batch.values] for batch in own}
+    tried, failed, count = [], 0, sum(map(len, left.values()))
     while True:
         dense, suspects = Dense(list(trial.values())), []
-        if dense.singular or dense.dof < 2:
+        if dense.singular or dense.dof < (2 if sigma0 else 8):
             return None
         checked = dense.M * dense.sigmas**2 > 1e-9
         w = np.abs(dense.Pv) / np.sqrt(np.where(checked, dense.M, np.inf))
@@ -127,14 +130,32 @@ def snoop(batches, named, threshold, sigma0=None):
             sizes = w[dense.places[trial[batch]]].reshape(trial[batch].values.shape).max(axis=1)
             suspects += [(size, batch, k) for k, size in enumerate(sizes)]
         suspects.sort(key=lambda each: -each[0])
-        if not suspects or suspects[0][0] < threshold * (sigma0 or dense.sigma0):
-            return rejected
+        if not suspects or suspects[0][0] <= threshold * (sigma0 or 0):
+            break
         size, batch, k = suspects[0]
-        if len(suspects) > 1 and suspects[1][0] > 0.999 * size:
-            return None
-        name, row = left[batch].pop(k)
-        rejected[name].append(row)
+        tied = len(suspects) > 1 and suspects[1][0] > 0.999 * size
+        passed = len(tried) - failed
+        tried.append((*left[batch].pop(k), tied))
         trial[batch].remove(k)
+        if sigma0 or fails(size, Dense(list(trial.values())), threshold, count, passed):
+            failed = len(tried)
+        elif passed == (5 if dense.dof + passed < 200 else 0):
+            break
+    for name, row, tied in tried[:failed]:
+        if tied:
+            return None
+        rejected[name].append(row)
+    return rejected
+
+
+def fails(size, rest, threshold, count, passed):
+    """Student's test against the adjustment without the suspect, after `passed` others."""
+    alpha = scipy.stats.norm.sf(threshold)
+    if rest.dof < 10 and size < threshold:
+        alpha /= count
+    if passed:
+        alpha /= 10 * math.comb(count, passed)
+    return size / rest.sigma0 > scipy.stats.t.isf(alpha, rest.dof)
 
 
 def remove(named, rejected):

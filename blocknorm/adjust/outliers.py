@@ -8,26 +8,45 @@ I - a Q a' = L L' and U = Q a' inv(L'),
 so a rejection costs one substitution with the factor at hand. But outliers grow in number with a
 network, and that would make the whole quadratic. So in a large one, those are rejected together
 that are the worst in their neighbourhood, and whose tests are barely correlated.
+
+A blunder inflates an estimated sigma0 and would hide behind it. So a suspect is judged against the
+sigma0 that is left without it, and its statistic then follows Student's distribution.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import log_ndtr, stdtr
 
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.factorization.low_rank import LowRank
-from blocknorm.solution.fit import Fit
+from blocknorm.solution.fit import FEW_DOF, Fit
 from blocknorm.solution.reliability import Batch
 
 _UPDATES = 50  # between two solves
+_CHECKED = 1e-3  # the least redundancy for which an update is accurate
 LARGE = 2e5  # suspects times rows, from which they are rejected together
 _FEW = 8  # updates, which cost about as much as a new solve
 _CROWDED = 200  # observations of one block, through which no neighbourhood then runs
 _PROBES, _CORRELATED = 6, 0.05  # the sum of a test's squared correlations with the others
+SPARE = 3  # degrees of freedom; with fewer, Student's limit at 0.1% is over 30
+# Blunders hide each other only where they are about a tenth of the degrees of freedom. So in a
+# network with fewer than _SMALL of these, so many suspects are tried after one that has passed.
+_SMALL, _AHEAD = 200, 5
+_ROUNDING = 1e-13  # of v'Pv in an update, and of a misclosure in a residual
+
+
+class _Suspect(NamedTuple):
+    element: int
+    size: float  # of w, for a sigma0 of 1
+    # v'Pv and the degrees of freedom that are left without its observation
+    vpv: float
+    dof: int
 
 
 class Suspects:
@@ -45,6 +64,7 @@ class Suspects:
             np.append(0, np.cumsum(n)) for n in (lengths, lengths * widths)
         )
         self._observation = np.repeat(np.arange(lengths.sum()), np.repeat(widths, lengths))
+        self._l = np.concatenate([rows.misclosure for rows in self._rows], axis=None)
         v = np.concatenate([each.weighted_residuals() for each in batches], axis=None)
         self.Pv = self._times_root(v[:, None])[:, 0]
         self.M = np.concatenate([each.test_variances() for each in batches], axis=None)
@@ -57,35 +77,71 @@ class Suspects:
         if np.count_nonzero(np.abs(w) > limit) * len(w) > LARGE:
             found = self._together(w, limit).tolist()
         if len(found) <= _FEW:
-            found = [*self._in_turn(threshold)]
+            found = self._in_turn(threshold)
         observations = self._observation[found]
         batches = self._first.searchsorted(observations, side="right") - 1
         rows = (observations - self._first[batches]).tolist()
         return [(self._numbers[b], row) for b, row in zip(batches, rows, strict=True)]
 
-    def _in_turn(self, threshold: float) -> Iterator[int]:
-        """For as long as updates are accurate."""
+    def _in_turn(self, threshold: float) -> list[int]:
+        """Elements, the worst first. One that hid behind a later one fails with it."""
+        ahead = _AHEAD if (self.fit.sigma_dof or _SMALL) < _SMALL else 0
+        tried: list[int] = []
+        failed = 0
+        for suspect in self._worst():
+            passed = len(tried) - failed
+            tried.append(suspect.element)
+            if self._fails(suspect, threshold, passed):
+                failed = len(tried)
+                if suspect.vpv < 1e-4 * self.fit.statistics.vpv:  # updates would lose digits
+                    break
+            elif passed == ahead:
+                break
+        return tried[:failed]
+
+    def _fails(self, suspect: _Suspect, threshold: float, passed: int) -> bool:
+        """`passed` suspects were left out before this one, although their own tests passed."""
+        fit, (_, size, vpv, dof) = self.fit, suspect
+        if fit.sigma_dof is None:
+            return size > threshold * fit.sigma
+        if dof < 1 or size < threshold * _ROUNDING * np.abs(self._l).max():
+            return False
+        if vpv < _ROUNDING * fit.statistics.vpv:  # what agrees exactly tells no scale
+            return size > threshold * min(fit.sigma, 1.0)
+        level, count = log_ndtr(-threshold), int(self._first[-1])
+        if dof < FEW_DOF and size < threshold:  # its given weight speaks for it
+            level -= math.log(count)
+        if passed:  # any so many might have been left out, and false alarms must hardly grow
+            level -= math.log(10 * math.comb(count, passed))
+        t = size / math.sqrt(vpv / dof)
+        tail = stdtr(dof, -t)
+        return bool(math.log(tail) < level if tail else t > threshold)
+
+    def _worst(self) -> Iterator[_Suspect]:
+        """Each as if those before it were gone, for as long as updates are accurate."""
         fit, Pv, M, floor = self.fit, self.Pv, self.M, 1e-6 * self.M
         vpv, dof, inverse = fit.statistics.vpv, fit.statistics.dof or 0, fit.inverse
-        x, l = fit.x, np.concatenate([rows.misclosure for rows in self._rows], axis=None)
+        x, l = fit.x, self._l
         for _ in range(_UPDATES):
-            sigma = fit.apriori_sigma or (math.sqrt(vpv / dof) if dof > 0 and vpv >= 0 else 1.0)
             sizes = np.nan_to_num(np.abs(Pv) / np.sqrt(np.where(floor < M, M, np.nan)))
-            if sizes.max(initial=0) <= threshold * sigma:
+            if not sizes.any():
                 return
-            yield (worst := int(sizes.argmax()))
-
+            worst = int(sizes.argmax())
             own = np.flatnonzero(self._observation == self._observation[worst])
             a = self._transposed(np.eye(len(l), len(own), -own[0]))
             Qa = inverse.solve(a)
-            redundancy = np.eye(len(own)) - a.T @ Qa
-            if np.linalg.eigvalsh(redundancy)[0] < 1e-3:
+            redundancy, vectors = np.linalg.eigh(np.eye(len(own)) - a.T @ Qa)
+            checked = redundancy > _CHECKED
+            root = (vectors[:, checked] / np.sqrt(redundancy[checked])).T
+            step, size = root @ (a.T @ x - l[own]), float(sizes[worst])
+            if dof - len(step) >= SPARE and step @ step > 0.999 * size**2:
+                yield _Suspect(worst, size, vpv - step @ step, dof - len(step))
+            else:  # without the whole of it too little is left, so only the element goes
+                yield _Suspect(worst, size, vpv - size**2, dof - 1)
+            if not checked.all():
                 return
-            root = np.linalg.inv(np.linalg.cholesky(redundancy))
-            U, step = Qa @ root.T, root @ (a.T @ x - l[own])
+            U = Qa @ root.T
             x, vpv, dof = x + U @ step, vpv - step @ step, dof - len(own)
-            if vpv < 1e-4 * fit.statistics.vpv:
-                return
             PAU = self._times_root(self._product(U))
             Pv, M = Pv + PAU @ step, M - np.sum(PAU**2, axis=1)
             M[own] = np.nan

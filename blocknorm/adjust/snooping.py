@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blocknorm.adjust.outliers import Suspects
+from blocknorm.adjust.outliers import SPARE, Suspects
 from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.compiled.jit import Ints
-from blocknorm.errors import ConvergenceError
+from blocknorm.errors import ConvergenceError, warn
 from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, rows_of
 from blocknorm.plan.plan import Plan
+from blocknorm.solution.fit import Fit
 from blocknorm.solution.schedule import analyze, solve
 from blocknorm.solution.solution import Solution, fit_of
 
@@ -66,14 +67,15 @@ def snoop(
         `auto` it is chosen by predicted cost.
     names : str or sequence of str, optional
         The names of the observations to test, whose rows must have been kept. The default is all
-        names except those of constraints.
+        named observations. Constraints are tested only if you list a name that is theirs alone.
     threshold : float
         The search stops when no w statistic is larger than this in magnitude. One
         normally distributed error in 1,000 exceeds the default, so raise it for large problems.
     sigma0 : float, optional
         The standard deviation of unit weight, if it is known (Baarda's test); it then scales the
-        solution too. By default each solution's own is used (Pope's test), with which no statistic
-        can exceed the square root of the degrees of freedom.
+        solution too. By default it is estimated without the suspect, and `threshold` is turned into
+        Student's of the same significance level (Pope's test). In a small network the next few
+        suspects are tried too, since blunders may hide each other.
     max_outliers : int
         The most observations that may be rejected.
 
@@ -94,13 +96,18 @@ def snoop(
         vector were needed to determine a parameter.
     BlocknormError
         Any other error of `solve`, whose warnings are given too.
+
+    Warns
+    -----
+    BlocknormWarning
+        If too few degrees of freedom are left to test the observations that remain.
     """
     system = system_of(neq)
     layout, parts, tested = system.layout, system.contributions, observation_sets(system, names)
     threshold = checks.positive(threshold, "threshold")
     sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0", None)
     max_outliers = checks.natural(max_outliers, "max_outliers")
-    numbers = [k for name in tested for k, each in enumerate(parts) if each.name == name]
+    numbers = [k for own in tested.values() for k in own]
     batches = dict(zip(numbers, rows_of([parts[k] for k in numbers], "snooping"), strict=True))
     kept = {k: np.ones(len(rows.misclosure), bool) for k, rows in batches.items()}
 
@@ -115,9 +122,8 @@ def snoop(
     while found := Suspects(fit_of(schedule.solve(muted, sigma0=sigma0)), kept).rejected(threshold):
         for k, row in found:
             name, kept[k][row] = str(parts[k].name), False
-            outliers[name].append(
-                row + sum(len(kept[j]) for j in kept if j < k and parts[j].name == name)
-            )
+            before = (rows for j, rows in system.batches(name).items() if j < k)
+            outliers[name].append(row + sum(len(rows.misclosure) for rows in before))
         if sum(map(len, outliers.values())) > max_outliers:
             raise ConvergenceError(
                 f"there are more than {max_outliers} outliers: the weights or the model may be "
@@ -125,7 +131,19 @@ def snoop(
             )
         muted = equations(_muted)
     solution = solve(equations(_without), schedule.plan, sigma0=sigma0)
+    _warn_if_blind(fit_of(solution), max(rows.misclosure.shape[1] for rows in batches.values()))
     return Snooping({name: np.array(rows, np.int64) for name, rows in outliers.items()}, solution)
+
+
+def _warn_if_blind(fit: Fit, width: int) -> None:
+    """`width` is the length of the longest observation."""
+    if fit.statistics.dof == 0:
+        warn("no degree of freedom is left, so the observations that remain are not tested")
+    elif fit.sigma_dof is not None and fit.sigma_dof - width < SPARE:
+        warn(
+            f"with sigma0 estimated from so few degrees of freedom ({fit.sigma_dof}), even a gross "
+            "blunder may pass the test: give sigma0"
+        )
 
 
 def _muted(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution:

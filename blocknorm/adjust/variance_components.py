@@ -96,8 +96,8 @@ def estimate_variances(
         The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
         `auto` it is chosen by predicted cost.
     names : str or sequence of str, optional
-        The sets that get a factor. The default is all names except those of constraints. Everything
-        else keeps its weight.
+        The sets that get a factor. The default is all named observations. Everything else keeps
+        its weight, and so do constraints that share a name with observations.
     tolerance : float
         The iteration stops when no factor changes by more than this fraction of itself.
     max_iterations : int
@@ -119,16 +119,10 @@ def estimate_variances(
         Any error of `solve`, whose warnings are given too.
     """
     system = system_of(neq)
-    factors = dict.fromkeys(observation_sets(system, names), 1.0)
-    tolerance = checks.positive(tolerance, "tolerance")
-    # Constraints that share a name with observations, as in a stacked input, keep their weight.
-    observed = {each.name for each in system.contributions if not each.constraint}
-    sets = [
-        each.name
-        if each.name in factors and not (each.constraint and each.name in observed)
-        else None
-        for each in system.contributions
-    ]
+    chosen = observation_sets(system, names)
+    factors, tolerance = dict.fromkeys(chosen, 1.0), checks.positive(tolerance, "tolerance")
+    name_of = {k: name for name, numbers in chosen.items() for k in numbers}
+    sets = [name_of.get(k) for k in range(len(system.contributions))]
     _check_sets(system, sets)
     schedule = analyze(neq, plan)
 

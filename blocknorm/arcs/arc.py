@@ -111,13 +111,15 @@ class Arc:
 
     def _elimination(self, system: System) -> tuple[System, PartialElimination]:
         """It leaves no origin: those of all arcs would pile up in the sum."""
-        return eliminate_partly(system, _with_locals(self.plan, system), traced=False)
+        # The plan is for arcs of observations, and may name groups that constraints lack.
+        plan = self.plan if system.observed else Plan()
+        return eliminate_partly(system, _with_locals(plan, system), traced=False)
 
     def _reduced(self, neq: NormalEquations, warnings: list[str]) -> Kept:
         whole = system_of(neq)
         system = self._elimination(whole)[0]
         # Rows are kept if they may be tight in the sum. Those of observations come from a border.
-        alone = all(each.constraint for each in whole.contributions)
+        alone = not whole.observed
         tight = excess_of_constraints(system, more_to_come=True)
         parts = tuple(
             each if alone or k in tight or not each.constraint else each.without_rows()

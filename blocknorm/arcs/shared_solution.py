@@ -64,7 +64,8 @@ def solve_arcs(
     plan : Plan or str
         A `Plan`, its text, or a preset. It runs on each arc up to its `Solve`, which then solves
         the sum. Local parameters that it leaves are eliminated from each arc too; with `auto`, all
-        of them are eliminated in this way.
+        of them are eliminated in this way. A source that holds only constraints loses its local
+        parameters and no others.
     executor : concurrent.futures.Executor or distributed.Client, optional
         The workers that reduce the arcs. By default the arcs run in this process, one after the
         other.
@@ -84,6 +85,7 @@ def solve_arcs(
     variances : bool
         Whether to estimate a variance factor for each arc, as `estimate_variances` does, and weight
         the arcs with them. This process then holds the reduced equations of all arcs.
+        Constraints on the shared parameters keep their weights.
 
     Returns
     -------
@@ -142,9 +144,10 @@ def solve_arcs(
             "meant, make the group with local=True"
         )
     neq = constrain(total.equations) if constrain else total.equations
-    if not variances:
+    observed = system_of(total.equations).observed
+    names = {arc.index: arc.name for arc in arcs if variances and arc.name in observed}
+    if not names:
         return SharedSolution(solve(neq, Plan(last)), plan, arcs, total, {})
-    names = {k: arcs[k].name for k in sorted(total.checksums)}
     found = estimate_variances(neq, Plan(last), names=names.values())
     factors = {k: found.factors[name] for k, name in names.items()}
     return SharedSolution(found.solution, plan, arcs, total, factors)
@@ -161,7 +164,8 @@ class SharedSolution(Solution):
     skipped : dict of int to str
         For the index of each arc that was left out, a message with its name and its error.
     variance_factors : dict of int to float
-        For the index of each arc, the factor on its variances, if these were estimated.
+        For the index of each arc with observations, the factor on its variances, if these were
+        estimated.
     """
 
     def __init__(

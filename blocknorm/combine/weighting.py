@@ -141,13 +141,18 @@ def _with_row_factors(system: System, name: str, factors: Floats, what: str) -> 
     )
 
 
-def observation_sets(system: System, names: Names | None) -> list[str]:
-    """The names given, or else those of all that is no constraint."""
+def observation_sets(system: System, names: Names | None) -> dict[str, list[int]]:
+    """The numbers of the contributions to judge or to weight, under each name.
+
+    Constraints are taken only if they are asked for, by a name that no observations have.
+    """
+    observed = system.observed
     if names is None:
-        names = [c.name for c in system.contributions if c.name is not None and not c.constraint]
-    if not (found := _known(system, names)):
+        names = [name for name in observed if name is not None]
+    sets = {name: observed.get(name) or system.numbers(name) for name in _known(system, names)}
+    if not sets:
         raise InputError("there are no named observations: name them in observe, or in stack")
-    return found
+    return sets
 
 
 def _known(system: System, names: Names) -> list[str]:

@@ -161,17 +161,39 @@ class System:
         return [(each.name, origin) for each in self.contributions for origin in each.facts.origins]
 
     @cached_property
-    def _by_name(self) -> dict[str | None, list[Contribution]]:
-        found: dict[str | None, list[Contribution]] = {}
-        for each in self.contributions:
-            found.setdefault(each.name, []).append(each)
+    def _by_name(self) -> dict[str | None, list[int]]:
+        found: dict[str | None, list[int]] = {}
+        for k, each in enumerate(self.contributions):
+            found.setdefault(each.name, []).append(k)
         return found
 
-    def named(self, name: str | None) -> list[Contribution]:
-        """The contributions of that name; at least one."""
-        if not (found := self._by_name.get(name)):
-            names = ", ".join(dict.fromkeys(repr(each.name) for each in self.contributions))
+    def numbers(self, name: str | None) -> list[int]:
+        """The places of the contributions of that name; at least one."""
+        if name not in self._by_name:
+            names = ", ".join(map(repr, self._by_name))
             raise UnknownNameError(f"nothing is named {name!r}; the names are {names or 'none'}")
+        return self._by_name[name]
+
+    def named(self, name: str | None) -> list[Contribution]:
+        return [self.contributions[k] for k in self.numbers(name)]
+
+    def batches(self, name: str) -> dict[int, Rows]:
+        """The kept rows of that name by their places. Users count through all of them."""
+        parts = {k: self.contributions[k] for k in self.numbers(name)}
+        return {k: each.rows for k, each in parts.items() if each.rows is not None}
+
+    @property
+    def observed(self) -> dict[str | None, list[int]]:
+        """The places of the observations under each name.
+
+        Constraints are known by their role, since a stack gives them the name of their input.
+        """
+        found: dict[str | None, list[int]] = {}
+        for k, each in enumerate(self.contributions):
+            # Reducing nothing but constraints leaves an empty part beside them.
+            empty = each.rows is None and each.count == 0 and not each.diagonal.any()
+            if not each.constraint and not empty:
+                found.setdefault(each.name, []).append(k)
         return found
 
     def untouched(self) -> np.ndarray:

@@ -25,6 +25,10 @@ from blocknorm.solution.statistics import Statistics
 
 Result = TypeVar("Result")
 
+# Degrees of freedom. From fewer, sigma0 is often far too small by chance, and then makes poor
+# floats look precise and good observations look like blunders.
+FEW_DOF = 10
+
 
 def _once(method: Callable[[Fit], Result]) -> Callable[[Fit], Result]:
     """Keep a method's result. Before Python 3.12, `cached_property` locks all objects at once."""
@@ -64,6 +68,13 @@ class Fit:
         """What scales standard deviations: the given sigma0, else the estimated one, else 1."""
         sigma0 = self.apriori_sigma or self.statistics.sigma0
         return 1.0 if math.isnan(sigma0) else sigma0
+
+    @property
+    def sigma_dof(self) -> int | None:
+        """The degrees of freedom from which `sigma` is estimated; None if it is taken as known."""
+        if self.apriori_sigma or math.isnan(self.statistics.sigma0):
+            return None
+        return self.statistics.dof
 
     @_once
     def apriori(self) -> Floats:

@@ -108,7 +108,8 @@ class Solution:
         """The a posteriori standard deviation of unit weight, `sqrt(vpv / dof)`.
 
         It has no unit, and is near 1 if the given standard deviations were right. It is NaN if
-        `vpv` or `dof` is unknown, or there is no redundancy.
+        `vpv` or `dof` is unknown, or there is no redundancy. Where `solve_robust` estimates the
+        scale, it is a robust value instead, which does not grow with a blunder.
         """
         return self._fit.statistics.sigma0
 
@@ -409,7 +410,8 @@ class Solution:
         """Return Baarda's w, the statistic that tests each observation for a blunder.
 
         It is `P v / (sigma0 * sqrt(diag(P Q_vv P)))`, which equals the standardized residual where
-        observations are uncorrelated. With an a priori `sigma0` it is standard normal.
+        observations are uncorrelated. With an a priori `sigma0` it is standard normal. With an
+        estimated one it is Pope's tau, which cannot exceed `sqrt(dof)`; `snoop` allows for that.
 
         Parameters
         ----------

@@ -26,6 +26,7 @@ class Statistics:
     reduced: float  # l'Pl - b'x; NaN if unknown
     rounding: float  # how far off that may be
     border: float = 0.0  # the part of v'Pv in the rows of a border, which `system` then lacks
+    robust_sigma0: float | None = None  # of a robust fit, whose v'Pv grows with a blunder
 
     @staticmethod
     def of(answer: Answer, bordered: Bordered | None) -> Statistics:
@@ -78,6 +79,8 @@ class Statistics:
 
     @property
     def sigma0(self) -> float:
+        if self.robust_sigma0 is not None:
+            return self.robust_sigma0
         return math.sqrt(self.vpv / self.dof) if self.dof is not None and self.dof > 0 else math.nan
 
 

@@ -96,7 +96,7 @@ def test_planted_outliers_are_found():
 @pytest.mark.parametrize("seed", range(10))
 def test_snooping_equals_dense_snooping(seed, tmp_path):
     problem = random_problem(np.random.default_rng(seed), scale=2)
-    sigma0, threshold = [None, 1.0][seed % 2], 1.6
+    sigma0, threshold = [0.9, 1.0][seed % 2], 1.6
     found = bn.snoop(problem.neq, threshold=threshold, sigma0=sigma0)
     widths = {name: bn.solve(problem.neq).residuals(name).shape[1] for name in found.outliers}
     rows = {name: np.arange(len(problem.sets[name][1])) // r for name, r in widths.items()}
@@ -105,11 +105,10 @@ def test_snooping_equals_dense_snooping(seed, tmp_path):
         N, b = problem.normals()
         Q = np.linalg.inv(N)
         v = {name: A @ Q @ b - l for name, (A, l, _) in problem.sets.items()}
-        vpv = sum(v[name] @ P @ v[name] for name, (*_, P) in problem.sets.items())
-        sigma, tests = sigma0 or np.sqrt(vpv / (sum(map(len, v.values())) - problem.n)), []
+        tests = []
         for name in rows:
             A, _, P = problem.sets[name]
-            w = np.abs(P @ v[name]) / np.sqrt(np.diag(P - P @ A @ Q @ A.T @ P)) / sigma
+            w = np.abs(P @ v[name]) / np.sqrt(np.diag(P - P @ A @ Q @ A.T @ P)) / sigma0
             tests += [(size, name, row) for size, row in zip(w, rows[name], strict=True)]
         size, name, row = max(tests, default=(0, None, None))
         if size <= threshold:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -49,7 +49,11 @@ def eliminate_partly(
     if traced:
         origins.append(way_back.origin)
     parts = reduced_parts(partial, mapping.new, facts, origins)
-    parts += [mapping.contribution(system.contributions[k]) for k in apart]
+    observed = system.observed
+    for k in apart:
+        each = mapping.contribution(system.contributions[k])
+        # The name of a stacked input goes, as it does from its observations.
+        parts.append(replace(each, name=None) if each.name in observed else each)
     order = complete_order(mapping.new, [mapping.order(system.order)])
     partial.direct.remainder = None  # it is as large as the reduced equations
     return system.rebuilt(parts, mapping.new, order), way_back

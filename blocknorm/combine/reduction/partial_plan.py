@@ -85,7 +85,8 @@ def constraints_on_remainder(system: System, tape: Tape) -> list[int]:
     kept[tape.remaining] = True
     kept[layout.positions(tape.stages.swept)] = False
     found = [k for k in found if kept[_touched(layout, system.contributions[k])].all()]
-    involved = {each.name for k, each in enumerate(system.contributions) if k not in found} - {None}
+    parts = enumerate(system.contributions)
+    involved = {each.name for k, each in parts if each.constraint and k not in found} - {None}
     return [k for k in found if system.contributions[k].name not in involved]
 
 

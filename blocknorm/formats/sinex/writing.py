@@ -107,7 +107,7 @@ def write_solution(
     stated = {statistics.VARIANCE_FACTOR: factor if known else neq.metadata.get("variance_factor")}
     unknowns = len(x) - int(untouched) + neq.eliminated
     count = None if solution.dof is None else unknowns + solution.dof
-    if known and fit.apriori_sigma is None:
+    if known and fit.apriori_sigma is None and fit.statistics.robust_sigma0 is None:
         stated[statistics.VPV] = solution.vpv
     with writing(path) as file:
         out.begin(file, count, unknowns, stated)
