@@ -1,4 +1,4 @@
-"""A large network of GNSS vectors: free against held, pair covariances, and snooping."""
+"""A large network of GNSS vectors: free against held, pair covariances, and tests for blunders."""
 
 from __future__ import annotations
 
@@ -25,6 +25,25 @@ def network(points: int, *, blunders: float = 0) -> tuple[bn.NormalEquations, np
     return neq, ends
 
 
+def long_vectors(m: int = 4, r: int = 1000, unknowns: int = 100) -> dict[str, Job]:
+    """The w statistics of m correlated vectors of length r, once the estimates are known."""
+    rng, x = np.random.default_rng(0), bn.Group("x", size=unknowns)
+    A, l = rng.normal(size=(m, r, unknowns)), rng.normal(size=(m, r))
+    P = np.linalg.inv(0.7 ** np.abs(np.subtract.outer(np.arange(r), np.arange(r))))
+    neq = bn.NormalEquations(x)
+    neq.observe(l, x.at(0, A), weight=P)
+    solved = partial(bn.solve, neq, sigma0=1)
+    estimate = solved()[x].ravel()
+
+    def dense() -> np.ndarray:
+        PA = P @ A
+        Q = np.linalg.inv(A.reshape(-1, unknowns).T @ PA.reshape(-1, unknowns))
+        return (A @ estimate - l) @ P / np.sqrt(P.diagonal() - np.sum(PA @ Q * PA, axis=2))
+
+    np.testing.assert_allclose(solved().w_statistics(), dense(), atol=1e-9)
+    return {"w": Job(bn.Solution.w_statistics, prepare=solved), "w, NumPy": Job(dense)}
+
+
 def run(*, quick: bool) -> dict:
     (neq, (i, j)), least = network(50_000), 2 if quick else 7
 
@@ -45,7 +64,7 @@ def run(*, quick: bool) -> dict:
     for name, points in ("snoop small", 2000), ("snoop large", 20_000):
         spoilt = bn.fix(network(points, blunders=0.005)[0], ("station", [0]))
         jobs[name] = Job(partial(bn.snoop, spoilt, sigma0=1, threshold=5))
-    seconds = {}
+    seconds = medians(long_vectors(), seconds=2)
     for names in [*jobs][:3], [*jobs][3:5], [*jobs][5:]:
         seconds |= medians({name: jobs[name] for name in names}, seconds=8, least=least)
     return {"seconds": seconds, "peak_bytes": peak}

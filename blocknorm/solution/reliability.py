@@ -11,17 +11,20 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.facts import Role
+from blocknorm.model.rows import Rows
 from blocknorm.model.system import Contribution, rows_of
 from blocknorm.solution.fit import Fit
-from blocknorm.solution.residual_cofactors import redundancy_blocks
+from blocknorm.solution.residual_cofactors import row_forms
 
 _UNCHECKED = 1e-9  # a redundancy so small gives no test, even where it is more than rounding
+_LONG = 100  # components, from which skipping a triangle's zeros repays a call for each vector
 
 
 class Batch:
@@ -44,11 +47,12 @@ class Batch:
 
     def redundancy_blocks(self) -> Floats:
         """I - A Q A' for the weighted rows: (m, r, r), or if they are uncorrelated its diagonal."""
-        fit, rows, inside = self.fit, self.rows, self.rows.inside()
-        R = redundancy_blocks(inside, fit.sparse_cofactors()) - fit.inverse.row_forms(inside)
+        rows = self.rows
+        unit = np.eye(rows.root.shape[1]) if rows.root.ndim == 3 else 1.0
+        R = unit - self._forms(rows.inside())
         if self._border is not None:
             _put(R, self._border.rows, self._border.redundancy)
-        elif len(fit.inverse.shared) and (rows.border is not None or not self._observed):
+        elif len(self.fit.inverse.shared) and (rows.border is not None or not self._observed):
             self._by_substitution(R)
         if rows.exact is not None:
             R[rows.exact] = 0
@@ -59,14 +63,15 @@ class Batch:
         return R if R.ndim == 2 else np.einsum("mst,mts->ms", rows.unweighted(R), rows.root)
 
     def standardized_residuals(self) -> Floats:
-        root = self.rows.root
-        Q = self._checked(1 / root if root.ndim == 2 else np.linalg.inv(root).astype(float))
+        root = _distinct(self.rows.root)
+        F = 1 / root if root.ndim == 2 else np.linalg.inv(root).astype(float)
+        Q = self._checked(F, lower=False)
         return self.residuals() / (self.fit.sigma * np.sqrt(Q))
 
     def test_variances(self) -> Floats:
         """diag M; NaN where nothing checks."""
-        root = self.rows.root
-        return self._checked(root if root.ndim == 2 else root.mT)
+        root = _distinct(self.rows.root)
+        return self._checked(root if root.ndim == 2 else root.mT, lower=True)
 
     def w_statistics(self) -> Floats:
         Pv = self.rows.times_root(self.weighted_residuals()[:, :, None])[:, :, 0]
@@ -76,14 +81,21 @@ class Batch:
         M = self.test_variances()
         return np.where(np.isnan(M), np.inf, delta * self.fit.sigma / np.sqrt(M))
 
-    def _checked(self, F: Floats) -> Floats:
-        """The diagonal of F (I - A Q A') F', where it is more than rounding."""
-        R = self.redundancy_blocks()
-        if R.ndim == 2:
-            own, Q = F**2, F**2 * R
+    def _forms(self, rows: Rows) -> Floats:
+        return row_forms(rows, self.fit.sparse_cofactors()) + self.fit.inverse.row_forms(rows)
+
+    def _checked(self, F: Floats, *, lower: bool) -> Floats:
+        """The diagonal of F (I - A Q A') F' for triangles F, where it is more than rounding."""
+        rows = self.rows
+        own = F**2 if F.ndim == 2 else np.einsum("mst,mst->ms", F, F)
+        plain = self._observed and rows.border is None and self._border is None
+        if F.ndim == 2:
+            Q = own * self.redundancy_blocks()
+        elif plain and not any(sp.issparse(each.values) for each in rows.columns):
+            Q = own - self._forms(_turned(rows, F, lower))  # with no block of r by r
         else:
-            own, Q = np.sum(F**2, 2), np.einsum("mst,mtu,msu->ms", F, R, F)
-        noise = np.full(own.shape, max(_UNCHECKED, 5 * EPS * self.fit.growth))
+            Q = np.sum(F @ self.redundancy_blocks() * F, axis=2)
+        noise = np.full(Q.shape, max(_UNCHECKED, 5 * EPS * self.fit.growth))
         # The growth may miss a single heavy row, and that of two parts understates the whole.
         if len(self.fit.inverse.shared) or not self._observed:
             noise = np.maximum(noise, 5 * self._rounding() * ~self._beside)
@@ -126,6 +138,27 @@ def batch_results(
         with np.errstate(invalid="ignore", divide="ignore"):
             result = compute(Batch(fit, each))
         yield result.reshape(rows.shape)
+
+
+def _distinct(root: Floats) -> Floats:
+    """Only the first, if all observations share it."""
+    return root if root.strides[0] else root[:1]
+
+
+def _turned(rows: Rows, F: Floats, lower: bool) -> Rows:
+    """The rows F A of each observation, taken as uncorrelated."""
+    from scipy.linalg.blas import dtrmm
+
+    columns = []
+    for each in rows.columns:
+        A = each.values.reshape(*rows.misclosure.shape, each.values.shape[-1])
+        if A.shape[1] < _LONG or not A.size:
+            FA = F @ A
+        else:
+            pairs = zip(np.broadcast_to(F, rows.root.shape), A, strict=True)
+            FA = np.stack([dtrmm(1.0, f.T, a.T, side=1, lower=not lower).T for f, a in pairs])
+        columns.append(each._replace(values=FA.reshape(each.values.shape)))
+    return rows._replace(columns=tuple(columns), root=np.ones(rows.misclosure.shape))
 
 
 def _put(R: Floats, mask: np.ndarray, whole: Floats) -> None:

@@ -19,8 +19,8 @@ from blocknorm.model.rows import Columns, Rows
 _BATCH = 2**17  # cofactors that are gathered at a time
 
 
-def redundancy_blocks(rows: Rows, Q: SelectedCofactors) -> Floats:
-    """I - A Q A' for each weighted observation: (m, r, r), or if uncorrelated its diagonal."""
+def row_forms(rows: Rows, Q: SelectedCofactors) -> Floats:
+    """A Q A' for each weighted observation: (m, r, r), or if uncorrelated its diagonal."""
     m, r = rows.misclosure.shape
     # Uncorrelated components count as observations of their own.
     forms = np.zeros((m, r, r) if rows.root.ndim == 3 else (m * r, 1, 1))
@@ -34,7 +34,7 @@ def redundancy_blocks(rows: Rows, Q: SelectedCofactors) -> Floats:
     for k, q in enumerate(dense):
         for p in (*others, *dense[: k + 1]):
             _add_dense(forms, p, q, Q)
-    return np.eye(r) - forms if rows.root.ndim == 3 else 1 - forms.reshape(m, r)
+    return forms if rows.root.ndim == 3 else forms.reshape(m, r)
 
 
 def _add(forms: Floats, at: slice | Ints, AQ: Floats, B: Floats, twice: bool) -> None:
