@@ -1,8 +1,9 @@
-"""Integer least squares against RTKLIB's, and fixing the ambiguities of a day."""
+"""Integer least squares against RTKLIB's, and fixing a day and many independent baselines."""
 
 from __future__ import annotations
 
 import json
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,20 @@ from benchmarks.orbit import DATA
 from benchmarks.timing import Job, medians
 
 CYCLE = 0.107
+
+
+def baselines(count: int) -> Job:
+    """Fixing so many baselines that share nothing, each with a position and ten ambiguities."""
+    rng, k = np.random.default_rng(0), np.tile(np.arange(10 * count), 4)
+    ambiguity, station = bn.Ambiguity(count=10 * count), bn.Stations(count=count)
+    truth, neq = rng.integers(-50, 50, 10 * count), bn.NormalEquations(ambiguity, station)
+    sight = station.at(k // 10, rng.normal(size=(10 * count, 3))[k])
+    neq.observe(truth[k] + rng.normal(0, 0.01, len(k)), sight, ambiguity.at(k), sigma=0.01)
+    neq.observe(rng.normal(0, 0.3, len(k)), sight, sigma=0.3)
+    job = Job(partial(bn.fix_integers, bn.solve(neq), ambiguity))
+    found = job.call()
+    assert found.fixed == len(truth) and np.array_equal(found.combinations @ truth, found.integers)
+    return job
 
 
 def run(*, quick: bool) -> dict:
@@ -42,4 +57,5 @@ def run(*, quick: bool) -> dict:
         found.combinations @ np.rint(arc.truth["ambiguity"] / CYCLE), found.integers
     )
     seconds = medians(jobs, seconds=1) | medians({"day": day}, seconds=1 if quick else 4)
+    seconds |= medians({f"{n} baselines": baselines(n) for n in (50, 200)}, seconds=2)
     return {"seconds": seconds, "fixed": found.fixed}

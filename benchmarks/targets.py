@@ -128,6 +128,7 @@ def surveying(r: dict) -> Iterator[Target]:
     yield Target("free: peak memory of the process, GB", r["peak_bytes"] / 1e9, "<=", 1)
     yield Target("all measured pairs / all standard deviations", t["pairs"] / t["std"], "<=", 2)
     yield Target("snoop: time at ten times the size", t["snoop large"] / t["snoop small"], "<=", 20)
+    yield Target("w of long vectors: ours / NumPy", t["w"] / t["w, NumPy"], "<=", 1)
 
 
 def answers(r: dict) -> Iterator[Target]:
@@ -154,6 +155,9 @@ def integers(r: dict) -> Iterator[Target]:
         "18 unknowns: ours / RTKLIB", r["seconds"]["ours"] / r["seconds"]["rtklib"], "<=", 2
     )
     yield Target("fixing a day, s", r["seconds"]["day"], "<=", 1)
+    few, many = r["seconds"]["50 baselines"], r["seconds"]["200 baselines"]
+    yield Target("fixing 200 independent baselines, s", many, "<=", 1)
+    yield Target("independent baselines: time at four times as many", many / few, "<=", 16)
 
 
 def scaling(r: dict) -> Iterator[Target]:

@@ -9,7 +9,8 @@ import pytest
 import scipy.stats
 
 import blocknorm as bn
-from blocknorm.adjust.integers import fixing
+from blocknorm.adjust.integers import choice
+from blocknorm.adjust.integers.success_rate import success_rates
 from tests.problems import Problem, random_chain, random_plan
 
 
@@ -171,7 +172,7 @@ def test_a_simulated_arc(monkeypatch):
     )
     errors = (found.solution["orbit"] - arc.truth["orbit"]) / found.solution.std("orbit")
     assert found.fixed > 35 and np.abs(errors).max() < 4.5
-    monkeypatch.setattr(fixing, "_SLACK", np.inf)
+    monkeypatch.setattr(choice, "_SLACK", np.inf)
     assert bn.fix_integers(solution, "ambiguity", cycle=0.107).ratio == found.ratio
 
 
@@ -195,8 +196,70 @@ def test_a_weakly_determined_bias_and_a_second_fix():
 def test_a_sigma0_from_one_degree_of_freedom_fixes_no_fractions():
     neq = direct([0.3, 1.6, 2.15], 0.01).equations
     neq.observe([0.31], neq.group("x").at(0), sigma=0.01)
-    with pytest.warns(bn.BlocknormWarning, match="too far from integers"):
+    with pytest.warns(bn.BlocknormWarning, match=r"degrees of freedom are few \(1\)"):
         bn.fix_integers(bn.solve(neq), "x")
+    with pytest.warns(bn.BlocknormWarning, match="too far from integers"):
+        bn.fix_integers(bn.solve(neq, sigma0=1), "x")
+
+
+@pytest.mark.parametrize("dof", [1, 2, 9, 40, 10**7])
+def test_the_success_rate_of_one_float_is_students(dof):
+    for tail in 0.2, 1e-3, 1e-8:
+        variance = (0.5 / scipy.stats.t.isf(tail / 2, dof)) ** 2
+        assert 1 - success_rates(np.array([variance]), dof)[0] == pytest.approx(tail, rel=1e-5)
+
+
+@pytest.mark.parametrize("dof", [3, 12, None])
+def test_success_rates_agree_with_rounding_simulated_errors(dof):
+    rng, std = np.random.default_rng(0), np.array([0.1, 0.15, 0.15, 0.2])
+    estimated = np.sqrt(rng.chisquare(dof, (200_000, 1)) / dof) if dof else 1
+    errors = std * rng.normal(size=(200_000, 4)) / estimated
+    right = np.cumprod(np.abs(errors) < 0.5, axis=1).mean(axis=0)
+    np.testing.assert_allclose(success_rates(std**2, dof), right, atol=2e-3)
+
+
+def test_the_reported_success_rate_allows_for_an_estimated_sigma0():
+    x, l = bn.Group("x"), 3 + 0.35 * np.array([-1, 1] * 6)
+    neq = bn.NormalEquations(x)
+    neq.observe(l, x.at(0), sigma=0.1)
+    solution = bn.solve(neq)
+    tail = 2 * scipy.stats.t.sf(0.5 / solution.std(x)[0], 11)
+    assert 1 - bn.fix_integers(solution, x).success_rate == pytest.approx(tail)
+    with pytest.warns(bn.BlocknormWarning, match="success rate"):
+        bn.fix_integers(solution, x, success_rate=0.9999)
+    assert bn.fix_integers(bn.solve(neq, sigma0=solution.sigma0), x, success_rate=0.9999).fixed
+
+
+def baselines(rng, count, bias=0.0):
+    """Each has a position and five ambiguities of its own, which are listed in turn."""
+    integers, k = rng.integers(-9, 9, 5 * count), np.tile(np.arange(5 * count), 3)
+    ambiguity, point = bn.Ambiguity(count=5 * count), bn.Group("point", count=count, size=2)
+    problem, one = Problem(ambiguity, point), np.ones((len(k), 1, 1))
+    sight = point, k % count, np.tile(rng.normal(size=(5 * count, 1, 2)), (3, 1, 1))
+    phase = integers[k] + np.resize(bias, count)[k % count] + rng.normal(0, 0.01, len(k))
+    problem.observe(0.2 * phase[:, None], sight, (ambiguity, k, one), sigma=0.002)
+    problem.observe(rng.normal(0, 0.03, (len(k), 1)), sight, sigma=0.03)
+    return problem, ambiguity.replace(apriori=0.0), integers
+
+
+@pytest.mark.parametrize(("bias", "fixed"), [(0, 30), (0.3, 29), ([0.1, 0.35, 0.7], 24)])
+def test_independent_sets_are_fixed_one_by_one(bias, fixed):
+    problem, ambiguity, integers = baselines(np.random.default_rng(0), 6, bias)
+    solution = bn.solve(problem.neq)
+    Q = solution.cofactor("ambiguity") / 0.2**2
+    assert [len(each) for each in choice.independent_sets(Q)] == [5] * 6
+    found = bn.fix_integers(solution, "ambiguity", cycle=0.2)
+    assert found.fixed == fixed == np.linalg.matrix_rank(found.combinations)
+    check(problem, ambiguity, found, integers)
+    if fixed == 30:
+        right = bn.integer_least_squares(solution["ambiguity"] / 0.2, Q)
+        assert found.ratio == pytest.approx(right.norms[1] / right.norms[0])
+
+
+def test_independent_floats_with_a_common_bias():
+    found = bn.fix_integers(direct([0.31, 4.3, -1.71, 7.29], 0.01), "x")
+    assert found.fixed == 3
+    np.testing.assert_allclose(found.solution["x"], np.array([0, 4, -2, 7]) + 0.2975)
 
 
 def test_shared_and_smoothed_solutions():

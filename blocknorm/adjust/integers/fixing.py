@@ -15,14 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.special import chdtri, erf, fdtri
 
-from blocknorm.adjust.integers.decorrelation import Decorrelated, decorrelated
-from blocknorm.adjust.integers.search import bootstrapped_norm, search
+from blocknorm.adjust.integers.choice import Choice, Fix, Refusal, independent_sets
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.errors import PrecisionError, memory_errors, warn
+from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.inverse import BorderFit
 from blocknorm.factorization.low_rank import LowRank, Obeyed
 from blocknorm.factorization.tolerances import CANCELLED
@@ -30,15 +29,9 @@ from blocknorm.model.assembly import assemble
 from blocknorm.model.facts import CONSTRAINED
 from blocknorm.model.groups import Selector, spread
 from blocknorm.model.rows import Columns, Rows
-from blocknorm.solution.fit import Fit
+from blocknorm.solution.fit import FEW_DOF, Fit
 from blocknorm.solution.reliability import probability
 from blocknorm.solution.solution import Solution, fit_of, with_fit
-
-_ALPHA = 1e-4  # of the tests that the floats are integers
-_ODDS = 5.0  # by which a bias must be likelier than none, where that test is weak
-_FEW = 10  # degrees of freedom
-_SLACK, _STEPS = 40.0, 2_000_000  # for the search
-_BLUR = 1e-4  # cycles: far too little to fail a test, and enough to keep the integer factors small
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,13 +84,14 @@ def fix_integers(
 
     The parameters are decorrelated, and the most precise combinations are taken for as long as
     their success rate holds. These must then pass a test of being integers at all. If they share a
-    bias, only their differences are fixed. A small bias may escape that test.
+    bias, only their differences are fixed. A small bias may escape that test. Sets of
+    parameters that are uncorrelated with each other are searched one by one.
 
     Parameters
     ----------
     solution : Solution
-        The float solution. Its covariances are taken as they are scaled, except that a sigma0 under
-        1 is not believed if it rests on fewer than ten degrees of freedom.
+        The float solution. If its sigma0 is estimated, the success rate allows for the degrees of
+        freedom. If these are fewer than ten, a sigma0 under 1 is not believed.
     group : Group or type or str
         One group, given as the object, its type, its name or its kind.
     cycle : array_like
@@ -138,146 +132,103 @@ def fix_integers(
     checks.refuse_any(np.abs(values) > 2.0**52, values, "estimate / cycle", "under 2**52")
     what = f"the covariances of {found.name!r} with all parameters"
     fit.check_memory(32.0 * len(used) * (layout.length + 2 * len(used)), what, "fix a shorter arc")
-    B = np.zeros((layout.length, len(used)), order="F")
-    at = layout.offsets[g] + used
-    B[at, np.arange(len(used))] = 1 / cycles[used]
-    QB = fit.inverse.solve(B) if len(used) else B
-    Q = QB[at] / cycles[used, None]
-
-    whole = np.rint(values[used])
-    # Conditions and links make Q singular, but for rounding. It may be nothing but that.
-    conditions = fit.system.bordered or fit.inverse.border_fits or len(fit.inverse.shared)
-    size = Q.diagonal().max(initial=0)
-    noise = CANCELLED * (size + 1e-3 if conditions else size if g in layout.chains else 0)
-    floats = _Floats(values[used] - whole, (Q + Q.T) / 2, fit, rate, noise)
     # A bias would be common to one component, at one wavelength.
-    kinds = np.unique(
-        np.column_stack([cycles[used], used % found.size]), axis=0, return_inverse=True
-    )[1]
-    if isinstance(fix := floats.fixed(kinds.ravel(), bool(differences)), str):
-        warn(f"nothing of {found.name!r} is fixed, so this is the float solution: {fix}")
+    pairs = np.column_stack([cycles, np.arange(len(cycles)) % found.size])
+    kinds = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
+
+    stages = _stages(_Floats(solution, g, cycles, used), kinds, rate, bool(differences))
+    if isinstance(stages, Refusal):
+        reason = stages.value.format(rate=rate)
+        if fit.sigma_dof is not None and fit.sigma_dof < FEW_DOF:
+            reason += f". The degrees of freedom are few ({fit.sigma_dof}), so give solve a sigma0"
+        warn(f"nothing of {found.name!r} is fixed, so this is the float solution: {reason}")
         none = np.zeros((0, len(values)), np.int64)
         return IntegerFix(solution, 0, 1.0, math.nan, none, np.zeros(0, np.int64))
-    Z = np.zeros((len(fix.Z), len(values)))
-    Z[:, used], integers = fix.Z, fix.integers + fix.Z @ whole
-    C = Z / cycles
-    misclosure = C @ np.nan_to_num(solution[found].ravel()) - (fix.Z @ floats.a - fix.integers)
-    conditioned = _conditioned(fit, g, C, misclosure, QB @ fix.whitening.T, fix)
-    arrays = Z.astype(np.int64), integers.astype(np.int64)
-    return IntegerFix(with_fit(solution, conditioned), len(Z), fix.rate, fix.ratio, *arrays)
+    best, lead = sum(each.fix.best for each in stages), min(each.fix.lead for each in stages)
+    Z = sp.vstack([each.Z for each in stages]).astype(np.int64).toarray()
+    return IntegerFix(
+        solution=stages[-1].solution,
+        fixed=len(Z),
+        success_rate=math.prod(each.fix.rate for each in stages),
+        ratio=1 + lead / best if best else math.inf,
+        combinations=Z,
+        integers=np.concatenate([each.integers for each in stages]).astype(np.int64),
+    )
 
 
-class _Fix(NamedTuple):
-    Z: Floats
+class _Stage(NamedTuple):
+    solution: Solution
+    Z: sp.csr_array  # over the whole group
     integers: Floats
-    J: Floats  # inv(L') / sqrt(d)
-    u: Floats
-    rate: float
-    ratio: float
-    typical: float  # of the conditional cofactors
-
-    @property
-    def whitening(self) -> Floats:
-        return self.J.T @ self.Z
+    fix: Fix
 
 
 class _Floats:
-    """Fractions of a cycle and their cofactors. Where nothing can be fixed, methods say why."""
+    """The parameters `used` of group g, as fractions of a cycle with their cofactors."""
 
-    def __init__(self, a: Floats, Q: Floats, fit: Fit, rate: float, noise: float) -> None:
-        self.a, self.Q, self.rate = a, Q, rate
-        exact = fit.sigma < 1e-6  # data without noise tell no scale
-        self.variance = 1.0 if exact else fit.sigma**2
-        estimated = not (exact or fit.apriori_sigma or math.isnan(fit.statistics.sigma0))
-        self.dof = fit.statistics.dof if estimated else None
-        if self.dof and self.dof < _FEW:
-            self.variance, self.dof = max(self.variance, 1.0), None
-        self._regular, self.noise = _blurred(Q, noise, _BLUR**2 / self.variance)
+    def __init__(
+        self, solution: Solution, g: int, cycles: Floats, used: Ints, *, split: bool = True
+    ) -> None:
+        self.solution, self.g, self.cycles, self.used = solution, g, cycles, used
+        fit = fit_of(solution)
+        layout, group = fit.layout, fit.layout.groups[g]
+        self._values = np.nan_to_num(solution.estimate(group).ravel() / cycles)
+        B = np.zeros((layout.length, len(used)), order="F")
+        at = layout.offsets[g] + used
+        B[at, np.arange(len(used))] = 1 / cycles[used]
+        self._QB = fit.inverse.solve(B) if len(used) else B
+        Q = self._QB[at] / cycles[used, None]
 
-    def fixed(self, kinds: Ints, only_differences: bool) -> _Fix | str:
-        fix = None if only_differences else self._among(np.eye(len(self.a)))
-        if isinstance(fix, _Fix) and not self._biased(fix, kinds[:, None] == np.unique(kinds)):
+        # Conditions and links make Q singular, but for rounding. It may be nothing but that.
+        conditions = fit.system.bordered or fit.inverse.border_fits or len(fit.inverse.shared)
+        size = Q.diagonal().max(initial=0)
+        noise = CANCELLED * (size + 1e-3 if conditions else size if g in layout.chains else 0)
+        sets = independent_sets(Q) if split else [np.arange(len(used))]
+        self.choice = Choice((self._values - np.rint(self._values))[used], Q, sets, fit, noise)
+
+    def fixed(self, fix: Fix) -> _Stage:
+        fit, pieces, whole = fit_of(self.solution), fix.pieces, np.rint(self._values)
+        Z = sp.block_diag([each.Z for each in pieces], format="csr")
+        columns = self.used[np.concatenate([each.at for each in pieces])]
+        Z = sp.csr_array((Z.data, columns[Z.indices], Z.indptr), (Z.shape[0], len(whole)))
+        Z.eliminate_zeros()
+        integers = np.concatenate([each.integers for each in pieces])
+        C = sp.csr_array(Z / self.cycles)
+        x = np.nan_to_num(self.solution[fit.layout.groups[self.g]].ravel())
+        c = C @ x - (Z @ (self._values - whole) - integers)
+        Y = np.vstack([each.whitening @ self._QB[:, each.at].T for each in pieces]).T
+        conditioned = _conditioned(fit, self.g, C, c, Y, fix)
+        return _Stage(with_fit(self.solution, conditioned), Z, integers + Z @ whole, fix)
+
+
+def _stages(floats: _Floats, kinds: Ints, rate: float, differences: bool) -> list[_Stage] | Refusal:
+    """All combinations at once; or the differences within independent sets, then between them."""
+    choice, own, refusal = floats.choice, kinds[floats.used], None
+    if not differences:
+        fix = choice.whole(rate)
+        if fix is Refusal.IMPRECISE:
             return fix
-        first = np.unique(kinds, return_index=True)[1]
-        T = np.delete(np.eye(len(kinds)) - np.eye(len(kinds))[first[kinds]], first, axis=0)
-        differences = self._among(T)
-        if isinstance(differences, str):
-            return (
-                f"the floats share a bias, and {differences}"
-                if isinstance(fix, _Fix)
-                else fix or differences
-            )
-        return differences
+        if isinstance(fix, Fix) and not choice.biased(fix, own):
+            return [floats.fixed(fix)]
+        refusal = Refusal.BIASED if isinstance(fix, Fix) else fix
 
-    def _biased(self, fix: _Fix, members: np.ndarray) -> bool:
-        """A bias that is less precise than the other combinations is that of a clock.
-
-        There a test has little power, so a bias that may have any value is weighed against none.
-        """
-        moved = (fix.whitening @ members)[:, (fix.Z @ members).any(axis=0)]
-        cofactors = 1 / np.sum(moved**2, axis=0)
-        squares = (fix.u @ moved) ** 2 * cofactors
-        even = self.variance * np.log(_ODDS**2 / (2 * np.pi * self.variance * cofactors))
-        limits = np.where(cofactors > 2 * fix.typical, even, np.inf)
-        return bool(np.any(squares > np.minimum(limits, self._limit(1))))
-
-    def _among(self, T: Floats) -> _Fix | str:
-        """The most that can be fixed of the integer combinations of T a."""
-        lattice = decorrelated(T @ self._regular @ T.T, T)
-        if lattice is None:
-            raise PrecisionError("the covariance matrix of the floats is not positive definite")
-        rates = np.cumprod(erf(1 / np.sqrt(8 * self.variance * lattice.d)))
-        lattice = lattice.first(int(np.count_nonzero(rates >= self.rate)))
-        new = self._free(lattice.Z)
-        if not new.any():
-            return f"no combination that is still free reaches a success rate of {self.rate:g}"
-        z, limit, rate = lattice.Z @ self.a, self._limit(int(new.sum())), rates[len(new) - 1]
-        found = self._nearest(lattice, z, limit, rate)
-        if found is None or found[1][0] > limit:
-            return "the floats are too far from integers for their standard deviations"
-        integers, (best, second) = found[0][0], found[1]
-        Z, ratio = lattice.Z[new], float(second / best) if best else math.inf
-        root = scipy.linalg.cholesky(Z @ self.Q @ Z.T)
-        J = scipy.linalg.solve_triangular(root, np.eye(len(Z)))
-        typical = float(np.median(root.diagonal() ** 2))
-        return _Fix(Z, integers[new], J, (z - integers)[new] @ J, float(rate), ratio, typical)
-
-    def _free(self, Z: Floats) -> np.ndarray:
-        """A mask of combinations that neither the conditions nor each other have fixed."""
-        free = np.full(len(Z), not self.noise)
-        if self.noise and len(Z):
-            unit = Z / np.linalg.norm(Z, axis=1, keepdims=True)
-            M = unit @ self.Q @ unit.T
-            _, order, rank, _ = scipy.linalg.lapack.dpstrf(M, 100 * self.noise)
-            free[order[:rank] - 1] = M.diagonal().max() > 100 * self.noise
-        return free
-
-    def _nearest(
-        self, lattice: Decorrelated, z: Floats, limit: float, rate: float
-    ) -> tuple[Floats, Floats] | None:
-        """Where bootstrapping is all but sure, it tells at once that a search would be in vain."""
-        if rate > 0.99 and bootstrapped_norm(lattice, z) > limit + _SLACK * self.variance:
-            return None
-        return search(lattice, z, 2, _STEPS, _SLACK * self.variance)
-
-    def _limit(self, count: int) -> float:
-        """For a sum of so many squares, in units of the cofactors."""
-        limit = count * fdtri(count, self.dof, 1 - _ALPHA) if self.dof else chdtri(count, _ALPHA)
-        return float(limit * self.variance)
+    fix, solution, stages = choice.differences(own, rate), floats.solution, []
+    if isinstance(fix, Fix):
+        stages.append(floats.fixed(fix))
+        solution, rate = stages[0].solution, rate / fix.rate
+    leaders = floats.used[choice.leaders(own)]
+    if fix is not Refusal.NO_INTEGERS and len(leaders) > len(np.unique(own)):
+        floats = _Floats(solution, floats.g, floats.cycles, leaders, split=False)
+        fix = floats.choice.differences(kinds[leaders], rate)
+        if isinstance(fix, Fix):
+            stages.append(floats.fixed(fix))
+    if isinstance(fix, Refusal) and not stages:
+        return refusal if refusal and fix is Refusal.IMPRECISE else fix
+    return stages
 
 
-def _blurred(Q: Floats, noise: float, blur: float) -> tuple[Floats, float]:
-    """The search needs a regular Q; the fixed solution takes the true one. Also the noise in Q."""
-    if not noise or not len(Q):
-        return Q, noise
-    values, vectors = np.linalg.eigh(Q)
-    noise = max(noise, -10 * float(values[0]))
-    null = vectors[:, values < 100 * noise]
-    return Q + max(blur, 100 * noise) * (null @ null.T), noise
-
-
-def _conditioned(fit: Fit, g: int, C: Floats, c: Floats, Y: Floats, fix: _Fix) -> Fit:
-    u, exact = fix.u, np.ones((len(c), 1), bool)
+def _conditioned(fit: Fit, g: int, C: sp.csr_array, c: Floats, Y: Floats, fix: Fix) -> Fit:
+    u, exact = np.concatenate([each.u for each in fix.pieces]), np.ones((len(c), 1), bool)
     rows = Rows(
         (Columns(g, None, C),), c[:, None], np.ones(exact.shape), c.shape, None, exact, exact
     )
@@ -288,7 +239,8 @@ def _conditioned(fit: Fit, g: int, C: Floats, c: Floats, Y: Floats, fix: _Fix) -
         assert own is not None
         AY = own.multiply(fit.layout, Y)[mask.ravel()]
         fits[k] = BorderFit(mask, v - AY @ u, R + AY @ AY.T)
-    obeyed = Obeyed(rows.matrix(fit.layout), fix.J, *np.zeros((2, 0, len(c))))
+    J = scipy.linalg.block_diag(*(each.J for each in fix.pieces))
+    obeyed = Obeyed(rows.matrix(fit.layout), J, *np.zeros((2, 0, len(c))))
     inverse = LowRank(system, fit.inverse, Y, -np.ones(len(c)), obeyed, fits)
     x, old = fit.x - Y @ u, fit.statistics
     dof = None if old.dof is None else old.dof + len(c)
