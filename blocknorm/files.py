@@ -5,18 +5,18 @@ from __future__ import annotations
 import codecs
 import contextlib
 import gzip
-import io
 import os
 import re
 import shutil
 import uuid
-import zlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO, cast
 
+from blocknorm import packing
 from blocknorm.errors import FileError, FormatError, InputTypeError, MissingFileError
+from blocknorm.size_limits import check_memory, memory_for
 
 __all__ = ["read_text", "replacing"]
 
@@ -48,48 +48,8 @@ def read_bytes(path: PathLike, mark: bytes = b"") -> bytes:
 
     Of several files in a ZIP archive, the one is taken in which the pattern `mark` occurs.
     """
-    with file_errors(path, "read"):
-        return _unpacked(Path(path).read_bytes(), path, mark)
-
-
-def _unpacked(data: bytes, path: PathLike, mark: bytes, depth: int = 3) -> bytes:
-    try:
-        if data[:2] == b"\x1f\x8b":
-            data = gzip.decompress(data)
-        elif data[:2] == b"\x1f\x9d":
-            import ncompress
-
-            data = ncompress.decompress(data)
-        elif re.match(rb"BZh[1-9]", data):
-            import bz2
-
-            data = bz2.decompress(data)
-        elif data[:4] in (b"PK\3\4", b"PK\5\6"):
-            return _member(data, path, mark, depth) if depth else data
-        else:
-            return data
-    except FormatError:
-        raise
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise FormatError(f"{path}: the compressed data are truncated or damaged") from error
-    return _unpacked(data, path, mark, depth - 1) if depth else data  # downloads pack again
-
-
-def _member(data: bytes, path: PathLike, mark: bytes, depth: int) -> bytes:
-    import zipfile
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)\.[^/]*$", n)]
-            members = (_unpacked(archive.read(name), path, mark, depth - 1) for name in names)
-            found = [each for each in members if len(names) == 1 or re.search(mark, each)]
-    except (zipfile.BadZipFile, RuntimeError) as error:
-        raise FormatError(f"{path}: the archive is truncated, damaged or encrypted") from error
-    if len(found) != 1:
-        raise FormatError(
-            f"{path}: the archive holds {len(names)} files, {names[:5]}; unpack the one you mean"
-        )
-    return found[0]
+    with file_errors(path, "read"), memory_for(path), open(path, "rb") as file:
+        return packing.content(file, path, mark)
 
 
 def plain(data: bytes, path: PathLike) -> bytes:
@@ -102,6 +62,8 @@ def plain(data: bytes, path: PathLike) -> bytes:
         encoding = "utf-16"
     elif data[:4].count(0) == 2 and len(data) >= 4:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding or b"\r" in data:
+        check_memory(2 * len(data), "converting the text", path)
     try:
         data = data.decode(encoding).encode() if encoding else data
     except UnicodeDecodeError as error:
@@ -137,10 +99,13 @@ def read_text(path: PathLike) -> str:
     FileError
         If the file cannot be opened.
     FormatError
-        If the compressed data or the UTF-16 text are truncated or damaged, or if a ZIP archive
-        holds several files.
+        If the compressed data or the UTF-16 text are truncated or damaged, if a ZIP archive holds
+        several files, or if the content is over the limits on its size.
+    MemoryLimitError
+        If the content would not fit in the free memory.
     """
-    return decode(plain(read_bytes(path), path))
+    with memory_for(path):
+        return decode(plain(read_bytes(path), path))
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,13 +16,13 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def text(self) -> str:
-        lines = [self.header, *self.rows]
+        lines = [[*map(printable, cells)] for cells in (self.header, *self.rows)]
         widths = [max(len(line[k]) for line in lines) for k in range(len(self.header))]
         aligned = (
             "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
             for line in lines
         )
-        return "\n".join([self.title, *aligned])
+        return "\n".join([printable(self.title), *aligned])
 
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
@@ -32,6 +33,12 @@ class Table(NamedTuple):
             f"<table><caption>{html.escape(self.title)}</caption>"
             f"<thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
         )
+
+
+def printable(text: str) -> str:
+    """With an escape for each letter, as of a user's label, that standard output cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def in_units(value: float, unit: str) -> str:

@@ -427,16 +427,16 @@ class Sequence:
         if form == "metadata":
             item.neq.metadata = {"day": next(self.numbers)}
             return
-        if form != "bneq" and item.has_tight_rows():
-            return  # a file of N alone has no digits to spare for a tight row
         path = self.folder / f"a.{form}"
         try:
             bn.save(item.neq, path)
         except bn.FormatError as error:
             assert "exact conditions" in str(error) and item.has_exact_rows()
             return
-        except bn.BlocknormWarning as warning:  # it cannot hold a row of rounding errors
-            assert "written as untouched" in str(warning) and Dense(item.batches).singular
+        except bn.BlocknormWarning as warning:
+            if "written as untouched" not in str(warning):
+                raise
+            assert Dense(item.batches).singular  # it cannot hold a row of rounding errors
             return
         if form != "bneq":
             item.own = {}  # their chains are expanded

@@ -9,7 +9,7 @@ from blocknorm.analysis import auto, cost, same_structure
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.errors import MemoryLimitError, PlanError
-from blocknorm.model.memory import allowed_bytes
+from blocknorm.memory import allowed_bytes
 from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan
 from blocknorm.plan.steps import Solve

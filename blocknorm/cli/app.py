@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import sys
 from typing import Annotated
 
 import typer
@@ -11,7 +12,8 @@ from blocknorm.cli.combine import combine
 from blocknorm.cli.compare import compare
 from blocknorm.cli.convert import convert
 from blocknorm.cli.explain import explain
-from blocknorm.cli.messages import reporting
+from blocknorm.cli.messages import remark, reporting, unwritable_output
+from blocknorm.cli.options import Command
 from blocknorm.cli.orbit import orbit
 from blocknorm.cli.reduce import reduce
 from blocknorm.cli.simulate import simulate
@@ -26,7 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in compare, solve, explain, simulate, convert, stack, reduce, combine, orbit:
-    app.command()(reporting(command))
+    app.command(cls=Command)(reporting(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -53,4 +55,8 @@ def main() -> None:
     # of a short run.
     gc.set_threshold(10_000)
     atexit.register(gc.freeze)
-    app(prog_name="blocknorm")
+    try:
+        app(prog_name="blocknorm")
+    except OSError as error:  # of printing the help or the version, since commands report their own
+        remark(f"error: {unwritable_output(error)}")
+        sys.exit(1)

@@ -5,11 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 import blocknorm as bn
-from blocknorm.cli.messages import print_json, progress_line
+from blocknorm.cli.messages import progress_line
 from blocknorm.cli.options import (
     AsJson,
     Constraints,
@@ -19,7 +18,7 @@ from blocknorm.cli.options import (
     Solutions,
     listed,
 )
-from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, write_all
+from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, deliver
 
 
 def combine(
@@ -29,7 +28,8 @@ def combine(
         str | None, Option(metavar="DATE", help="Estimate velocities, and positions at this date.")
     ] = None,
     discontinuities: Annotated[
-        Path | None, Option(help="A file with the block SOLUTION/DISCONTINUITY.")
+        list[Path] | None,
+        Option(metavar="<path>", help="A file with SOLUTION/DISCONTINUITY. May be repeated."),
     ] = None,
     min_span: Annotated[
         float | None, Option(metavar="YEARS", help="Constrain a velocity that is seen for less.")
@@ -54,14 +54,14 @@ def combine(
 ) -> None:
     """Combine solutions into a reference frame."""
     from blocknorm.formats.csv_json import write_document, write_table
-    from blocknorm.formats.dispatch import suffixes
+    from blocknorm.formats.dispatch import named_format, suffixes
 
     output, tables, plots = (
         output or [],
         [helmert_table, residual_table],
         [helmert_plot, residual_plot],
     )
-    check_outputs([*output, *tables, *plots], [*files, discontinuities, reference])
+    check_outputs([*output, *tables, *plots], [*files, *(discontinuities or []), reference])
     for path in output:
         check_suffix(path, suffixes(solution=True))
     for table, plot in zip(tables, plots, strict=True):
@@ -78,7 +78,7 @@ def combine(
             epoch=epoch,
             discontinuities=discontinuities,
             min_span=min_span,
-            datum=datum,
+            datum=listed(datum),
             datum_stations=listed(datum_stations),
             reference=reference,
             constraints=constraints,
@@ -91,7 +91,7 @@ def combine(
         )
 
     def save(path: Path) -> None:
-        if path.name.lower().removesuffix(".gz").endswith(".json"):
+        if named_format(path) == "json":
             write_document(_document(frame), path)
         else:
             bn.save(frame.solution, path)
@@ -103,11 +103,8 @@ def combine(
         helmert_plot: lambda path: frame.plot_helmert().savefig(path),
         residual_plot: lambda path: frame.plot_residuals().savefig(path),
     }
-    write_all({path: write for path, write in writers.items() if path})
-    if as_json:
-        print_json(_document(frame))
-    else:
-        typer.echo(frame)
+    result = _document(frame) if as_json else frame
+    deliver(result, {path: write for path, write in writers.items() if path})
 
 
 def _document(frame: "bn.Frame") -> dict[str, Any]:

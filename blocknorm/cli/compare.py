@@ -5,13 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 import blocknorm as bn
-from blocknorm.cli.messages import print_json, progress_line
+from blocknorm.cli.messages import progress_line
 from blocknorm.cli.options import AsJson, Constraints, Matrix, MemoryLimit, Refine, Rhs
-from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, write_all
+from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, deliver
 
 
 def compare(
@@ -62,11 +61,8 @@ def compare(
         )
     drawn = {plot: comparison.plot, plot_accuracy: comparison.plot_accuracy}
     pictures = {path: partial(_save, draw) for path, draw in drawn.items() if path}
-    write_all({**dict.fromkeys(output, comparison.save), **pictures})
-    if as_json:
-        print_json(comparison.summary)
-    else:
-        typer.echo(comparison)
+    result = comparison.summary if as_json else comparison
+    deliver(result, {**dict.fromkeys(output, comparison.save), **pictures})
 
 
 def _save(draw: Callable[[], Any], path: Path) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,8 +15,25 @@ import typer
 import blocknorm as bn
 
 
-def print_json(document: dict[str, Any]) -> None:
-    typer.echo(json.dumps(document, allow_nan=False))
+def print_result(result: object) -> None:
+    """A dict as JSON, and anything else as its text."""
+    try:
+        typer.echo(json.dumps(result, allow_nan=False) if isinstance(result, dict) else result)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        _silence_output()
+    except OSError as error:
+        raise unwritable_output(error) from error
+
+
+def unwritable_output(error: OSError) -> "bn.FileError":
+    _silence_output()
+    return bn.FileError(f"cannot write to standard output: {error.strerror or error}")
+
+
+def _silence_output() -> None:
+    """Drop what is left for standard output, or Python would try it again as it exits."""
+    with open(os.devnull, "w") as nowhere, contextlib.suppress(io.UnsupportedOperation):
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def remark(line: str) -> None:
@@ -42,14 +60,14 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        if isinstance(sys.stdout, io.TextIOWrapper):  # not every encoding has a σ
+        if isinstance(sys.stdout, io.TextIOWrapper):  # names may have any letters
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
             with warnings.catch_warnings(), _compiling_notice():
                 warnings.simplefilter("default", bn.BlocknormWarning)
                 warnings.showwarning = show_warning
                 command(**options)
-        except bn.BlocknormError as error:
+        except (bn.BlocknormError, OSError) as error:
             remark(f"error: {error}")
             raise typer.Exit(1) from None
         except MemoryError as error:

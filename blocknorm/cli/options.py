@@ -1,19 +1,40 @@
 """Options that several commands share."""
 
+import copy
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
+from typer.core import TyperCommand, TyperOption
 
-_PREFIXES = " kmgt"
+import blocknorm as bn
 
 
-def _bytes(text: str) -> float:
-    size = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *([kmgt]?)b?", text.strip().lower())
-    if size is None or not float(size[1]):
-        raise BadParameter(f"{text!r} is not a size such as 500MB or 2GB")
-    return float(size[1]) * 1000 ** _PREFIXES.index(size[2] or " ")
+class Command(TyperCommand):
+    """An option that is a list adds up when it is repeated. Any other may have only one value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # The parser would keep only the last value, so a twin that keeps them all goes first.
+        twin = copy.copy(self)
+        twin.params = [copy.copy(each) for each in self.params]
+        single = [p for p in twin.params if isinstance(p, TyperOption) and not p.multiple]
+        for option in single:
+            option.multiple = True
+        given, _, _ = twin.make_parser(ctx).parse_args([*args])
+        for option in single:
+            if len({*given.get(option.name or "", ())}) > 1:
+                raise BadParameter("it is given more than once, with different values", ctx, option)
+        return super().parse_args(ctx, args)
+
+
+def _bytes(text: str) -> float | None:
+    from blocknorm.arguments import words
+
+    try:
+        return words.size(text, "it")
+    except bn.InputError as error:
+        raise BadParameter(str(error)) from None
 
 
 File = Annotated[Path, Argument(help="Normal equations: .bneq, SINEX, GROOPS or Matrix Market.")]
@@ -23,7 +44,7 @@ Output = Annotated[
 PlanText = Annotated[str, Option(help="A preset, or a plan's text.")]
 Refine = Annotated[bool, Option("--refine", help="Refine from the observations' residuals.")]
 MemoryLimit = Annotated[
-    float | None, Option(parser=_bytes, metavar="SIZE", help="The most a plan may need, as 2GB.")
+    float | None, Option(parser=_bytes, metavar="SIZE", help="The most a plan may need, as 2GiB.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
 Matrix = Annotated[
@@ -36,22 +57,30 @@ Solutions = Annotated[
     Option("--output", "-o", help="Write the solution: .csv, .json or .snx. May be repeated."),
 ]
 DatumSorts = Annotated[
-    str | None,
-    Option(metavar="LIST", help="Exact minimum constraints: any of translation,rotation,scale."),
+    list[str] | None,
+    Option(
+        metavar="LIST",
+        help="Exact minimum constraints: any of translation,rotation,scale. May be repeated.",
+    ),
 ]
 DatumStations = Annotated[
-    str | None,
-    Option(metavar="LIST", help="Their stations: codes or patterns, ^CODE to leave out, or @FILE."),
+    list[str] | None,
+    Option(
+        metavar="LIST",
+        help="Their stations: codes or patterns, ^CODE to leave out, or @FILE. May be repeated.",
+    ),
 ]
 Reference = Annotated[
     Path | None, Option(help="A SINEX file to which they refer, in place of the a priori values.")
 ]
 
 
-def listed(text: str | None) -> str | None:
-    """The text, or for @FILE that file's."""
-    if text is None or not text.startswith("@"):
-        return text
+def listed(texts: list[str] | None) -> str | None:
+    """The lists of a repeated option as one. @FILE stands for the list in that file."""
     from blocknorm.files import read_text
 
-    return re.sub(r"#.*", "", read_text(text[1:]))
+    if not texts:
+        return None
+    return ",".join(
+        re.sub(r"#.*", "", read_text(text[1:])) if text.startswith("@") else text for text in texts
+    )

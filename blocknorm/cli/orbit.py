@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 import blocknorm as bn
-from blocknorm.cli.messages import print_json, remark
+from blocknorm.cli.messages import remark
 from blocknorm.cli.options import AsJson, PlanText
-from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, write_all
+from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, deliver
 
 
 def orbit(
@@ -91,11 +90,8 @@ def orbit(
         equations: lambda path: bn.save(result.equations, path),
         plot: lambda path: result.plot().savefig(path, dpi=150),
     }
-    write_all({path: write for path, write in writers.items() if path})
-    if as_json:
-        print_json(result.summary)
-    else:
-        typer.echo(_describe(result.summary))
+    shown = result.summary if as_json else _describe(result.summary)
+    deliver(shown, {path: write for path, write in writers.items() if path})
 
 
 def _describe(summary: dict[str, Any]) -> str:

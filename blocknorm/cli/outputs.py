@@ -2,10 +2,11 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import blocknorm as bn
-from blocknorm.cli.messages import print_json, remark
+from blocknorm.cli.messages import print_result, remark
 
 PICTURES = ".png", ".pdf", ".svg"
 
@@ -35,8 +36,8 @@ def check_plot(path: Path | None) -> None:
         import_extra("matplotlib.figure", "plot")
 
 
-def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
-    """No file appears unless all were written."""
+def deliver(result: object, writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """Print a result, if there is one, and write files. None appears unless all that succeeds."""
     from blocknorm.files import replacing, together
 
     with together():
@@ -44,6 +45,8 @@ def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
             foreign = path.suffix.lower() in PICTURES  # Matplotlib writes in place
             with replacing(path) if foreign else contextlib.nullcontext(path) as target:
                 write(target)
+        if result is not None:
+            print_result(result)
 
 
 def check_equations(path: Path, inputs: Iterable[Path | None]) -> None:
@@ -56,7 +59,6 @@ def check_equations(path: Path, inputs: Iterable[Path | None]) -> None:
 def write_equations(
     neq: "bn.NormalEquations", path: Path, *, as_json: bool, triangle: str | None = None
 ) -> None:
-    bn.save(neq, path, triangle=triangle)
+    summary = {"output": str(path), "unknowns": neq.unknowns, "observations": neq.count}
+    deliver(summary if as_json else None, {path: partial(bn.save, neq, triangle=triangle)})
     remark(f"wrote {path}: {neq.unknowns:,} unknowns")
-    if as_json:
-        print_json({"output": str(path), "unknowns": neq.unknowns, "observations": neq.count})

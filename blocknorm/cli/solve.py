@@ -5,11 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 import blocknorm as bn
-from blocknorm.cli.messages import print_json, progress_line, remark
+from blocknorm.cli.messages import progress_line, remark
 from blocknorm.cli.options import (
     AsJson,
     Constraints,
@@ -24,7 +23,7 @@ from blocknorm.cli.options import (
     Solutions,
     listed,
 )
-from blocknorm.cli.outputs import check_outputs, check_suffix, write_all
+from blocknorm.cli.outputs import check_outputs, check_suffix, deliver
 from blocknorm.cli.workers import workers
 
 
@@ -61,14 +60,14 @@ def solve(
 ) -> None:
     """Solve one file, or many arcs for their shared parameters."""
     from blocknorm.formats.csv_json import document
-    from blocknorm.formats.dispatch import suffixes
+    from blocknorm.formats.dispatch import holds_states, suffixes
 
     output = output or []
     check_outputs(output, [*files, rhs, reference])
     for path in output:
         check_suffix(path, suffixes(solution=True))
 
-    constrain = _datum(datum, listed(datum_stations), reference)
+    constrain = _datum(listed(datum), listed(datum_stations), reference)
     reading: dict[str, Any] = {"matrix": matrix, "constraints": constraints, "rhs": rhs}
     if len(files) == 1 and not (jobs or scheduler or folder or skip_bad or variances):
         neq = constrain(bn.load(files[0], **reading))
@@ -94,17 +93,17 @@ def solve(
             remark("warning: the arcs share no parameters; solve a file by itself for its own")
 
     def save(path: Path) -> None:
-        bn.save(solution, path, states=states and ".snx" not in path.name.lower()[-7:])
+        bn.save(solution, path, states=states and holds_states(path))
 
-    write_all(dict.fromkeys(output, save))
     factors = getattr(solution, "variance_factors", {}).items()
     inputs = [{"name": str(files[k]), "variance_factor": factor} for k, factor in factors]
+    result: object
     if as_json:
-        print_json(document(solution, states=states) | ({"inputs": inputs} if inputs else {}))
+        result = document(solution, states=states) | ({"inputs": inputs} if inputs else {})
     else:
-        typer.echo(solution)
-        for k, factor in factors:
-            typer.echo(f"variance factor of {files[k]}: {factor:.4g}")
+        lines = [f"variance factor of {files[k]}: {factor:.4g}" for k, factor in factors]
+        result = "\n".join([str(solution), *lines])
+    deliver(result, dict.fromkeys(output, save))
 
 
 def _datum(

@@ -11,10 +11,11 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from blocknorm.arguments import words
 from blocknorm.errors import FormatError, InputTypeError, UnknownNameError
 from blocknorm.files import PathLike, writing
 from blocknorm.formats.csv_json import safe_cell
-from blocknorm.printing import Table, in_units
+from blocknorm.printing import Table, in_units, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +35,7 @@ _SIZES: dict[str, tuple[str, Callable[[float], str]]] = {
     "memory": ("predicted", lambda size: in_units(size, "B")),
     "measured_memory": ("measured", lambda size: in_units(size, "B")),
     "sigma0": ("sigma0", "{:#.7g}".format),
-    "difference": ("difference/σ", "{:.1e}".format),
+    "difference": ("difference/std", "{:.1e}".format),
     "backward_error": ("backward error", "{:.1e}".format),
 }
 
@@ -72,7 +73,7 @@ class Comparison:
 
     def __str__(self) -> str:
         tables = "\n\n".join(table.text() for table in (self._times(), self._sizes()))
-        return "\n".join([tables, *self._footnotes()])
+        return "\n".join([tables, *map(printable, self._footnotes())])
 
     def _repr_html_(self) -> str:
         notes = (f"<p>{html.escape(note)}</p>" for note in self._footnotes())
@@ -208,7 +209,8 @@ class Comparison:
         return Table("The factor, the peak memory and the accuracy", header, lines)
 
     def _footnotes(self) -> list[str]:
-        notes = [f"auto chose '{row['plan']}'." for row in self._rows if row["name"] == "auto"]
+        chosen = (row["plan"] for row in self._rows if words.find(row["name"], ["auto"]))
+        notes = [f"auto chose '{plan}'." for plan in chosen]
         for row in self._rows:
             if row["skipped"]:
                 notes.append(f"{row['name']} was skipped: {row['skipped']}.")

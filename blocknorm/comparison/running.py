@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, words
 from blocknorm.comparison.result import FIELDS, Comparison
 from blocknorm.comparison.trial import Trial
 from blocknorm.compiled.jit import Floats
@@ -27,7 +27,6 @@ from blocknorm.errors import (
 from blocknorm.factorization.factor import to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.system import rows_of
 from blocknorm.orbit.simulation import simulate
 from blocknorm.plan.plan import Plan, as_plan
@@ -50,7 +49,7 @@ def compare(
     covariance: bool = False,
     refine: bool = False,
     repeats: int = 5,
-    memory_limit: float | None = None,
+    memory_limit: float | str | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Comparison:
     """Solve the same equations by several plans, and tabulate their cost and their agreement.
@@ -76,8 +75,8 @@ def compare(
     repeats : int
         The times are medians of this many runs, or of fewer once a plan's runs have taken a second
         in all.
-    memory_limit : float, optional
-        A plan that is predicted to need more bytes than this is skipped.
+    memory_limit : float or str, optional
+        A plan that is predicted to need more is skipped. It is in bytes, or text such as `2GiB`.
     progress : callable, optional
         A function, such as `print`, that is called with a line of text as each plan starts.
 
@@ -108,7 +107,8 @@ def compare(
     neq = simulate(hours=8, pulse_minutes=1).equations() if neq is None else neq
     system = system_of(neq)
     named = _named(_usual_plans(neq) if plans is None else plans)
-    allowed_bytes(0, memory_limit)  # a bad limit or missing rows would fail every plan alike
+    # A bad limit or missing rows would fail every plan alike.
+    memory_limit = words.size(memory_limit, "memory_limit")
     rows_of(system.contributions if refine else (), "refinement")
     rows, expanded, sparse, factored = [], False, False, to_factor(system)
     for name, plan in named.items():

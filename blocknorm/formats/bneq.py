@@ -17,6 +17,7 @@ from blocknorm.errors import FormatError
 from blocknorm.files import PathLike, writing
 from blocknorm.formats.common.fact_records import facts_from, facts_record
 from blocknorm.formats.common.group_records import (
+    check_records,
     from_record,
     kinds_of,
     malformed,
@@ -24,7 +25,6 @@ from blocknorm.formats.common.group_records import (
     to_record,
 )
 from blocknorm.formats.common.invariants import check_contribution, check_order
-from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.model import provenance
 from blocknorm.model.chain import Chain
 from blocknorm.model.descriptions import Descriptions
@@ -36,6 +36,7 @@ from blocknorm.model.metadata import showing, with_edits
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles
+from blocknorm.size_limits import check_memory, check_parameters, memory_for
 
 MAGIC = b"\x89BNEQ\r\n\x1a"  # as in PNG, a transfer in text mode spoils it
 VERSION = 2  # but equations that version 1 can hold are written in that
@@ -92,7 +93,9 @@ def encode(neq: NormalEquations, path: PathLike) -> list[bytes | memoryview]:
 
 def read(data: bytes, path: PathLike) -> NormalEquations:
     version, header, body = _parts(data, path)
-    with malformed(path):
+    # The arrays are copied, and a short word of JSON becomes an object of 60 bytes.
+    check_memory(len(body) + 12 * len(header), "the content", path)
+    with malformed(path), memory_for(path):
         content = json.loads(bytes(header))
         source = _Decoder(content["arrays"], body)
         layout = source.layout(content["groups"], path)
@@ -263,26 +266,27 @@ class _Decoder:
         return checks.floats(self.array(number, "f", *ranks), f"array {number}", copy=False)
 
     def layout(self, records: list[Record], path: PathLike) -> Layout:
+        check_records([each for each in records if "start" not in each], path)
         groups: dict[str, Group] = {}
         for record in records:
             require(record["name"] not in groups, f"two groups are named {record['name']!r}")
             if "start" in record:
-                groups[record["name"]] = self.chain(record, groups)
+                groups[record["name"]] = self.chain(record, groups, path)
             else:
                 apriori = record["apriori"]
                 apriori = None if apriori is None else self.floats(apriori, 1, 2)
-                groups[record["name"]] = from_record(record, path, apriori)
+                groups[record["name"]] = from_record(record, apriori)
         check_parameters(sum(each.count * each.size for each in groups.values()), path)
         return Layout(groups.values())
 
-    def chain(self, record: Record, groups: dict[str, Group]) -> Chain:
+    def chain(self, record: Record, groups: dict[str, Group], path: PathLike) -> Chain:
         start, inputs, kinds = groups[record["start"]], groups[record["inputs"]], kinds_of(record)
         gain, transition = self.floats(record["gain"], 3), self.floats(record["transition"], 3)
         # Before the chain allocates its links by these sizes.
         m, n, p = inputs.count, start.size, inputs.size
         fits = (gain.shape, transition.shape) == ((m, n, p), (m, n, n))
         require(fits, "a chain's matrices do not fit its start and inputs")
-        check_parameters(n * (n + p), "a chain's link")
+        check_parameters(n * (n + p), f"{path}, a chain's link")
         chain = Chain(record["name"], start=start, inputs=inputs, gain=gain, transition=transition)
         vars(chain).update(kind=kinds[0], kinds=kinds)
         return chain

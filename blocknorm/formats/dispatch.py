@@ -8,10 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from blocknorm.arguments import words
 from blocknorm.errors import FormatError, InputError, InputTypeError
 from blocknorm.files import PathLike, check_path, plain, read_bytes
 from blocknorm.formats.common.text import Text
 from blocknorm.model.equations import NormalEquations
+from blocknorm.size_limits import memory_for
 
 if TYPE_CHECKING:
     from blocknorm.solution.solution import Solution
@@ -92,10 +94,12 @@ def load(
     Raises
     ------
     FormatError
-        If the format is unknown or the content is damaged. The message names the file and, where it
-        can, the line.
+        If the format is unknown, or the content is damaged or over the limits on its size. The
+        message names the file and, where it can, the line.
     FileError
         If a file cannot be opened.
+    MemoryLimitError
+        If the content, or what its header declares, would not fit in the free memory.
     InputError
         If `matrix` is none of the three words, or an option does not apply to the format.
 
@@ -106,19 +110,24 @@ def load(
         statistics or the right-hand side are missing. The message says what was assumed.
     """
     _check_paths(path, rhs)
-    if matrix not in (None, "normal", "covariance", "diagonal"):
-        raise InputError(f"matrix must be 'normal', 'covariance' or 'diagonal', not {matrix!r}")
+    if matrix is not None:
+        matrix = words.one_of(matrix, ("normal", "covariance", "diagonal"), "matrix")
     return read(path, matrix=matrix, constraints=None if constraints else False, rhs=rhs)
 
 
 def read(path: PathLike, *, freeing: bool = False, **options: Any) -> NormalEquations:
     """With `freeing`, a SINEX solution loses its constraints where its file allows that."""
+    with memory_for(path):
+        return _read(path, freeing, options)
+
+
+def _read(path: PathLike, freeing: bool, options: dict[str, Any]) -> NormalEquations:
     data = read_bytes(path)
     binary = (name for name, job in _READERS.items() if job.magic and data.startswith(job.magic))
     if (format := next(binary, None)) is None:
         data = plain(data, path)
         found = (name for name, opening in _OPENINGS.items() if re.match(opening, data))
-        format = next(found, _named_format(path))  # whose reader will say what is wrong
+        format = next(found, named_format(path))  # whose reader will say what is wrong
     if format not in _READERS:
         raise FormatError(
             f"{path}, line 1: this is not how a .bneq, SINEX, Matrix Market or GROOPS file "
@@ -182,7 +191,7 @@ def save(
     -----
     BlocknormWarning
         If some parameters cannot be written as they are, such as untouched ones in a SINEX
-        solution.
+        solution, or if rows are so tight that the file keeps few digits of the others.
     """
     _check_paths(path, rhs)
     writers, what = _EQUATION_WRITERS, "normal equations"
@@ -194,8 +203,8 @@ def save(
                 f"save takes NormalEquations or a Solution first, not {type(content).__name__}"
             )
         writers, what = _SOLUTION_WRITERS, "a solution"
-    format = _named_format(path) if format is None else format
-    if format not in [*writers] or Path(path).suffix.lower() == ".z":
+    format = words.find(named_format(path) if format is None else format, writers)
+    if format is None or Path(path).suffix.lower() == ".z":
         endings = ", ".join(".snx" if name == "sinex" else f".{name}" for name in writers)
         raise FormatError(
             f"cannot write {what} to {path}: the name must end in {endings}, with or without "
@@ -211,7 +220,13 @@ def suffixes(*, solution: bool) -> list[str]:
     return [f".{each}" for each in (*writers, *_SUFFIXES) if _SUFFIXES.get(each, each) in writers]
 
 
-def _named_format(path: PathLike) -> str:
+def holds_states(path: PathLike) -> bool:
+    """Whether a solution that is saved under this name can list the states of chains."""
+    writer = _SOLUTION_WRITERS.get(named_format(path))
+    return writer is not None and "states" in writer.options
+
+
+def named_format(path: PathLike) -> str:
     suffix = Path(re.sub(r"\.(gz|z)$", "", Path(path).name.lower())).suffix[1:]
     return _SUFFIXES.get(suffix, suffix)
 

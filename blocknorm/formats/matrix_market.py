@@ -23,11 +23,11 @@ from blocknorm.formats.common.file_order import (
     unknown_sigma0,
 )
 from blocknorm.formats.common.group_comments import read_groups, write_groups
-from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.formats.common.text import Text
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
+from blocknorm.size_limits import check_parameters
 
 _BANNER = re.compile(
     r"%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(?:real|double|integer)\s+(general|symmetric)",
@@ -148,7 +148,7 @@ def _matrix(text: Text) -> tuple[Matrix, bool, int]:
     check_parameters(max(m, n), text.where(at))
     if sparse:
         return _coordinates(text, start, (m, n), sizes[2], symmetric), symmetric, at
-    values = text.numbers(start, n * (n + 1) // 2 if symmetric else m * n, b"%")
+    values = text.numbers(start, n * (n + 1) // 2 if symmetric else m * n, b"%", cost=64)
     if not symmetric:
         return values.reshape(n, m).T, symmetric, at
     M, upper = np.empty((n, n)), np.tri(n, dtype=bool).T
@@ -159,7 +159,7 @@ def _matrix(text: Text) -> tuple[Matrix, bool, int]:
 def _coordinates(
     text: Text, start: int, shape: tuple[int, int], count: int, symmetric: bool
 ) -> sp.csr_array:
-    entries = text.numbers(start, 3 * count, b"%").reshape(-1, 3)
+    entries = text.numbers(start, 3 * count, b"%", cost=72).reshape(-1, 3)
     if odd := _NO_ENTRY.search(text.data, start - 1):
         raise text.error(odd.start() + 1, "expected a row, a column and a value")
     index, values = entries[:, :2], entries[:, 2]

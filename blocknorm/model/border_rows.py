@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.errors import MemoryLimitError
+from blocknorm.memory import allowed_bytes
 from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.facts import Role
 from blocknorm.model.layout import Layout
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.printing import in_units

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from blocknorm.arguments import checks
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
+from blocknorm.memory import allowed_bytes
 from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
 from blocknorm.model.border_rows import exact_parts, with_dense_apart, with_dense_inside
@@ -21,7 +22,6 @@ from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.formed_normals import from_blocks
 from blocknorm.model.groups import Group, Selector, Term, spread
 from blocknorm.model.layout import Layout
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Rows, make_rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, to_sparse

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import blocknorm as bn
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, words
 from blocknorm.arguments import times as timing
 from blocknorm.errors import gathering_warnings, import_extra
 from blocknorm.orbit.estimation.adjustment import Adjustment, Settings
@@ -170,10 +170,7 @@ def determine(
         pulse_sigma = checks.positive(pulse_sigma, "pulse_sigma", "m/s")
     if 60 * pulse_minutes < 1 or not 0.01 <= sampling <= 3600:
         raise bn.InputError("pulses must be 1 s or more apart, and sampling from 0.01 to 3600 s")
-    if dynamics not in ("pulses", "accelerations", "kinematic"):
-        raise bn.InputError(
-            f"dynamics must be pulses, accelerations or kinematic, not {dynamics!r}"
-        )
+    dynamics = words.one_of(dynamics, ("pulses", "accelerations", "kinematic"), "dynamics")
     settings = Settings(
         plan=plan,
         antenna_offset=_offset(antenna_offset),

@@ -6,12 +6,11 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, words
 from blocknorm.orbit.models.dynamics import EARTH_RADIUS, GM, Grid, Trajectory, dot, integrate, unit
 
 _RADIUS, _INCLINATION = EARTH_RADIUS + 460e3, math.radians(89)
@@ -110,7 +109,7 @@ def simulate(
     phase_sigma: float = 0.008,
     code_sigma: float = 1.0,
     pulse_sigma: float = 1e-5,
-    coordinates: Literal["local", "initial"] = "local",
+    coordinates: str = "local",
     cycle: float | None = None,
 ) -> SimulatedArc:
     """Simulate code and phase observations of 30 GPS satellites from a polar orbit at 460 km.
@@ -164,8 +163,7 @@ def simulate(
     pulse_sigma = checks.positive(pulse_sigma, "pulse_sigma", "m/s")
     mask, seed = checks.elevation(mask, "mask"), checks.natural(seed, "seed")
     cycle = None if cycle is None else checks.positive(cycle, "cycle", "m")
-    if coordinates not in ("local", "initial"):
-        raise bn.InputError(f"coordinates must be 'local' or 'initial', not {coordinates!r}")
+    coordinates = words.one_of(coordinates, ("local", "initial"), "coordinates")
     times = sampling * np.arange(math.ceil(hours * 3600 / sampling - 1e-9))
     if len(times) < 2:
         raise bn.InputError(f"{hours} hours at a sampling of {sampling} s are under two epochs")

@@ -6,6 +6,7 @@ import json
 import re
 from dataclasses import dataclass
 
+from blocknorm.arguments.words import find
 from blocknorm.errors import InputTypeError, PlanError
 from blocknorm.plan.steps import ORDERINGS, Eliminate, Solve, Step, Sweep, describe
 
@@ -78,7 +79,8 @@ class Plan:
             A step reads `eliminate GROUPS`, `sweep GROUPS carry GROUPS` or `solve BACKEND sparse`,
             where the `carry` part, the backend and `sparse` may be left out. `eliminate` and
             `solve` may end with `by ORDERING`. A name with spaces, commas or semicolons goes in
-            double quotes.
+            double quotes. Only the names of groups depend on the case of letters. But after
+            `eliminate` or `sweep` in lower case, a word such as `CARRY` is such a name.
 
         Returns
         -------
@@ -94,12 +96,12 @@ class Plan:
         """
         if not isinstance(text, str):
             raise InputTypeError(f"expected a Plan, a preset's name or a plan's text, not {text!r}")
-        if text.strip() == "auto":
+        if find(text, ["auto"]):
             raise PlanError("'auto' depends on the equations: analyze(neq).plan is its choice")
+        if preset := find(text, PRESETS):
+            text = PRESETS[preset]
         statements: list[list[str]] = [[]]
-        for token in re.findall(
-            r'"(?:[^"\\]|\\.)*"|[;\n"]|[^\s;,"]+', PRESETS.get(text.strip(), text)
-        ):
+        for token in re.findall(r'"(?:[^"\\]|\\.)*"|[;\n"]|[^\s;,"]+', text):
             if token in ";\n":
                 statements.append([])
             else:
@@ -111,11 +113,24 @@ def as_plan(plan: Plan | str) -> Plan | None:
     """The plan meant by an argument; None for `auto`."""
     if isinstance(plan, Plan):
         return plan
-    return None if isinstance(plan, str) and plan.strip() == "auto" else Plan.parse(plan)
+    return None if find(plan, ["auto"]) else Plan.parse(plan)
+
+
+def _spelt(tokens: list[str]) -> list[str]:
+    """A step with our own words in lower case, and the names of groups as they are."""
+    verb, *rest = tokens
+    if verb in ("eliminate", "sweep"):  # as plans are stored, where CARRY can only be a group
+        return tokens
+    verb, lower = verb.lower(), [token.lower() for token in rest]
+    if verb == "solve":
+        return [verb, *lower]
+    if verb == "eliminate" and lower[-2:-1] == ["by"] and lower[-1] in ORDERINGS:
+        rest[-2:] = lower[-2:]
+    return [verb, *(find(token, ["carry"]) or token for token in rest)]
 
 
 def _step(tokens: list[str]) -> AnyStep:
-    verb, *rest = tokens
+    verb, *rest = _spelt(tokens)
     try:
         words = [json.loads(token) if token.startswith('"') else token for token in rest]
     except ValueError:

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
+from blocknorm.arguments.words import find
 from blocknorm.errors import PlanError
 from blocknorm.model.groups import Selector, word_for
 
@@ -203,7 +204,7 @@ class Solve:
     sparse: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        backend = self.backend
+        backend = find(self.backend, BACKENDS) or self.backend
         if isinstance(backend, type) or not (
             backend in BACKENDS if isinstance(backend, str) else isinstance(backend, Backend)
         ):
@@ -211,7 +212,9 @@ class Solve:
                 f"unknown backend {backend!r}: take one of {', '.join(BACKENDS)}, "
                 "or an object with a factor(N) method"
             )
-        if _known(self.ordering) != "auto" and backend != "auto":
+        object.__setattr__(self, "backend", backend)
+        object.__setattr__(self, "ordering", _known(self.ordering))
+        if self.ordering != "auto" and backend != "auto":
             raise PlanError(f"the backend {describe(backend)} chooses its own ordering")
         if self.sparse and backend in ("auto", "dense"):
             raise PlanError(f"the sparse form is for cholmod, superlu or your own, not {backend}")
@@ -240,9 +243,10 @@ def _words(groups: tuple[Selector, ...], verb: str) -> tuple[str, ...]:
 
 
 def _known(ordering: str) -> str:
-    if not isinstance(ordering, str) or ordering not in ORDERINGS:
+    known = find(ordering, ORDERINGS)
+    if known is None:
         raise PlanError(f"unknown ordering {ordering!r}: take one of {', '.join(ORDERINGS)}")
-    return ordering
+    return known
 
 
 def _by(ordering: str) -> str:

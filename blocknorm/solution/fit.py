@@ -15,8 +15,8 @@ from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
+from blocknorm.memory import allowed_bytes
 from blocknorm.model.layout import Layout
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.provenance import Origin
 from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan

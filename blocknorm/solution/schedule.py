@@ -7,14 +7,14 @@ import html
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import StepCost
-from blocknorm.arguments import checks
+from blocknorm.arguments import checks, words
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.conditions.border import Border
 from blocknorm.factorization.factor import border_of, factor, to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.plan.plan import Plan, as_plan
-from blocknorm.printing import Table, in_units
+from blocknorm.printing import Table, in_units, printable
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics
@@ -56,7 +56,7 @@ def solve(
     *,
     refine: bool = False,
     sigma0: float | None = None,
-    memory_limit: float | None = None,
+    memory_limit: float | str | None = None,
 ) -> Solution:
     """Solve normal equations. Every plan gives the same answer, up to rounding.
 
@@ -74,9 +74,9 @@ def solve(
     sigma0 : float, optional
         The a priori standard deviation of unit weight, usually 1. It scales the covariances and the
         tests in place of the estimated one, which `Solution.sigma0` goes on giving.
-    memory_limit : float, optional
-        The most memory, in bytes, that the plan may be predicted to need. A plan that needs more
-        than is free is refused in any case.
+    memory_limit : float or str, optional
+        The most memory that the plan may be predicted to need, in bytes or as text such as
+        `2GiB`. A plan that needs more than is free is refused in any case.
 
     Returns
     -------
@@ -111,6 +111,7 @@ def solve(
         number of observations or l'Pl cannot be right.
     """
     system = system_of(neq)
+    memory_limit = words.size(memory_limit, "memory_limit")
     border = border_of(system, memory_limit)
     analysis = Analysis(border.inner if border else system, as_plan(plan))
     return _solution(analysis, neq, border, refine, sigma0, memory_limit)
@@ -134,7 +135,7 @@ class Schedule:
         return f"<Schedule: {self._headline()}>"
 
     def __str__(self) -> str:
-        return "\n".join([self._table().text(), *self._advice()])
+        return "\n".join([self._table().text(), *map(printable, self._advice())])
 
     def _repr_html_(self) -> str:
         return self._table().html() + "".join(f"<p>{html.escape(a)}</p>" for a in self._advice())
@@ -170,7 +171,7 @@ class Schedule:
         *,
         refine: bool = False,
         sigma0: float | None = None,
-        memory_limit: float | None = None,
+        memory_limit: float | str | None = None,
     ) -> Solution:
         """Solve equations that have the structure for which the schedule was made.
 
@@ -184,9 +185,9 @@ class Schedule:
             Whether to improve the solution from the rows of the observations, as in `solve`.
         sigma0 : float, optional
             The a priori standard deviation of unit weight, which then scales covariances and tests.
-        memory_limit : float, optional
-            The most memory, in bytes, that the plan may be predicted to need. A plan that needs
-            more than is free is refused in any case.
+        memory_limit : float or str, optional
+            The most memory that the plan may be predicted to need, in bytes or as text such as
+            `2GiB`. A plan that needs more than is free is refused in any case.
 
         Returns
         -------
@@ -218,6 +219,7 @@ class Schedule:
             If nothing touches some parameters, if fewer than about three digits are left, or if the
             number of observations or l'Pl cannot be right.
         """
+        memory_limit = words.size(memory_limit, "memory_limit")
         analysis, border = self._analysis, border_of(system_of(neq), memory_limit)
         if border and border.substitution.longest > 2 and analysis.differs_in_ties(border.inner):
             analysis = Analysis(border.inner, self.plan)  # the weights choose what is substituted

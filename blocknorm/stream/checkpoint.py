@@ -23,6 +23,7 @@ from blocknorm.model.system import System
 from blocknorm.model.tiles import to_sparse
 from blocknorm.plan.plan import Plan
 from blocknorm.plan.steps import Solve
+from blocknorm.size_limits import check_bytes, check_dense, memory_for
 from blocknorm.stream import history as histories
 from blocknorm.stream.filter_state import FilterState
 from blocknorm.stream.history import FolderHistory, History, MemoryHistory
@@ -67,9 +68,17 @@ def write(filter_state: FilterState, history: History | None, path: PathLike) ->
 
 def read(path: PathLike) -> tuple[FilterState, History | None]:
     try:
-        with file_errors(path, "read"), zipfile.ZipFile(path) as archive, malformed(path):
+        with (
+            file_errors(path, "read"),
+            memory_for(path),
+            zipfile.ZipFile(path) as archive,
+            malformed(path),
+        ):
             packed = any(each.compress_type or each.flag_bits & 1 for each in archive.infolist())
             require(not packed, "its members are compressed or encrypted")
+            size = sum(max(each.file_size, each.compress_size) for each in archive.infolist())
+            require(size <= os.path.getsize(path), "its members are larger than the file")
+            check_bytes(size, size, path)
             header = json.loads(archive.read("stream.json"))
             require(header["format"] == FORMAT, "this is no saved stream")
             if header["version"] != VERSION:
@@ -77,9 +86,9 @@ def read(path: PathLike) -> tuple[FilterState, History | None]:
                     f"{path}: the file is of version {header['version']}, "
                     f"and this blocknorm reads version {VERSION}"
                 )
-            filter_state = _filter_state(
-                header, system_of(bneq.read(archive.read("front.bneq"), path))
-            )
+            front = system_of(bneq.read(archive.read("front.bneq"), path))
+            check_dense(front.layout.length, path)
+            filter_state = _filter_state(header, front)
             history = _history(header["history"], filter_state, archive, path)
     except (zipfile.BadZipFile, EOFError, NotImplementedError) as error:
         raise FormatError(f"{path}: this is no saved stream, or it is damaged") from error

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 import blocknorm as bn
-from blocknorm.cli.outputs import write_all
+from blocknorm.cli.outputs import deliver
 
 
 def equations(value):
@@ -65,9 +65,9 @@ def test_old_or_new(tmp_path, killed, name, first):
 
 def test_several_outputs_are_whole_before_the_first_appears(tmp_path, killed):
     paths = [tmp_path / "work" / name for name in ("a.snx", "b.snx")]
-    write_all(dict.fromkeys(paths, partial(bn.save, bn.solve(equations(2.0)))))
+    deliver(None, dict.fromkeys(paths, partial(bn.save, bn.solve(equations(2.0)))))
     copies = killed(
-        lambda: write_all(dict.fromkeys(paths, partial(bn.save, bn.solve(equations(3.0)))))
+        lambda: deliver(None, dict.fromkeys(paths, partial(bn.save, bn.solve(equations(3.0)))))
     )
     found = [tuple(value_in(each / path.name) for path in paths) for each in copies]
     assert found.count((3, 2)) == 1 and {*found} == {(2, 2), (3, 2), (3, 3)}

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import blocknorm as bn
-from blocknorm.formats.common.size_limits import check_dense
-from blocknorm.model import memory
+from blocknorm import memory
+from blocknorm.size_limits import check_dense
 
 resource = pytest.importorskip("resource")
 
@@ -93,5 +93,5 @@ def test_plans_covariances_and_readers_obey_a_cgroup(write):
     for work in lambda: bn.solve(neq, "solve dense"), solution.covariance:
         with pytest.raises(bn.MemoryLimitError, match=r"needs? about"):
             work()
-    with pytest.raises(bn.MemoryLimitError, match=r"limit of 0\.1 GB"):
+    with pytest.raises(bn.MemoryLimitError, match=r"only 100 MB"):
         check_dense(4000, "a file")

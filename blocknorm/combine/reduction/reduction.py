@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+from blocknorm.arguments import words
 from blocknorm.combine.reduction.partial_elimination import PartialElimination, eliminate_partly
 from blocknorm.combine.reduction.recovery import find_origin
 from blocknorm.combine.selection import Selection
@@ -18,7 +19,7 @@ from blocknorm.solution.solution import Solution, fit_of
 
 @memory_errors
 def reduce(
-    neq: NormalEquations, plan: Plan | Selection | str, *, memory_limit: float | None = None
+    neq: NormalEquations, plan: Plan | Selection | str, *, memory_limit: float | str | None = None
 ) -> Reduction:
     """Pre-eliminate parameters, and keep what their observations tell about the others.
 
@@ -30,9 +31,9 @@ def reduce(
         What to eliminate: a `Plan`, its text, or a preset other than `auto`. It runs up to its
         `Solve`, if it has one. A swept chain leaves its last state, as a group of one block under
         the chain's name. A selection is the plan that eliminates its blocks.
-    memory_limit : float, optional
-        The most memory, in bytes, that the plan may be predicted to need. A plan that needs more
-        than is free is refused in any case.
+    memory_limit : float or str, optional
+        The most memory that the plan may be predicted to need, in bytes or as text such as
+        `2GiB`. A plan that needs more than is free is refused in any case.
 
     Returns
     -------
@@ -61,6 +62,7 @@ def reduce(
     if not isinstance(plan, Plan):
         plan = Plan(plan) if isinstance(plan, Selection) else Plan.parse(plan)
     system = system_of(neq)
+    memory_limit = words.size(memory_limit, "memory_limit")
     provenance.check_key(neq.metadata)
     return Reduction(*eliminate_partly(system, plan, memory_limit), neq.metadata)
 

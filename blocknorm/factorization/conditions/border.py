@@ -21,9 +21,9 @@ from blocknorm.factorization.conditions.substituted import substituted
 from blocknorm.factorization.conditions.substitution import Substitution
 from blocknorm.factorization.information import information_diagonal
 from blocknorm.factorization.tolerances import AGREE, SLIGHT, TIGHT
+from blocknorm.memory import allowed_bytes
 from blocknorm.model.arithmetic import muted, reassembled
 from blocknorm.model.layout import Layout
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import diagonal_tiles

@@ -33,6 +33,12 @@ def tight_rows(system: System, most: int) -> dict[int, np.ndarray]:
     return {k: masks[k] for k in sorted(found[:fitting])}
 
 
+def drowning_parts(system: System) -> list[int]:
+    """The contributions beside whose rows a matrix of N alone keeps few digits of the rest."""
+    constraints = [k for k, excess in excess_of_constraints(system).items() if excess > DROWNING]
+    return sorted({*constraints, *_tight_observations(system)})
+
+
 @contextmanager
 def blaming_tight_constraints(system: System) -> Iterator[None]:
     """Those that were too many for the border must not pass for a rank defect."""

@@ -15,11 +15,11 @@ from blocknorm.formats.common.comments import read_comments, write_comments
 from blocknorm.formats.common.fact_records import facts_from, facts_record
 from blocknorm.formats.common.file_order import FileOrder, Normals
 from blocknorm.formats.common.group_records import malformed, require
-from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.formats.common.text import Text
 from blocknorm.model import provenance
 from blocknorm.model.facts import OBSERVED, Facts
 from blocknorm.model.system import Contribution, System
+from blocknorm.size_limits import check_parameters
 
 _MARK = "BLOCKNORM_FACTS"
 

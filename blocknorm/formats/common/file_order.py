@@ -12,8 +12,7 @@ import scipy.sparse as sp
 from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import FormatError, warn
-from blocknorm.factorization.conditions.tightness import excess_of_constraints
-from blocknorm.factorization.tolerances import DROWNING
+from blocknorm.factorization.conditions.tightness import drowning_parts
 from blocknorm.model.border_rows import exact_parts, with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.expansion import Expansion
@@ -69,12 +68,7 @@ class FileOrder(NamedTuple):
         """
         refuse_exact(system_of(neq), where)
         system = with_dense_inside(system_of(neq))
-        tight = [k for k, excess in excess_of_constraints(system).items() if excess > DROWNING]
-        if tight:
-            warn(
-                f"{where}: {system.contributions[tight[0]].title} is so tight that a normal matrix "
-                "keeps few digits of the observations beside it. Loosen it, or write .bneq"
-            )
+        warn_of_tight_rows(system, where)
         N, b = self.normals(equations_of(system))
         unreduced = _unreduced(system)[system.layout.unknowns()[self.order]]
         void = np.abs(N.diagonal()) < _CANCELLED * unreduced
@@ -132,6 +126,14 @@ def refuse_exact(system: System, where: object) -> None:
         raise FormatError(
             f"cannot write {where}: a normal matrix cannot hold the exact conditions of {names}. "
             "Remove them, give them a standard deviation, or write .bneq"
+        )
+
+
+def warn_of_tight_rows(system: System, where: object) -> None:
+    if tight := drowning_parts(system):
+        warn(
+            f"{where}: {system.contributions[tight[0]].title} is so tight that the file's matrix "
+            "keeps few digits of the observations beside it. Loosen it, or write .bneq"
         )
 
 

@@ -15,11 +15,18 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
 from blocknorm.formats.common.comments import read_comments, write_comments
 from blocknorm.formats.common.file_order import FileOrder
-from blocknorm.formats.common.group_records import from_record, malformed, require, to_record
+from blocknorm.formats.common.group_records import (
+    check_records,
+    from_record,
+    malformed,
+    require,
+    to_record,
+)
 from blocknorm.formats.common.invariants import check_order
 from blocknorm.formats.common.text import Text
 from blocknorm.model.groups import Invented, derived
 from blocknorm.model.layout import Layout
+from blocknorm.size_limits import check_memory
 
 _MARK = "BLOCKNORM"
 
@@ -51,8 +58,11 @@ def read_groups(
         if content["seal"] != zlib.crc32(seal.encode()):
             warn(f"{where}: the parameters were edited, so blocknorm's own groups are ignored")
             return None
-        layout = Layout(from_record(each, where) for each in content["groups"])
+        check_records(content["groups"], where)
+        layout = Layout(map(from_record, content["groups"]))
         require(layout.length == len(apriori), "the groups do not hold the file's parameters")
+        elements = sum(each.count * each.size**2 for each in layout.groups)
+        check_memory(16 * elements, "a dense tile for each block", where)
         order = layout.unknowns() if content["order"] is None else np.array(content["order"], "i8")
         check_order(layout, order)
         groups, values = [], apriori[np.argsort(order)]

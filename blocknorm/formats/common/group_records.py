@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from blocknorm.errors import FormatError
-from blocknorm.formats.common.size_limits import check_parameters
 from blocknorm.model.geodetic_groups import TYPES
 from blocknorm.model.groups import Group, Invented, derived, invented_of, restore_group
+from blocknorm.size_limits import check_parameters
 
 _PLAIN = ("name", "count", "size", "labels", "components", "units", "local")
 
@@ -31,9 +31,14 @@ def to_record(group: Group) -> dict[str, Any]:
     return record
 
 
-def from_record(record: dict[str, Any], where: object, apriori: Any = None) -> Group:
+def check_records(records: list[dict[str, Any]], where: object) -> None:
+    """Refuse groups that are too large together, before the first is made."""
+    sizes = (max(int(each["count"]), 1) * abs(int(each["size"])) for each in records)
+    check_parameters(sum(sizes), where)
+
+
+def from_record(record: dict[str, Any], apriori: Any = None) -> Group:
     arguments = {field: record[field] for field in _PLAIN}
-    check_parameters(max(int(record["count"]), 1) * int(record["size"]), where)
     times, unit, kinds = record["times"], record["time_unit"], kinds_of(record)
     if unit is not None:
         times = np.array(times, np.int64).view(f"datetime64[{unit}]" if unit else "datetime64")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,29 +11,10 @@ import numpy as np
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError
 from blocknorm.files import PathLike, decode, plain, read_bytes
+from blocknorm.numerals import to_float, to_floats, to_natural
+from blocknorm.size_limits import check_memory, memory_for
 
-# Fortran's D is E. Python would read 1_0 as 10 and NumPy drop a last NUL, so those are spoilt.
-NUMERALS = bytes.maketrans(b"Dd_\0", b"EE??")
 _CHUNK = 1 << 20  # bytes parsed at a time: the temporaries stay in the cache
-
-
-def to_float(word: str) -> float | None:
-    """A finite number, or None."""
-    try:
-        number = float(word.encode().translate(NUMERALS))
-    except ValueError:
-        return None
-    return number if math.isfinite(number) else None
-
-
-def to_natural(word: str) -> int | None:
-    """A whole number that is not negative, or None."""
-    return int(word) if re.fullmatch(r"\s*[0-9]{1,30}\s*", word) else None
-
-
-def lost_exponent(word: str) -> bool:
-    """Whether a word may be the start of a number such as -1.234E+05, and still reads as one."""
-    return bool(re.fullmatch(r"[-+]?\d?\.\d{3,}([DdEe][+-]?\d)?", word))
 
 
 @dataclass(frozen=True)
@@ -46,7 +26,8 @@ class Text:
 
     @staticmethod
     def read(path: PathLike) -> Text:
-        return Text(path, plain(read_bytes(path), path))
+        with memory_for(path):
+            return Text(path, plain(read_bytes(path), path))
 
     def where(self, offset: int) -> str:
         line = self.data.count(b"\n", 0, offset) + 1
@@ -88,29 +69,31 @@ class Text:
             raise self.error(offset, f"{what} must be a whole number, not {word.strip()[:40]!r}")
         return number
 
-    def numbers(self, start: int, count: int, comment: bytes) -> Floats:
-        """All that follows `start`: exactly `count` numbers with white space between them."""
-        parts = [np.empty(0)]
+    def numbers(self, start: int, count: int, comment: bytes, cost: int = 16) -> Floats:
+        """All that follows `start`: exactly `count` numbers with white space between them.
+
+        `cost` is the memory that the caller needs for each, in bytes.
+        """
+        most = min(count, len(self.data) // 2)  # a file with too few is truncated, and not large
+        check_memory(cost * most, f"a matrix of {count} numbers", self.path)
+        parts, found = [np.empty(0)], 0
         for offset, chunk in self.chunks(start, len(self.data)):
-            words = _uncommented(chunk, comment).translate(NUMERALS).split()
-            try:
-                parts.append(np.array(words, float))
-            except ValueError:
-                parts.append(np.array([np.nan]))
+            parts.append(to_floats(_uncommented(chunk, comment)))
             if not np.isfinite(parts[-1]).all():
                 for place, word in self._words(offset, comment):
                     self.number(decode(word), place)
-        numbers, last = np.concatenate(parts), len(self.data.rstrip()) - 1
-        if len(numbers) < count:
-            raise self.error(last, f"the file is truncated after {len(numbers)} of {count} numbers")
-        if len(numbers) > count:
-            place = self.place_of(start, count, comment)
-            raise self.error(place, f"the header announces {count} numbers, but more follow")
+            found += len(parts[-1])
+            if found > count:
+                place = self.place_of(start, count, comment)
+                raise self.error(place, f"the header announces {count} numbers, but more follow")
+        last = len(self.data.rstrip()) - 1
+        if found < count:
+            raise self.error(last, f"the file is truncated after {found} of {count} numbers")
         # With no line feed after it, the last number may have lost its end, and still be one.
-        tail = self.data[max(start, last - 200) :].translate(NUMERALS).upper()
-        if re.search(rb"E[+-]\d\d+\s+[-+]?\d\.\d*(E[+-]?\d)?\Z", tail):
+        tail = self.data[max(start, last - 200) :].upper()
+        if re.search(rb"[DE][+-]\d\d+\s+[-+]?\d\.\d*([DE][+-]?\d)?\Z", tail):
             raise self.error(last, "the file is truncated within its last number")
-        return numbers
+        return np.concatenate(parts)
 
     def place_of(self, start: int, k: int, comment: bytes) -> int:
         """The offset of the line that holds word k after `start`."""

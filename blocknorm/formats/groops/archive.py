@@ -10,8 +10,9 @@ import numpy as np
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, warn
 from blocknorm.files import PathLike, decode, plain, read_bytes
-from blocknorm.formats.common.size_limits import check_dense, check_parameters
-from blocknorm.formats.common.text import Text, to_natural
+from blocknorm.formats.common.text import Text
+from blocknorm.numerals import to_natural
+from blocknorm.size_limits import check_dense, check_parameters
 
 _BINARY = b"B\6\0\0\0\0\0\0\0matrix"  # text has its length before it, in eight bytes
 _GENERAL, _SYMMETRIC = 0, 1  # 2 is triangular, as a Cholesky factor is
@@ -116,7 +117,8 @@ def _text_matrix(text: Text, height: int, width: int | None) -> Floats:
         raise text.error(at, f"expected a shape such as 'Matrix( 3 x 1 )', not {line[:40]!r}")
     triangle, m, n = shape[1], int(shape[2]), int(shape[3])
     _check(text.where(at), _SYMMETRIC if triangle else _GENERAL, (m, n), height, width)
-    values = text.numbers(text.line_end(at), n * (n + 1) // 2 if triangle else m * n, b"#")
+    count = n * (n + 1) // 2 if triangle else m * n
+    values = text.numbers(text.line_end(at), count, b"#", cost=32)
     return _mirrored(values, n, lower=triangle == "Lower") if triangle else values.reshape(m, n)
 
 

@@ -14,7 +14,6 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import PACKING, PathLike, companion
 from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0
-from blocknorm.formats.common.size_limits import check_dense, check_parameters
 from blocknorm.formats.common.text import Text
 from blocknorm.formats.groops.archive import naturals, read_matrix, read_names, tags, xml_matrix
 from blocknorm.model.equations import NormalEquations, equations_of
@@ -22,6 +21,7 @@ from blocknorm.model.geodetic_groups import GravityCoefficients
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
+from blocknorm.size_limits import check_dense, check_parameters
 
 _NAME = re.compile(
     rf"(.*?)(\.(?:info|parameterNames|rightHandSide|\d+-\d+))?((?!(?:{PACKING})$)\.\w+)?({PACKING})?",

@@ -17,10 +17,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from blocknorm.arguments.checks import Matrix
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.formats.common.size_limits import check_dense
-from blocknorm.formats.common.text import NUMERALS, Text, lost_exponent
+from blocknorm.formats.common.text import Text
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.parameters import MAX_INDEX
+from blocknorm.numerals import lost_exponent, to_floats
+from blocknorm.size_limits import check_dense
 
 _INDEX, _VALUE = 6, 22  # the widths of fields, each with the blank before it
 _WIDTH = 2 * _INDEX + 3 * _VALUE
@@ -99,11 +100,7 @@ def _in_columns(columns: np.ndarray, regular: np.ndarray, lines: Ints) -> Elemen
     regular &= filled.any(0) & ((fields[0] == _BLANK) & (filled == (fields[-1] != _BLANK))).all(0)
     values, parsed = _scientific(fields)
     if (other := filled & regular & ~parsed).any():
-        words = fields[:, other].T.tobytes().translate(NUMERALS)
-        try:
-            values[other] = np.frombuffer(words, f"S{_VALUE}").astype(float)
-        except ValueError:
-            values[other] = np.nan
+        values[other] = to_floats(fields[:, other].T.tobytes(), _VALUE)
         regular &= (np.isfinite(values) | ~other).all(0)
     line, slot = np.nonzero((filled & regular).T)
     return Elements(numbers[0, line], numbers[1, line] + slot, values[slot, line], lines[line])

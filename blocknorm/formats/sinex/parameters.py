@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.formats.common.text import lost_exponent
 from blocknorm.formats.sinex.blocks import Block, framed
+from blocknorm.numerals import lost_exponent
 
 MAX_INDEX = 99_999  # five columns
 NO_EPOCH = "00:000:00000"

@@ -16,7 +16,7 @@ from blocknorm.factorization.semidefinite import any_solution
 from blocknorm.formats.common.fact_comments import with_facts
 from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0
 from blocknorm.formats.common.group_comments import read_groups
-from blocknorm.formats.common.text import Text, to_natural
+from blocknorm.formats.common.text import Text
 from blocknorm.formats.sinex import calc_solve
 from blocknorm.formats.sinex.blocks import Block, split
 from blocknorm.formats.sinex.covariance import read_information, without_constraints
@@ -40,6 +40,7 @@ from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.facts import OBSERVED, Published, Role
 from blocknorm.model.metadata import with_edits
 from blocknorm.model.system import Contribution, System
+from blocknorm.numerals import to_natural
 
 ESTIMATE, APRIORI = "SOLUTION/ESTIMATE", "SOLUTION/APRIORI"
 COVARIANCE, APRIORI_COVARIANCE = "SOLUTION/MATRIX_ESTIMATE", "SOLUTION/MATRIX_APRIORI"

@@ -7,9 +7,9 @@ import re
 from collections.abc import Mapping
 
 from blocknorm.errors import warn
-from blocknorm.formats.common.text import to_float
 from blocknorm.formats.sinex.blocks import Block, framed
 from blocknorm.formats.sinex.parameters import write_number
+from blocknorm.numerals import to_float
 
 OBSERVATIONS = "NUMBER OF OBSERVATIONS"
 UNKNOWNS = "NUMBER OF UNKNOWNS"  # with those that were eliminated
@@ -19,6 +19,7 @@ VPV = "SQUARE SUM OF RESIDUALS (VTPV)"
 VARIANCE_FACTOR = "VARIANCE FACTOR"
 _PHASE_SIGMA = "PHASE MEASUREMENTS SIGMA"
 
+_WIDTH = 22
 _LINE = re.compile(r"(.*[A-Z)])\s+(\S+)")
 
 
@@ -89,9 +90,22 @@ def fits_factor(stated: Mapping[str, float], least: float, most: float) -> bool:
 
 def write_statistics(values: Mapping[str, float | None]) -> list[str]:
     lines = (
-        f" {name:<30} {value if isinstance(value, int) else write_number(value, 22, 15):>22}"
+        f" {name:<30} {_written(name, value):>{_WIDTH}}"
         for name, value in values.items()
         if value is not None
     )
     heading = "*_STATISTICAL PARAMETER________ __VALUE(S)____________"
     return framed("SOLUTION/STATISTICS", heading, lines)
+
+
+def _written(name: str, value: float) -> str:
+    """In fixed notation where that keeps enough digits: gnssanalysis stops reading at an E."""
+    if isinstance(value, int):
+        return str(value)
+    needed = 15 if name == LPL else 10  # digits; most of those of l'Pl may cancel in v'Pv
+    whole = len(f"{value:.1f}") - 2
+    first = math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 0
+    decimals = min(max(15, 14 - first), _WIDTH - whole - 1)
+    if decimals > 0 and first + 1 + decimals >= needed:
+        return f"{value:.{decimals}f}"
+    return write_number(value, _WIDTH, 15)

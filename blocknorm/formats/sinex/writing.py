@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
+import unicodedata
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from blocknorm import __version__
+from blocknorm.arguments import words
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import FormatError, InputError, warn
 from blocknorm.files import PathLike, writing
 from blocknorm.formats.common.fact_comments import write_facts
-from blocknorm.formats.common.file_order import FileOrder, refuse_exact
+from blocknorm.formats.common.file_order import FileOrder, refuse_exact, warn_of_tight_rows
 from blocknorm.formats.common.group_comments import write_groups
 from blocknorm.formats.common.group_records import to_record
-from blocknorm.formats.common.size_limits import check_dense
 from blocknorm.formats.sinex import statistics
 from blocknorm.formats.sinex.blocks import framed
 from blocknorm.formats.sinex.covariance import KINDS, invert
@@ -35,12 +37,14 @@ from blocknorm.formats.sinex.sites import write_descriptions
 from blocknorm.model.border_rows import exact_parts
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System
+from blocknorm.size_limits import check_dense
 
 if TYPE_CHECKING:
     from blocknorm.solution.solution import Solution
 
 # The header's letter for each sort of content.
 _CONTENTS = {"S": "station", "E": "earth_orientation", "C": "source"}
+_UNPRINTABLE = re.compile("[^ -~]")
 
 
 def write_equations(neq: NormalEquations, path: PathLike, *, triangle: str = "L") -> None:
@@ -52,15 +56,14 @@ def write_equations(neq: NormalEquations, path: PathLike, *, triangle: str = "L"
         _write(file, write_facts(system_of(neq), out.listed, normals, "*"))
         out.table(file, "APRIORI", out.listed.apriori(), np.zeros(len(b)))
         out.table(file, "NORMAL_EQUATION_VECTOR", b, None)
-        write_matrix(file, "NORMAL_EQUATION_MATRIX", triangle, N)
+        write_matrix(file, "NORMAL_EQUATION_MATRIX", out.triangle, N)
         file.write(b"%ENDSNX\n")
 
 
 def write_solution(
     solution: Solution, path: PathLike, *, matrix: str = "COVA", triangle: str = "L"
 ) -> None:
-    if matrix not in KINDS:
-        raise InputError(f"matrix must be 'COVA', 'CORR' or 'INFO', not {matrix!r}")
+    matrix = words.one_of(matrix, KINDS, "matrix")
     from blocknorm.solution.solution import fit_of
 
     neq = solution.equations
@@ -75,6 +78,8 @@ def write_solution(
             "covariances obey them, but each variance is raised by a millionth, or the matrix "
             "would have no inverse"
         )
+    else:
+        warn_of_tight_rows(fit.system, path)
     if factor == 0:
         raise FormatError(f"cannot write {path}: sigma0 is zero, and so is every covariance")
     names = [group.name for group in listed.layout.groups]
@@ -113,12 +118,12 @@ def write_solution(
         out.begin(file, count, unknowns, stated)
         out.table(file, "ESTIMATE", listed.apriori() + x, sigmas)
         out.table(file, "APRIORI", listed.apriori(), np.zeros(len(x)))
-        write_matrix(file, "MATRIX_ESTIMATE", triangle, M, matrix)
+        write_matrix(file, "MATRIX_ESTIMATE", out.triangle, M, matrix)
         if out.constraints and not (recovered or exact):  # they may have been changed in the stack
             system = System.of(system_of(neq).layout, out.constraints)
             P, pull = listed.normals(equations_of(system))
             if not pull.any():  # SINEX knows only constraints towards the a priori values
-                write_matrix(file, "MATRIX_APRIORI", triangle, P / factor, "INFO")
+                write_matrix(file, "MATRIX_APRIORI", out.triangle, P / factor, "INFO")
         file.write(b"%ENDSNX\n")
 
 
@@ -146,8 +151,7 @@ class _Writer:
     """What the two kinds of file share."""
 
     def __init__(self, neq: NormalEquations, path: PathLike, triangle: str) -> None:
-        if triangle not in ("L", "U"):
-            raise InputError(f"triangle must be 'L' or 'U', not {triangle!r}")
+        self.triangle = words.one_of(triangle, ("L", "U"), "triangle")
         if not 1 <= neq.unknowns <= MAX_INDEX:
             raise FormatError(
                 f"cannot write {path}: SINEX holds 1 to {MAX_INDEX:,} unknowns, not {neq.unknowns}"
@@ -191,8 +195,7 @@ class _Writer:
         _write(file, write_table(name, self.parameters, self.code, values, sigmas))
 
     def _header(self) -> str:
-        old = self.kept.get("header", {})
-        agency, owner = (f"{old.get(name, '---'):3.3}" for name in ("agency", "data_agency"))
+        agency, owner = self._agency("agency"), self._agency("data_agency")
         if epochs := data_span(self.sites):
             span = f"{write_epoch(min(epochs))} {write_epoch(max(epochs))}"
         else:
@@ -204,12 +207,21 @@ class _Writer:
             f"{self._technique()} {len(self.parameters):05} {self.code} {contents}"
         ).rstrip()
 
+    def _agency(self, name: str) -> str:
+        """Three letters or digits, since gnssanalysis reads no header with others."""
+        return re.sub("[^A-Za-z0-9]", "X", f"{self.kept.get('header', {}).get(name, ''):3.3}")
+
     def _span(self) -> str:
-        old = self.kept.get("header", {})
-        return " ".join(f"{old.get(name, NO_EPOCH):12.12}" for name in ("start", "end"))
+        form = "[0-9]{2}:[0-9]{3}:[0-9]{5}"
+        return " ".join(self._kept(name, form, NO_EPOCH) for name in ("start", "end"))
 
     def _technique(self) -> str:
-        return f"{self.kept.get('header', {}).get('technique', 'C'):1.1}"
+        return self._kept("technique", "[A-Za-z]", "C")
+
+    def _kept(self, name: str, form: str, default: str) -> str:
+        """A field of the header that was read, if it has the standard's form."""
+        field = self.kept.get("header", {}).get(name, "")
+        return field if re.fullmatch(form, field) else default
 
     def _speaks_for_itself(self) -> bool:
         """Whether the parameter lines alone give these groups back."""
@@ -223,5 +235,13 @@ class _Writer:
 
 
 def _write(file: BinaryIO, lines: Iterable[str]) -> None:
-    # One byte for each letter, or the columns would shift.
-    file.write("".join(f"{line}\n" for line in lines).encode("latin-1", errors="replace"))
+    """In printable ASCII, with one byte for each letter, or lines would break and columns shift."""
+    text = "".join(f"{_UNPRINTABLE.sub(_stand_in, line)}\n" for line in lines)
+    file.write(text.encode())
+
+
+def _stand_in(letter: re.Match[str]) -> str:
+    """A blank for white space, and a letter without its accent."""
+    if letter[0].isspace():
+        return " "
+    return _UNPRINTABLE.sub("?", unicodedata.normalize("NFKD", letter[0])[0])

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked
+from blocknorm.files import PathLike
+from blocknorm.orbit.formats.lines import Lines, epoch, number, read_marked
 
 _BANDS = ("G01", "G02")
 
@@ -46,8 +47,8 @@ def read_antex(path: PathLike) -> list[Antenna]:
 def _read_antenna(lines: Lines, prn: int) -> Antenna:
     start: np.datetime64 = np.datetime64("1970", "ns")
     end: np.datetime64 = np.datetime64("2200", "ns")
-    nadir, band, offsets, patterns = np.empty(0), "", {}, {}
-    model = ""
+    band, offsets, patterns = "", {}, {}
+    model, first, last, count = "", 0.0, 0.0, 0
     while "END OF ANTENNA" not in (line := lines.take()):
         label, fields = line[60:].strip(), line[:60].split()
         if label == "START OF ANTENNA":  # its values would be taken for this one's
@@ -60,14 +61,14 @@ def _read_antenna(lines: Lines, prn: int) -> Antenna:
             model = line[:10].strip()
         elif label == "ZEN1 / ZEN2 / DZEN":
             first, last, step = map(number, fields)
-            nadir = np.linspace(first, last, round((last - first) / step) + 1 if step else 1)
+            count = round((last - first) / step) + 1 if step else 1
         elif label in ("START OF FREQUENCY", "START OF FREQ RMS"):
             band = fields[0] if label == "START OF FREQUENCY" else "RMS"
         elif label == "NORTH / EAST / UP":
             offsets[band] = [1e-3 * number(fields[k]) for k in range(3)]
         elif fields[:1] == ["NOAZI"]:
             patterns[band] = [1e-3 * number(field) for field in line.split()[1:]]
-    if not all(b in offsets and len(patterns.get(b, ())) == len(nadir) > 0 for b in _BANDS):
+    if not all(b in offsets and len(patterns.get(b, ())) == count > 0 for b in _BANDS):
         raise lines.error(f"the antenna of G{prn:02d} lacks a full offset and pattern on L1 or L2")
     offset, pattern = (np.array([table[b] for b in _BANDS]) for table in (offsets, patterns))
-    return Antenna(prn, start, end, offset, nadir, pattern, model)
+    return Antenna(prn, start, end, offset, np.linspace(first, last, count), pattern, model)

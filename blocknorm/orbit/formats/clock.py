@@ -7,7 +7,8 @@ from collections import defaultdict
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked, satellite
+from blocknorm.files import PathLike
+from blocknorm.orbit.formats.lines import Lines, epoch, number, read_marked, satellite
 
 
 def read_clocks(path: PathLike) -> dict[str, dict[np.datetime64, float]]:

@@ -11,7 +11,9 @@ import numpy as np
 
 import blocknorm as bn
 from blocknorm.errors import warn
-from blocknorm.orbit.formats.lines import Lines, PathLike, number, read_marked
+from blocknorm.files import PathLike
+from blocknorm.orbit.formats.lines import Lines, natural, number, read_marked
+from blocknorm.size_limits import check_parameters
 
 # What each convention leaves of the permanent tide in C20 (IERS Conventions 2010, section 6.2.2).
 _PERMANENT_TIDE = {"free": 0.0, "zero": -4.201e-9, "mean": -4.201e-9 - 1.3914e-8}
@@ -39,7 +41,7 @@ def read_gravity(path: PathLike, *, degree: int, time: np.datetime64) -> Gravity
     header = _read_header(lines)
     try:
         gm, radius = number(header["gravity_constant"]), number(header["radius"])
-        limit = int(header["max_degree"])
+        limit = natural(header["max_degree"])
         degree = min(degree, limit)
     except (KeyError, ValueError) as error:
         raise bn.FormatError(
@@ -49,6 +51,7 @@ def read_gravity(path: PathLike, *, degree: int, time: np.datetime64) -> Gravity
         raise bn.FormatError(f"{path} is not a field of the Earth to degree 2 or more, in SI units")
     if header.get("norm", "fully_normalized") != "fully_normalized":
         raise bn.FormatError(f"{path}: the coefficients must be fully normalized")
+    check_parameters((degree + 1) ** 2, f"{path}, to degree {degree}")
     with lines.parsing("a coefficient"):
         spans = header.get("format") == "icgem2.0"
         coefficients = _read_coefficients(lines, degree, limit, time, spans)
@@ -86,8 +89,8 @@ def _read_coefficients(
         key, *fields = line.lower().split()
         if key not in _KEYS and not re.match(r"\s*\w+\s+\d+\s+\d+\s+\S*\d\s+\S*\d", line):
             continue  # a comment, since it does not look like a term
-        n, m = int(fields[0]), int(fields[1])
-        if not 0 <= m <= n or key not in _KEYS:
+        n, m = natural(fields[0]), natural(fields[1])
+        if m > n or key not in _KEYS:
             raise ValueError(line)
         highest = max(highest, n)
         if n > degree:
@@ -118,7 +121,7 @@ def _read_coefficients(
             f"{lines.path}: max_degree is {limit}, but terms go up to {highest}; they are left out"
         )
     if missing[2:].any():
-        n, m = np.argwhere(missing[2:])[0]
+        n, m = divmod(int(np.argmax(missing[2:])), degree + 1)
         raise bn.FormatError(
             f"{lines.path} has no coefficient of degree {n + 2}, order {m} for "
             f"{time.astype('datetime64[D]')}: the file is truncated, or made for other years"

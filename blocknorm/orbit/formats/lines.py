@@ -5,24 +5,24 @@ from __future__ import annotations
 import contextlib
 import datetime
 import functools
-import math
-import os
 from collections.abc import Collection, Iterator
 
 import numpy as np
 
 import blocknorm as bn
 from blocknorm.errors import warn
-from blocknorm.files import decode, plain, read_bytes
+from blocknorm.files import PathLike, decode, plain, read_bytes
+from blocknorm.numerals import to_float, to_natural
 from blocknorm.orbit.formats.time_systems import SYSTEMS, behind_gps
+from blocknorm.size_limits import check_memory, memory_for
 
-PathLike = str | os.PathLike[str]
 _UNIX, _MINUTE = datetime.datetime(1970, 1, 1), datetime.timedelta(minutes=1)
 
 
 def read_marked(path: PathLike, mark: bytes) -> str:
     """The text of a file. Of several in an archive, it is the one that has this pattern."""
-    return decode(plain(read_bytes(path, mark), path))
+    with memory_for(path):
+        return decode(plain(read_bytes(path, mark), path))
 
 
 class Lines:
@@ -30,7 +30,11 @@ class Lines:
 
     def __init__(self, path: PathLike, text: str) -> None:
         self.path, self.number = path, 0
-        self._lines = text.split("\n")
+        # Each line becomes a string, and then numbers. Real files take 3 to 5 times their size.
+        count = text.count("\n")
+        check_memory(2 * len(text) + 150 * count, f"a text of {count} lines", path)
+        with memory_for(path):
+            self._lines = text.split("\n")
 
     def __iter__(self) -> Iterator[str]:
         while self.number < len(self._lines):
@@ -90,7 +94,8 @@ class Lines:
     def parsing(self, what: str) -> Iterator[None]:
         """Blame the current line for any field that cannot be read."""
         try:
-            yield
+            with memory_for(self.path):
+                yield
         except bn.BlocknormError:
             raise
         except (ValueError, IndexError, OverflowError) as error:
@@ -99,22 +104,27 @@ class Lines:
 
 
 def number(field: str) -> float:
-    """A finite number, perhaps with Fortran's exponent."""
-    try:
-        value = float(field)
-    except ValueError:
-        value = float(field.replace("D", "E").replace("d", "e"))
-    if not math.isfinite(value):
+    """A finite number, or an error for `parsing` to place."""
+    value = to_float(field)
+    if value is None:
+        raise ValueError(field)
+    return value
+
+
+def natural(field: str) -> int:
+    """A whole number that is not negative, or an error for `parsing` to place."""
+    value = to_natural(field)
+    if value is None:
         raise ValueError(field)
     return value
 
 
 def epoch(fields: list[str], system: str = "GPS") -> np.datetime64:
     """The GPS time for a year, month, day, hour, minute and second in that time system."""
-    year, month, day, hour, minute = map(int, fields[:5])
+    year, month, day, hour, minute = map(natural, fields[:5])
     if year < 100:
         year += 2000 if year < 80 else 1900
-    second = float(fields[5])
+    second = number(fields[5])
     if not (1970 <= year < 2200 and 0 <= second <= 60):
         raise ValueError(fields)
     minutes = (datetime.datetime(year, month, day, hour, minute) - _UNIX) // _MINUTE
@@ -125,4 +135,4 @@ def epoch(fields: list[str], system: str = "GPS") -> np.datetime64:
 @functools.lru_cache(maxsize=1024)
 def satellite(field: str) -> str:
     """A name like G05. With no system letter, GPS is meant."""
-    return f"{field[0].strip() or 'G'}{int(field[1:3]):02d}"
+    return f"{field[0].strip() or 'G'}{natural(field[1:3]):02d}"

@@ -12,8 +12,11 @@ import numpy as np
 
 import blocknorm as bn
 from blocknorm.errors import import_extra, warn
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, read_marked, satellite
+from blocknorm.files import PathLike
+from blocknorm.numerals import to_floats
+from blocknorm.orbit.formats.lines import Lines, epoch, natural, number, read_marked, satellite
 from blocknorm.orbit.formats.time_systems import BEHIND_GPS
+from blocknorm.size_limits import check_memory, memory_for
 
 # For each signal, the observation types that can stand for it, best first. Precise clocks refer to
 # the P code, so C/A comes second.
@@ -23,7 +26,6 @@ SIGNALS = {
     "P1": ["P1", "C1", "CA", *(f"C1{channel}" for channel in "WPYCLXS")],
     "P2": ["P2", "C2", *(f"C2{channel}" for channel in "WPYDLXSC")],
 }
-_NUMERALS = bytes.maketrans(b"Dd_\0", b"EE??")  # Python would take 1_0 and a last NUL
 _MARK = rb"\A.{20}O.{39}RINEX VERSION|\A.{60}CRINEX VERS"
 # In any other system, receivers disagree on whether the ranges hold its offset from GPS time.
 _TIME_SYSTEMS = [name for name, seconds in BEHIND_GPS.items() if not seconds]
@@ -46,7 +48,7 @@ def read_observations(path: PathLike) -> Observations:
     if "RINEX VERSION / TYPE" not in first or first[20:21] != "O":
         raise bn.FormatError(f"{path} is not a RINEX observation file")
     with lines.parsing("RINEX observations"):
-        version = int(float(first[:9]))
+        version = int(number(first[:9]))
         if version not in (2, 3, 4):  # the observation records of 4 are those of 3
             raise lines.error(f"RINEX version {first[:9].strip()} is not supported")
         layout = _Layout()
@@ -58,8 +60,11 @@ def _expand(path: PathLike, text: str) -> str:
     if "CRINEX VERS" not in text[:200]:
         return text
     hatanaka = import_extra("hatanaka", "orbit")
+    # A field of 2 bytes may become one of 16, and the result is held as bytes and as text.
+    check_memory(16 * len(text), "expanding the Hatanaka file", path)
     try:
-        return hatanaka.crx2rnx(text.encode("ascii", "replace")).decode("latin-1")
+        with memory_for(path):
+            return hatanaka.crx2rnx(text.encode("ascii", "replace")).decode("latin-1")
     except hatanaka.HatanakaException as error:
         cause = " ".join(str(error).split())
         raise bn.FormatError(f"{path}: cannot expand the Hatanaka file: {cause}") from error
@@ -82,16 +87,16 @@ class _Layout:
                 if line[:6].strip():
                     system = line[0].strip() or "G"
                     if system == "G":
-                        self.types, count = [], int(line[1:6].strip() or 0)
+                        self.types, count = [], natural(line[1:6].strip() or "0")
                 if system == "G":
                     self.types += line[6:60].split()
             elif label == "SYS / SCALE FACTOR":
                 if line[0] != " ":
-                    system, factor = line[0], int(line[2:6])
+                    system, factor = line[0], natural(line[2:6])
                 if system == "G":
                     self.scales.update(dict.fromkeys(line[10:60].split() or ["all"], factor))
             elif label == "OBS SCALE FACTOR":  # of version 2.20
-                factor = int(line[:6].strip() or factor)
+                factor = natural(line[:6]) if line[:6].strip() else factor
                 self.scales.update(dict.fromkeys(line[12:60].split() or ["all"], factor))
             elif label in ("TIME OF FIRST OBS", "TIME OF LAST OBS"):
                 lines.time_system(line[:60].lstrip(" .0123456789"), _TIME_SYSTEMS)
@@ -172,11 +177,7 @@ def _fields(lines: Lines, indices: np.ndarray, column: int) -> tuple[np.ndarray,
     """The values in one column of these lines, zero where blank; and their loss-of-lock digits."""
     text = lines.columns(indices, column, 15)
     filled, values = (text[:, :14] > ord(" ")).any(axis=1), np.zeros(len(text))
-    words = text[filled, :14].tobytes().translate(_NUMERALS)
-    try:
-        values[filled] = np.frombuffer(words, "S14").astype(float)
-    except ValueError:
-        values[filled] = [*map(_or_nan, np.frombuffer(words, "S14").tolist())]
+    values[filled] = to_floats(text[filled, :14].tobytes(), 14)
     # A field that ends in a blank is cut short, or out of its columns.
     for k in np.flatnonzero(~np.isfinite(values) | filled & (text[:, 13] <= ord(" ")))[:1]:
         raise lines.blame(int(indices[k]))
@@ -184,20 +185,12 @@ def _fields(lines: Lines, indices: np.ndarray, column: int) -> tuple[np.ndarray,
     return values, np.where((digits >= 0) & (digits <= 9), digits, 0)
 
 
-def _or_nan(word: bytes) -> float:
-    try:
-        return float(word)
-    except ValueError:
-        return math.nan
-
-
 def _find_records(lines: Lines, layout: _Layout, parts: list[_Records]) -> None:
     version = parts[0].version
     date, flag_at = (0, 28) if version == 2 else (1, 31)
     for line in lines:
-        flag, count = int(line[flag_at].strip() or 0), int(line[flag_at + 1 : flag_at + 4])
-        if count < 0:
-            raise ValueError(line)
+        flag = natural(line[flag_at].strip() or "0")
+        count = natural(line[flag_at + 1 : flag_at + 4])
         if 2 <= flag <= 5:  # an event, followed by header lines
             layout.update((lines.take() for _ in range(count)), lines)
             parts.append(_Records(layout, version))

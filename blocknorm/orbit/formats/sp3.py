@@ -11,7 +11,9 @@ import numpy as np
 
 import blocknorm as bn
 from blocknorm.errors import warn
-from blocknorm.orbit.formats.lines import Lines, PathLike, epoch, number, read_marked, satellite
+from blocknorm.files import PathLike
+from blocknorm.numerals import to_natural
+from blocknorm.orbit.formats.lines import Lines, epoch, number, read_marked, satellite
 
 _NO_CLOCK = 999999.999999
 _GPS_ORIGIN, _MJD_OF_GPS_ORIGIN = np.datetime64("1980-01-06", "ns"), 44244
@@ -62,11 +64,8 @@ def read_sp3(path: PathLike) -> Ephemeris:
             elif not line.startswith(("#", "+", "%", "/*", "V", "EP", "EV")):
                 raise ValueError(line)
         else:  # a file that was shortened on purpose has its EOF
-            if (
-                positions
-                and (count := first[32:39].strip()).isdecimal()
-                and int(count) > len(times)
-            ):
+            count = to_natural(first[32:39]) or 0
+            if positions and count > len(times):
                 warn(f"{path} is truncated: it has {len(times)} of {count} epochs, and no EOF")
     if not positions:
         raise bn.FormatError(f"{path} holds no positions")

@@ -8,8 +8,6 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from blocknorm.arguments import checks
-
 _SURELY = 2**26  # bytes that need no asking
 _NO_LIMIT = 2**62
 _ROOT = Path("/")
@@ -25,9 +23,7 @@ _USUAL_MOUNTS = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cg
 
 def allowed_bytes(needed: float, memory_limit: float | None = None) -> float:
     """The lesser of the caller's limit and what is free. Small needs skip asking the system."""
-    limit = math.inf
-    if memory_limit is not None:
-        limit = checks.positive(memory_limit, "memory_limit", "bytes", finite=False)
+    limit = math.inf if memory_limit is None else memory_limit
     return limit if needed <= _SURELY else min(limit, free_bytes())
 
 
