@@ -1,7 +1,7 @@
 """The content of a file, unpacked within the limits on its size.
 
-The size that gzip states is of its last part only, and bzip2 and `compress` state none. So a large
-content is unpacked twice: first only to be counted, and then, if it is allowed, to be kept.
+bzip2 and `compress` state no size, and gzip only that of its last part, modulo 4 GiB. So a content
+that is larger than expected is unpacked twice: to be counted, and then, if allowed, to be kept.
 """
 
 from __future__ import annotations
@@ -17,11 +17,14 @@ from collections.abc import Callable
 from typing import IO
 
 from blocknorm.errors import FormatError
+from blocknorm.memory import allowed_bytes
 from blocknorm.size_limits import check_bytes
 
 _LAYERS = 4  # downloads pack again
 _UNCOUNTED = 1 << 26  # bytes that are kept at the first go
-_PIECE = 1 << 14  # small, since of LZMA ZipFile reads so many packed bytes, and unpacks them all
+_USUAL_RATIO = 20  # up to which a stated size is believed, if there is ample memory for it
+_PIECE = 1 << 18
+_ZIP_PIECE = 1 << 14  # of LZMA, ZipFile reads so many packed bytes and unpacks them all
 
 
 def content(file: IO[bytes], path: object, mark: bytes) -> bytes:
@@ -62,9 +65,9 @@ class _Sink:
             self._checked = self.size
             self._check(self.size)
 
-    def copy(self, source: IO[bytes] | io.BufferedIOBase) -> None:
+    def copy(self, source: IO[bytes] | io.BufferedIOBase, step: int = _PIECE) -> None:
         with source:
-            while piece := source.read(_PIECE):
+            while piece := source.read(step):
                 self.write(piece)
                 self.watch()
 
@@ -78,7 +81,10 @@ class _Unpacker:
         if not layers:
             return data
         if data[:2] == b"\x1f\x8b":
-            inner = self._gathered(lambda sink: sink.copy(gzip.GzipFile(fileobj=io.BytesIO(data))))
+            stated = int.from_bytes(data[-4:], "little")
+            inner = self._gathered(
+                lambda sink: sink.copy(gzip.GzipFile(fileobj=io.BytesIO(data))), stated
+            )
         elif re.match(rb"BZh[1-9]", data):
             import bz2  # not every Python has it
 
@@ -94,11 +100,13 @@ class _Unpacker:
     def _check(self, size: int) -> None:
         check_bytes(size, self._stored, self._path, passed=self._passed)
 
-    def _gathered(self, unpack: Callable[[_Sink], None]) -> bytes:
-        sink = _Sink(self._check, room=_UNCOUNTED)
+    def _gathered(self, unpack: Callable[[_Sink], None], stated: int = 0) -> bytes:
+        expected = stated <= _USUAL_RATIO * self._stored and 4 * stated <= allowed_bytes(4 * stated)
+        room = max(_UNCOUNTED, stated) if expected else _UNCOUNTED
+        sink = _Sink(self._check, room)
         unpack(sink)
         self._check(sink.size)
-        if sink.size > _UNCOUNTED:
+        if sink.size > room:
             sink = _Sink(lambda size: None, room=sink.size)
             unpack(sink)
         return sink.kept.getvalue()
@@ -128,7 +136,9 @@ class _Unpacker:
             # ZipFile would unpack gigabytes at one go. Left packed, it is a bzip2 file like others.
             info.compress_type, info.file_size = zipfile.ZIP_STORED, info.compress_size
             del info.CRC
-        return self._gathered(lambda sink: sink.copy(archive.open(info)))
+        return self._gathered(
+            lambda sink: sink.copy(archive.open(info), _ZIP_PIECE), info.file_size
+        )
 
 
 def _uncompress(data: bytes, sink: _Sink) -> None:

@@ -7,7 +7,6 @@ import pytest
 
 import blocknorm as bn
 from tests.formats.samples import (
-    PARAMETERS,
     Sinex,
     assert_same_groups,
     assert_same_normals,
@@ -256,6 +255,9 @@ def test_missing_or_impossible_statistics(read, name, value, message):
 
 
 def test_a_matrix_beyond_the_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 100}))
-    with pytest.raises(bn.MemoryLimitError, match=f"{len(PARAMETERS)} parameters needs"):
-        read(TEXT)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 10**7}))
+    line = " {0:5} TROTOT ONSA  A    1 20:100:43200 m    2  0.00000000000000E+00 1.00000E-03"
+    vector = block("SOLUTION/NORMAL_EQUATION_VECTOR", [line.format(k + 1) for k in range(3000)])
+    matrix = block("SOLUTION/NORMAL_EQUATION_MATRIX L", ["     1     1  1.0"])
+    with pytest.raises(bn.MemoryLimitError, match="3000 parameters needs"):
+        read(f"%=SNX\n{vector}\n{matrix}\n%ENDSNX\n")
