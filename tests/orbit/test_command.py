@@ -12,11 +12,12 @@ from blocknorm.cli import main
 def command(short, tmp_path, monkeypatch, capsys):
     """Run the command on the short arc in an empty folder: exit code, output, errors."""
     monkeypatch.chdir(tmp_path)
-    files = [f"--{name}={short[name]}" for name in ("sp3", "clk", "antex", "gravity", "reference")]
+    files = [f"--{name}={short[name]}" for name in ("sp3", "clk", "antex", "gravity")]
     common = ["orbit", str(short["observations"]), *files, "--antenna-offset", "0.413", "0", "0"]
 
     def run(*options):
-        monkeypatch.setattr(sys, "argv", ["blocknorm", *common, *options])
+        reference = [] if "--reference" in options else [f"--reference={short['reference']}"]
+        monkeypatch.setattr(sys, "argv", ["blocknorm", *common, *reference, *options])
         with pytest.raises(SystemExit) as end:
             main()
         return end.value.code or 0, *capsys.readouterr()
