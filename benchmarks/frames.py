@@ -7,6 +7,7 @@ import resource
 import statistics
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import blocknorm as bn
+from benchmarks.problems import DATA
 
 EPOCH = np.datetime64("2020-01-01")
 OPTIONS = {
@@ -61,13 +63,30 @@ def _timed(files: list[Path], name: str) -> tuple[float, int]:
     return time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+def _igs(folder: Path) -> tuple[float, int]:
+    """Three weeks over 17 years with the IGN's breaks, which make 1,021 positions."""
+    warnings.simplefilter("ignore", bn.BlocknormWarning)  # most stations are seen too briefly
+    start = time.perf_counter()
+    weeks = [bn.load(path, matrix="diagonal") for path in sorted(folder.glob("igs*_wocov.snx.gz"))]
+    frame = bn.combine_solutions(
+        [folder / "igs03P1251.snx.gz", *weeks], epoch=2010, discontinuities=folder / "soln.snx.gz"
+    )
+    assert frame.solution.groups[0].count == 1021
+    return time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _in_a_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def run(*, quick: bool) -> dict:
     runs = {name: [] for name in ("reading", *OPTIONS)}
     with tempfile.TemporaryDirectory() as folder:
         files = [write_week(Path(folder), week) for week in range(60 if quick else 300)]
         for name in [*runs] * (1 if quick else 3):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                runs[name].append(pool.submit(_timed, files, name).result())
+            runs[name].append(_in_a_new_process(_timed, files, name))
+    runs["igs"] = [_in_a_new_process(_igs, DATA / "frames") for _ in range(1 if quick else 3)]
     return {
         "files": len(files),
         "seconds": {name: statistics.median(t for t, _ in each) for name, each in runs.items()},

@@ -148,6 +148,8 @@ def frames(r: dict) -> Iterator[Target]:
     for name in "plain", "variances":
         yield Target(f"{name} / reading", r["seconds"][name] / r["seconds"]["reading"], "<=", 2)
         yield Target(f"{name}: peak memory, GB", r["peak_bytes"][name] / 1e9, "<=", 1.5)
+    yield Target("three IGS weeks, seconds", r["seconds"]["igs"], "<=", 20)
+    yield Target("three IGS weeks: peak memory, GB", r["peak_bytes"]["igs"] / 1e9, "<=", 1.5)
 
 
 def integers(r: dict) -> Iterator[Target]:

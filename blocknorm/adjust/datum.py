@@ -119,12 +119,11 @@ def motions_of(group: Group, given: Mapping[str, Any]) -> list[Motion]:
     if len({*(group.units or ())}) > 1:
         raise InputError(f"a datum needs coordinates in one unit, unlike {group.name!r}")
     every, unit = range(group.size), group.units[0] if group.units else None
-    sorts = {"translation": [*combinations(every, 1)], "rotation": [*combinations(every, 2)]}
     motions = []
     for sort, value in given.items():
-        places = sorts.get(sort, [()])
+        places = [*combinations(every, {"translation": 1, "rotation": 2, "scale": 0}[sort])]
         if value is not None and not places:
-            raise InputError(f"{group.name!r} has one coordinate, so it has no rotation")
+            raise InputError(f"{group.name!r} has one coordinate, so it cannot define rotation")
         if sort == "scale" or labels.is_single(value):
             values = [value] * len(places)
         else:
@@ -253,7 +252,9 @@ def _warn_unless_minimal(system: System, g: int, rows: Rows, motions: Sequence[M
         if unfelt(system, X):
             return
     found = determined(system, rows.matrix(layout).T.toarray())
-    names = [_title(group, motions[k]) for k in np.flatnonzero(np.sum(found**2, axis=1) > 0.01)]
+    names = [
+        _title(group, m) for m, share in zip(motions, found, strict=True) if share @ share > 0.01
+    ]
     if names:
         warn(
             f"the datum of {group.name!r} is not minimal, and bends the network: the equations "

@@ -161,7 +161,7 @@ def ends_of(group: Group, pairs: ArrayLike) -> tuple[Ints, Ints]:
 def _scale(fit: Fit, confidence: float | None) -> float:
     if confidence is None:
         return 1.0
-    tail, dof = 1 - probability(confidence, "confidence"), fit.statistics.dof
-    if fit.apriori_sigma or dof is None or math.isnan(fit.statistics.sigma0):
+    tail, dof = 1 - probability(confidence, "confidence"), fit.sigma_dof
+    if dof is None:
         return math.sqrt(-2 * math.log(tail))
     return math.sqrt(dof * math.expm1(-2 * math.log(tail) / dof))  # of twice F(2, dof)

@@ -73,6 +73,7 @@ class DirectFactor(Inverse):
         stages = self.tape.stages
         self.shared = self.tape.remaining if stages.partial else self.shared
         self.chains = [*stages.swept, *stages.expanded, *stages.sparse]  # whose links it follows
+        self._diagonal: Floats | None = None  # of the selected inverse, once that has been made
 
     @property
     def direct(self) -> DirectFactor:  # type: ignore[override]
@@ -137,6 +138,8 @@ class DirectFactor(Inverse):
         return Probed(x, float(max(growth, self.loss)), X, B)
 
     def variances(self) -> Floats:
+        if self._diagonal is not None and not self.blocked:
+            return self._diagonal.copy()
         layout = self.system.layout
         variances, cofactors = self.selected(on_tiles=bool(self.blocked))
         for g, Q in zip(self.blocked[::-1], cofactors[::-1], strict=False):
@@ -189,6 +192,7 @@ class DirectFactor(Inverse):
     def selected(self, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The selected inverse: its diagonal, and if asked, its tiles."""
         variances, cofactors = self.elimination.inverse(self.rest, on_tiles=on_tiles)
+        self._diagonal = variances.copy()
         for change in reversed(self.changes):
             cofactors = change.lift(cofactors)
         return variances, cofactors

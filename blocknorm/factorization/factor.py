@@ -261,6 +261,8 @@ def _pinned(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, Float
             _refuse_beside_rows(border, fixed)
         at = largest_columns(weak.Y.T)
         pins[at] += weak.root[at, 0] ** 2
+        best = None
+        del weak  # three factors might not fit where one does
     try:
         return _accepted(system, own, best, failure), pins
     except SingularError as error:

@@ -31,17 +31,18 @@ from blocknorm.frames.inputs import Input
 from blocknorm.frames.linear_motion import add_weights, propagate
 from blocknorm.frames.segments import Segments
 from blocknorm.frames.tied_velocities import moving_velocities, with_all_velocities
+from blocknorm.memory import allowed_bytes
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.geodetic_groups import Stations, Velocities
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
-from blocknorm.model.memory import allowed_bytes
 from blocknorm.model.metadata import with_edits
 from blocknorm.model.parameter_map import subset
 from blocknorm.model.sites import Site
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, diagonal_tiles, mirror_lower, tiles_of
 from blocknorm.printing import in_units
+from blocknorm.solution.fit import Fit
 from blocknorm.solution.schedule import solve
 from blocknorm.solution.solution import Solution, fit_of
 
@@ -93,7 +94,7 @@ class Adjustment:
             )
 
     def solve(self, factors: Mapping[str, float]) -> Solution:
-        self._Q: Floats | None = None
+        self._Q: list[Floats] | None = None
         vars(self).update(solution=None, _reduction=None)  # two might not fit in memory
         self.weights = np.array([1 / factors[name] for name in self.names])
         self._shown = self._empty_frame()
@@ -122,13 +123,14 @@ class Adjustment:
     def fits(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For each input, its weights with h eliminated, A Q A', and its residuals."""
         if self._Q is None:
-            self._Q = fit_of(self.solution).joint_cofactors(np.arange(self._n + self._m))
+            self._Q = self._cofactors()
+        xx, xv, vv = self._Q
         for k, each in enumerate(self.inputs):
             N, x, v, t, G, l = self._observed(k)
             NG, own = N @ G, np.empty(N.shape)
             N -= NG @ np.linalg.solve(G.T @ NG, NG.T)
             N *= self.weights[k]
-            propagate(x, self._n + v, t, self._Q, own)
+            propagate(x, v, t, xx, xv, vv, own)
             residuals, Z = self._x[x] + G @ self._h[k] - l, each.free_motions
             if len(v):
                 residuals += t * self._x[self._n + v]
@@ -145,8 +147,9 @@ class Adjustment:
         if agreeing := statistics.sigma0 < AGREEING:
             warn("the inputs agree but for rounding, so standard deviations are scaled by 1")
         fit = replace(fit, statistics=statistics, apriori_sigma=1.0 if agreeing else None)
-        std = self._reduction.recover(Solution(fit)).std("helmert") if self._reduction else self._h
-        self._Q = self._reduction = None
+        self._Q = None
+        std = self._helmert_std(fit)
+        self._reduction = None
         if self.epoch is not None:
             fit = with_all_velocities(fit, self._shown, self.segments.leader)
         return Solution(fit), self._h, std
@@ -158,6 +161,28 @@ class Adjustment:
         whole = np.ptp(self.segments.times).astype(float) / YEAR
         limit = min(0.5, whole / 4) if self._min_span is None else self._min_span
         return np.flatnonzero(self.segments.velocity_spans() < max(limit, 1e-9))
+
+    def _cofactors(self) -> list[Floats]:
+        """Between positions, between positions and velocities, and between velocities."""
+        fit, n, lengths = fit_of(self.solution), self._n, (self._n, self._m)
+        whole = {} if self._m else {(0, 1): np.zeros((n, 0)), (1, 1): np.zeros((0, 0))}
+        for each in fit.inverse.cofactor_tiles():
+            if (each.height, each.width) == (lengths[each.a], lengths[each.b]):
+                whole[each.a, each.b] = each.values[0]
+        if whole.keys() == {(0, 0), (0, 1), (1, 1)}:
+            return [whole[pair] for pair in sorted(whole)]
+        Q = fit.joint_cofactors(np.arange(sum(lengths)))  # the reduction has left N in blocks
+        return [np.ascontiguousarray(each) for each in (Q[:n, :n], Q[:n, n:], Q[n:, n:])]
+
+    def _helmert_std(self, frame: Fit) -> Floats:
+        if self._reduction is None:
+            return self._h
+        whole = self._reduction.recover(Solution(frame))
+        if self._h.size > self._n + self._m:
+            return whole.std("helmert")
+        at = self._n + self._m + np.arange(self._h.size)  # so few cost less than all variances
+        variances = fit_of(whole).inverse.elements(at, at).clip(0)
+        return frame.sigma * np.sqrt(variances).reshape(self._h.shape)
 
     def _check_memory(self) -> None:
         largest = max(each.positions.size for each in self.inputs)

@@ -69,7 +69,8 @@ def read_breaks(given: PathLike | Iterable[PathLike] | None) -> list[BreakList]:
 
 def pieces_of(sites: Sequence[Site], lists: Sequence[BreakList]) -> dict[int, Pieces]:
     """For the sites that are listed, by their place. Entries that nearly fit are named."""
-    index, intervals = SiteIndex(sites), defaultdict(list)
+    index = SiteIndex(sites)
+    intervals: dict[int, list[Interval]] = defaultdict(list)
     names: dict[int, list[str]] = defaultdict(list)
     near: list[tuple[PathLike, Site, int]] = []
     for path, entries in lists:

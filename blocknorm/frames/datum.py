@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.adjust.datum import constrain_datum, observed
+from blocknorm.arguments.words import one_of
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
@@ -43,12 +44,8 @@ class Datum(NamedTuple):
 
     @staticmethod
     def of(sorts: Words | None, stations: Words | None, reference: PathLike | None) -> Datum:
-        words = _words(sorts, "datum", split=True)
-        unknown = [word for word in words if word.lower() not in SORTS]
-        if unknown:
-            raise InputError(f"a datum is translation, rotation or scale, not {unknown[0]!r}")
         return Datum(
-            tuple(word.lower() for word in words),
+            tuple(one_of(word, SORTS, "a datum") for word in _words(sorts, "datum", split=True)),
             _words(stations, "the datum's stations", split=isinstance(stations, str)),
             None if reference is None else read_coordinates(reference),
         )
@@ -58,7 +55,7 @@ class Datum(NamedTuple):
 
     def added_to(self, neq: NormalEquations) -> NormalEquations:
         system = system_of(neq)
-        usable = observed(system, system.layout.find("station")).any(axis=1)
+        usable = observed(system, system.layout.find("station")).sum(axis=1) > 0
         for g, blocks, mean in self.targets(system, usable, {}):
             chosen = system.layout.groups[g], blocks
             neq = constrain_datum(neq, chosen, mean=mean, **self.sigmas)  # type: ignore[arg-type]

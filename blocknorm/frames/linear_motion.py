@@ -21,10 +21,10 @@ def add_weights(N: Floats, x: Ints, v: Ints, t: Floats, xx: Floats, xv: Floats, 
 
 
 @kernel
-def propagate(x: Ints, v: Ints, t: Floats, Q: Floats, out: Floats) -> None:
-    """out = A Q A'. Here `v` counts on from the positions."""
+def propagate(x: Ints, v: Ints, t: Floats, xx: Floats, xv: Floats, vv: Floats, out: Floats) -> None:
+    """out = A [xx, xv; xv', vv] A'"""
     for i in range(len(x)):
         for j in range(len(x)):
-            out[i, j] = Q[x[i], x[j]]
+            out[i, j] = xx[x[i], x[j]]
         for j in range(len(v)):
-            out[i, j] += Q[x[i], v[j]] * t[j] + (Q[v[i], x[j]] + Q[v[i], v[j]] * t[j]) * t[i]
+            out[i, j] += xv[x[i], v[j]] * t[j] + (xv[x[j], v[i]] + vv[v[i], v[j]] * t[j]) * t[i]

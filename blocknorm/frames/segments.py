@@ -52,7 +52,7 @@ class Segments:
 
         _, first, self.of_entry = np.unique(point * 2**32 + numbers, True, True)
         self.of_input = np.split(self.of_entry, np.cumsum(sizes)[:-1])
-        self.labels = [Site(*points[point[k]][:2], str(numbers[k])).label for k in first]
+        self.labels = [points[point[k]]._replace(number=str(numbers[k])).label for k in first]
         self.pieces = {s: pieces[k] for s, k in enumerate(point[first].tolist()) if k in pieces}
         _, leaders, tied = np.unique((point * 2**32 + velocities)[first], True, True)
         self.leader, self.count = leaders[tied], len(first)

@@ -152,7 +152,8 @@ def _taken_apart(seen: dict[str, _Seen]) -> dict[str, Site]:
 
 def _spellings(points: dict[Site, _Seen]) -> dict[Site, Site]:
     """For each point, the first of the longest spellings of it."""
-    spelt, known = {}, defaultdict(list)
+    spelt: dict[Site, Site] = {}
+    known: dict[tuple[str, str], list[Site]] = defaultdict(list)
     for site in sorted(points, key=lambda site: -len(site.name)):
         namesakes, (position, networks) = known[_code(site.name), site.point.upper()], points[site]
         others = [each for each in namesakes if alike(each.name, site.name)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
@@ -11,11 +12,11 @@ import numpy as np
 from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.grouping import UNITS, VECTORS
 from blocknorm.formats.sinex.parameters import Parameter, read_epoch, write_epoch
+from blocknorm.model import axes
 from blocknorm.model.groups import Group
-from blocknorm.model.sites import Site
+from blocknorm.model.sites import Site, short_name
 
-_WORD = r"(?!-)[!-9;-~]"  # printable ASCII without blanks or colons; dashes would read as empty
-_SITE = re.compile(rf"((?:{_WORD}){{1,4}})(?::((?:{_WORD}){{1,2}})(?::([0-9]{{1,4}}))?)?")
+_FIELD = re.compile(r"(?:(?!-)[!-9;-~]){1,4}")  # ASCII with no blank or colon; dashes read as empty
 _COEFFICIENT = re.compile(r"([CS])_([0-9]{1,4})_([0-9]{1,4})")
 _SOURCE = re.compile(r"[!-9;-~]{1,8}")
 _SHORT = {"mas/d": "ma/d"}
@@ -39,18 +40,30 @@ def name_parameters(
 
 
 class _SiteCodes:
-    """A code for each label that is none itself: the same in every group, and no other label's."""
+    """A code for each name that is none itself: the same in every group, and no other name's."""
 
     def __init__(self, groups: Iterable[Group]) -> None:
-        taken = {Site.of(label).name for group in groups for label in group.labels or ()}
+        names = {_site(label).name for group in groups for label in group.labels or ()}
+        uses = Counter(map(short_name, names))
         numbers = (np.base_repr(k, 36).zfill(4) for k in itertools.count(1))
-        self._free = (code for code in numbers if code not in taken)
-        self._codes: dict[str | int, str] = {}
+        self._free = (code for code in numbers if code not in uses)
+        self._codes: dict[str | int, str] = {
+            name: short_name(name)
+            for name in names
+            if name != short_name(name) and uses[short_name(name)] == 1
+        }
 
-    def code(self, label: str | int) -> str:
-        if label not in self._codes:
-            self._codes[label] = next(self._free)
-        return self._codes[label]
+    def code(self, name: str | int) -> str:
+        if isinstance(name, str) and _FIELD.fullmatch(name):
+            return name
+        if name not in self._codes:
+            self._codes[name] = next(self._free)
+        return self._codes[name]
+
+
+def _site(label: str) -> Site:
+    site = Site.of(label)
+    return site if _FIELD.fullmatch(site.point) and site.number.isdecimal() else Site(label)
 
 
 def _parameters(group: Group, sources: dict[str, str], sites: _SiteCodes) -> Iterator[Parameter]:
@@ -68,10 +81,9 @@ def _parameters(group: Group, sources: dict[str, str], sites: _SiteCodes) -> Ite
             label = sources.setdefault(name, f"{len(sources) + 1:04}") + colon + rest
         if label == types[0] or ("earth_orientation" in group.kinds and not label):
             site = "", "", str(k % 9999 + 1)
-        elif fits := _SITE.fullmatch(label):
-            site = fits[1], fits[2] or "A", str(int(fits[3] or 1))
         else:
-            site = sites.code(label or k), "A", "1"
+            name, point, number = _site(label)
+            site = sites.code(name or k), point, number
         for kind, unit in zip(types, units, strict=True):
             yield Parameter(kind, *site, epoch, unit)
 
@@ -83,6 +95,9 @@ def _types(group: Group) -> tuple[list[str], list[str]]:
         fits = group.size == len(vector.types) and {*units} <= {"", vector.unit}
         if kind in group.kinds and fits and group.components in (None, vector.components):
             return list(vector.types), [vector.unit] * group.size
+        found = axes.directions(group) if kind in group.kinds and fits else []
+        if sorted(found) == [*vector.components]:
+            return [vector.types[vector.components.index(c)] for c in found], [vector.unit] * 3
     units = [_SHORT.get(unit, unit) for unit in units]
     units = [unit if re.fullmatch(r"(?!-)[!-~]{1,4}", unit) else "" for unit in units]
     stem = re.sub(r"[^A-Z0-9_]", "_", group.name.upper())

@@ -39,6 +39,7 @@ from blocknorm.formats.sinex.statistics import (
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.facts import OBSERVED, Published, Role
 from blocknorm.model.metadata import with_edits
+from blocknorm.model.sites import Site
 from blocknorm.model.system import Contribution, System
 from blocknorm.numerals import to_natural
 
@@ -295,6 +296,10 @@ class _File:
         header = {name: self.header[k] for name, k in fields.items() if any(self.header[k : k + 1])}
         unnumbered = {each.type: True for each in self.table.parameters if not each.solution}
         found = read_descriptions(self.blocks)
+        sites, rows = found["sites"], zip(self.table.parameters, self.listed.labels(), strict=True)
+        for each, label in rows:  # in a file of ours, a code may stand for a longer name
+            if label and each.type.startswith("STA") and each.code in sites:
+                sites.setdefault(Site.of(label).name, sites[each.code])
         found |= {"header": header, "statistics": self.stated, "unnumbered": unnumbered}
         free = not self.constraints or (self.matrix == "normal" and ESTIMATE in self.blocks)
         if self.constraint_code < 2 and not free:
