@@ -117,10 +117,12 @@ class Layout:
         return found
 
     def find(self, selector: Selector) -> int:
-        """The one group meant: a name wins, and several matches are an error."""
+        """The one group meant: a name wins, a type wins over its subtypes, and a tie is refused."""
         if isinstance(selector, str) and selector in self.numbers:
             return self.numbers[selector]
         found = self.select(selector)
+        if isinstance(selector, type):
+            found = [g for g in found if self.groups[g].kind == word_for(selector)] or found
         if len(found) > 1:
             names = ", ".join(repr(self.groups[g].name) for g in found)
             raise InputError(f"{word_for(selector)!r} matches several groups: {names}; name one")

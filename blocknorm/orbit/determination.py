@@ -124,8 +124,9 @@ def determine(
         constant from one such time to the next. With `kinematic` each epoch has a position of its
         own; an orbit with pulses is found first, but serves only to screen and to linearise.
     pattern : bool
-        Whether to estimate the pattern of the receiver's antenna from the phase residuals, and a
-        correction to its radial offset, which is the group `antenna_height`.
+        Whether to estimate the pattern of the receiver's antenna from the phase residuals, and
+        corrections to its offset: the groups `antenna_height`, `antenna_side` and `code_offset`.
+        With coarse GPS clocks, `code_offset` is estimated in any case.
     plan : str or Plan
         The plan by which the normal equations of each iteration are solved, as in `solve`. The
         kinematic positions have a plan of their own.
@@ -198,7 +199,7 @@ def determine(
         clocks = [read_clocks(path) for path in _paths("clk", clk)]
         offsets = merge(clocks or [each.clocks for each in ephemerides])
         if not clocks:
-            run.warn("with no clock file the SP3's coarse clocks are used: expect decimetres")
+            run.warn("with no clock file the SP3's coarse clocks are used: expect larger errors")
         epochs = choose_epochs(records.time, begin, hours, sampling)
         epochs, notes = covered_epochs(epochs, {"GPS orbits": positions, "GPS clocks": offsets})
         run.warn(*notes)

@@ -43,7 +43,8 @@ class DeterminedOrbit:
     phase_times : numpy.ndarray
         The time tags of the m phase observations used, of shape `(m,)`.
     phase_residuals : numpy.ndarray
-        The residuals of these ionosphere-free phases in metres, of shape `(m,)`.
+        The residuals of these ionosphere-free phases in metres, of shape `(m,)`. They include the
+        errors of coarse GPS clocks, which the residuals of `solution` do not.
     reference_times : numpy.ndarray or None
         The k epochs at which the orbit was compared with the reference, of shape `(k,)`, or None if
         no reference was given.

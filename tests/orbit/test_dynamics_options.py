@@ -65,7 +65,7 @@ def test_epochs_with_too_few_satellites_are_missing(determine, rinex, tmp_path):
     assert int(record[54:62]) == round(1e7 * orbit.covariances[0, 1, 2] / sigma[1] / sigma[2])
 
 
-def test_a_steady_push_and_a_higher_antenna_are_found(short, determine):
+def test_a_large_cross_track_acceleration_and_a_higher_antenna_are_found(short, determine):
     text, truth = fly(short, height=700e3, inclination=98, hours=2.9, push=2e-7)
     orbit = determine(observations=text, reference=None, antenna_offset=(0.393, 0, 0))
     assert orbit.summary["push"] == pytest.approx(2e-7, rel=0.15)

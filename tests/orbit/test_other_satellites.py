@@ -20,7 +20,18 @@ from blocknorm.orbit.models.measurement import predict
 from tests.orbit.editing import LIGHT, METRE, Rinex
 
 
-def fly(files, *, height, inclination, eccentricity=0.0, drag=0.0, burn=0.0, hours=3, push=0.0):
+def fly(
+    files,
+    *,
+    height,
+    inclination,
+    eccentricity=0.0,
+    drag=0.0,
+    burn=0.0,
+    hours=3,
+    push=0.0,
+    code_side=0.0,
+):
     """A RINEX text and the true Earth-fixed positions."""
     times = np.arange(0.0, 3600 * hours, 30)
     earth = Earth(np.datetime64("2007-03-21", "ns"), times[-1])
@@ -48,7 +59,7 @@ def fly(files, *, height, inclination, eccentricity=0.0, drag=0.0, burn=0.0, hou
     offset = np.array(files["antenna_offset"])
     model = predict(gps, prn, tags - clock, truth.states(tags - clock), offset)
     phase = random.normal(model.phase, 0.005) + 100 * prn
-    code = random.normal(model.code, 0.5)
+    code = random.normal(model.code - code_side * model.direction[:, 2], 0.5)
     values = (np.column_stack([phase, phase, code, code, code]) + LIGHT * clock[:, None]) * METRE
     rinex = Rinex(tags, prn, values, np.zeros(len(prn), bool)).select(np.argsort(tags, stable=True))
     seen = model.elevation[np.argsort(tags, stable=True)] > 8

@@ -1,5 +1,6 @@
 """GRACE-A on 2007-03-21, against JPL's orbit."""
 
+import astropy.units as u
 import numpy as np
 import pytest
 
@@ -47,6 +48,18 @@ def test_velocities_are_the_rate_of_the_positions(determine):
     rate = (x[:-4] - 8 * x[1:-3] + 8 * x[3:-1] - x[4:]) / 120
     np.testing.assert_allclose(orbit.velocities[2:-2], rate, rtol=0, atol=1e-3)
     assert orbit.summary["reference"]["rms_3d"] < 0.06
+
+
+def test_options_with_units(determine):
+    plain = {"hours": 1, "sampling": 60, "mask": 9, "pulse_minutes": 3, "pulse_sigma": 2e-5}
+    plain |= {"phase_sigma": 0.007, "code_sigma": 0.8}
+    units = ["h", "s", "deg", "min", "m/s", "m", "m"]
+    quantities = {
+        name: u.Quantity(value, unit).cgs
+        for (name, value), unit in zip(plain.items(), units, strict=True)
+    }
+    orbit = determine(**quantities, antenna_offset=[413, 0, 0] * u.mm)
+    np.testing.assert_allclose(orbit.positions, determine(**plain).positions, rtol=0, atol=1e-5)
 
 
 def test_a_plain_chain_with_a_chosen_pulse_sigma(determine, baseline):

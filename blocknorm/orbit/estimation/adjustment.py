@@ -8,10 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 import blocknorm as bn
+from blocknorm.orbit.estimation.antenna_offsets import AntennaOffsets
 from blocknorm.orbit.estimation.antenna_pattern import design, fit_pattern
+from blocknorm.orbit.estimation.clock_errors import ClockErrors
 from blocknorm.orbit.estimation.screening import Screening, group_median, screen
 from blocknorm.orbit.estimation.tracking import Tracking
-from blocknorm.orbit.estimation.weights import EMPIRICAL_SIGMA, observation_noise, pulse_sigmas
+from blocknorm.orbit.estimation.weights import (
+    EMPIRICAL_SIGMA,
+    cross_track_sigma,
+    observation_noise,
+    pulse_sigmas,
+)
 from blocknorm.orbit.formats.icgem import GravityField
 from blocknorm.orbit.models.constellation import Constellation
 from blocknorm.orbit.models.dynamics import LIGHT, Trajectory, integrate
@@ -20,7 +27,6 @@ from blocknorm.orbit.models.measurement import FLIGHT, Prediction, predict
 
 Misclosures = tuple[np.ndarray, np.ndarray, Prediction]  # of code and phase, and their model
 POOR_FIT = 2.0  # a sigma0
-_HEIGHT_SIGMA = 0.01  # metres
 _TOLERANCE = 1e-3  # metres
 # Screening and weights freeze once the orbit moves by less than this, or after so many rounds.
 # Otherwise a borderline phase could go in and out for ever.
@@ -58,7 +64,7 @@ class Adjustment:
         self.gps, self.field, self.settings = gps, field, settings
         self.empirical = np.zeros(5 if settings.empirical else 0)
         self.push = 0.0  # a steady acceleration across the track, as by sunlight
-        self.height, self.pattern = 0.0, np.empty(0)  # of the antenna, beyond the given offset
+        self.antenna, self.pattern = AntennaOffsets(phase=False, code=False), np.empty(0)
         self.tags, self.epoch = np.unique(tracking.time, return_inverse=True)
         self.clock = np.zeros(len(self.tags))  # in metres
         for _ in range(2):  # the clock moves the time tag, which moves the satellite
@@ -69,11 +75,17 @@ class Adjustment:
         if not visible.any():
             raise bn.InputError(f"no satellite rises above the mask of {settings.mask} degrees")
         self.tracking, self.epoch = tracking.select(visible), self.epoch[visible]
-        _, variance, walk = gps.clock(self.tracking.prn, self.tracking.time - FLIGHT)
+        prn, times = self.tracking.prn, self.tracking.time
+        clocks = gps.clock(prn, times - FLIGHT)
+        self.clock_errors = ClockErrors.of(prn, times, clocks, settings.sampling)
+        # Only with dense clocks do the phases outweigh a bias of the code.
+        coarse = len(self.clock_errors.times) > 0
+        self.antenna = AntennaOffsets(phase=settings.pattern, code=settings.pattern or coarse)
         self.noise = observation_noise(
             prediction.elevation[visible],
-            clock_variance=variance,
-            clock_walk=walk * settings.sampling,
+            clocks,
+            self.clock_errors.remainder,
+            sampling=settings.sampling,
             phase_sigma=settings.phase_sigma,
             code_sigma=settings.code_sigma,
         )
@@ -95,7 +107,7 @@ class Adjustment:
             if self.settings.pattern and not self.pattern.size and self.solution.sigma0 < POOR_FIT:
                 used, residuals = self.screening.phase, self.solution.residuals("phase")
                 self.pattern = fit_pattern(
-                    self._directions[used], residuals, self.noise.phase[used]
+                    self._directions[used], residuals, self.noise.white_phase[used]
                 )
             elif change < _TOLERANCE:
                 return iteration
@@ -112,16 +124,21 @@ class Adjustment:
         return np.unique(self.epoch[self.screening.code])
 
     @property
+    def phase_residuals(self) -> np.ndarray:
+        return self.clock_errors.phase_residuals(self.solution, self.screening.phase)
+
+    @property
     def _true_times(self) -> np.ndarray:
         return self.tracking.time - self.clock[self.epoch] / LIGHT
 
     def misclosures(self) -> Misclosures:
         tracking, times, clock = self.tracking, self._true_times, self.clock[self.epoch]
         states = self.trajectory.states(times)
-        offset = self.settings.antenna_offset + self.height * np.eye(3)[0]
+        offset = self.settings.antenna_offset + self.antenna.phase
         model = predict(self.gps, tracking.prn, times, states, offset)
         phase = model.phase + (design(model.direction) @ self.pattern if self.pattern.size else 0)
-        return tracking.code - model.code - clock, tracking.phase - phase - clock, model
+        code = model.code - model.direction @ self.antenna.code
+        return tracking.code - code - clock, tracking.phase - phase - clock, model
 
     def screen(self, explained: np.ndarray | float = 0.0) -> Screening:
         """`explained` is the part of each misclosure that a better orbit takes up."""
@@ -159,9 +176,12 @@ class Adjustment:
         misclosures: Misclosures,
         epochs: np.ndarray,
         groups: list[bn.Group],
-        terms: Callable[[np.ndarray], list[bn.Term]],
+        terms: Callable[[np.ndarray, bool], list[bn.Term]],
     ) -> bn.NormalEquations:
-        """Code and phase at the epochs under a mask. `terms` gives those on `groups` for rows."""
+        """Code and phase at the epochs under a mask.
+
+        `terms` gives those on `groups`, for some rows and whether they are the code's.
+        """
         (code, phase, _), screening = misclosures, self.screening
         epoch, rows = (np.cumsum(epochs) - 1)[self.epoch], screening.phase & epochs[self.epoch]
         passes = np.unique(screening.passes[rows], return_inverse=True)[1]
@@ -169,24 +189,27 @@ class Adjustment:
             bn.Clock(times=self.tags[epochs]),
             bn.Ambiguity(count=int(passes.max()) + 1),
         )
-        neq = bn.NormalEquations(clock, ambiguity, *groups, like=self.equations)
+        errors, gps_clock = self.clock_errors, self.clock_errors.groups()
+        neq = bn.NormalEquations(*gps_clock, clock, ambiguity, *groups, like=self.equations)
         neq.observe(
             phase[rows] - group_median(phase[rows], passes),
-            *terms(rows),
+            *terms(rows, False),
+            *(each.design(errors.design[rows]) for each in gps_clock),
             clock.at(epoch[rows]),
             ambiguity.at(passes),
-            sigma=self.noise.phase[rows],
+            sigma=self.noise.white_phase[rows],
             name="phase",
         )
         rows = screening.code & epochs[self.epoch]
         neq.observe(
             code[rows],
-            *terms(rows),
+            *terms(rows, True),
+            *(each.design(errors.design[rows]) for each in gps_clock),
             clock.at(epoch[rows]),
-            sigma=self.noise.code[rows],
+            sigma=self.noise.white_code[rows],
             name="code",
         )
-        return neq
+        return errors.constrained(neq)
 
     def _solve(self) -> None:
         trajectory, screening, times = self.trajectory, self.screening, self._true_times
@@ -197,20 +220,18 @@ class Adjustment:
         )
         partial = -np.einsum("mi,mij->mj", misclosures[2].sight, trajectory.partials(times))
         self._directions, orbit = misclosures[2].direction, trajectory.chain()
-        height = [bn.Group("antenna_height", local=True)] * self.settings.pattern
-        push = [bn.Group("push", local=True)] * self.settings.empirical
+        push = [bn.Group("push", local=True)] if self.settings.empirical else []
 
-        def terms(rows: np.ndarray) -> list[bn.Term]:
-            raised = (each.at(0, -self._directions[rows, 0]) for each in height)
-            return [orbit.at(interval[rows], partial[rows]), *raised]
+        def terms(rows: np.ndarray, code: bool) -> list[bn.Term]:
+            offsets = self.antenna.terms(self._directions[rows], code=code)
+            return [orbit.at(interval[rows], partial[rows]), *offsets]
 
         epochs = np.isin(np.arange(len(self.tags)), solved)
-        neq = self.observed(misclosures, epochs, [orbit, *height, *push], terms)
+        neq = self.observed(misclosures, epochs, [orbit, *self.antenna.groups, *push], terms)
         neq = trajectory.constrained(neq, self.pulse_sigma, *push)
-        if height:
-            neq.constrain("antenna_height", sigma=_HEIGHT_SIGMA, mean=-self.height)
+        self.antenna.constrain(neq)
         if push:
-            neq.constrain("push", sigma=EMPIRICAL_SIGMA)
+            neq.constrain("push", sigma=cross_track_sigma(self.push))
             term = orbit.at(0, np.eye(trajectory.size)[6:11])
             neq.observe(-self.empirical, term, sigma=EMPIRICAL_SIGMA, name="empirical")
 
@@ -225,5 +246,5 @@ class Adjustment:
         self.trajectory = trajectory.corrected(self.solution[orbit])
         self.empirical += self.solution[orbit][0, 6 : 6 + len(self.empirical)]
         self.clock[solved] += self.solution["clock"]
-        self.height += self.solution["antenna_height"].item() if height else 0.0
+        self.antenna.correct(self.solution)
         self.push = self.solution["push"].item() if push else 0.0

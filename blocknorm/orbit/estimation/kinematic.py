@@ -23,6 +23,7 @@ _WEAKEST = 30.0  # the dilution of precision, beyond which an epoch's geometry t
 class Kinematic(NamedTuple):
     epochs: np.ndarray  # those of the adjustment that have a position
     phases: np.ndarray  # the rows that were used
+    phase_residuals: np.ndarray
     equations: bn.NormalEquations
     solution: bn.Solution  # its positions are Earth-fixed, at the times of the tags
 
@@ -55,6 +56,11 @@ def _solved(adjustment: Adjustment, misclosures: Misclosures, sight: np.ndarray)
         "position", size=3, times=times, apriori=apriori, units="m", components=[*"xyz"]
     )
     neq = adjustment.observed(
-        misclosures, good, [position], lambda rows: [position.at(block[epoch[rows]], -sight[rows])]
+        misclosures,
+        good,
+        [position],
+        lambda rows, _: [position.at(block[epoch[rows]], -sight[rows])],
     )
-    return Kinematic(np.flatnonzero(good), used & good[epoch], neq, bn.solve(neq, PLAN))
+    phases, solution = used & good[epoch], bn.solve(neq, PLAN)
+    residuals = adjustment.clock_errors.phase_residuals(solution, phases)
+    return Kinematic(np.flatnonzero(good), phases, residuals, neq, solution)

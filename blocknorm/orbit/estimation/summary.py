@@ -35,12 +35,14 @@ def summarise(adjustment: Adjustment) -> dict[str, Any]:
         },
         "unflagged_slips": screening.slips,
         "phases_kept": float(screening.phase.mean()),
-        "phase_rms": float(_rms(solution.residuals("phase"))),
+        "phase_rms": float(_rms(adjustment.phase_residuals)),
         "code_rms": float(_rms(solution.residuals("code"))),
         "pulse_rms": _by_axis(_rms(pulses)) if len(pulses) else None,
         "empirical_accelerations": adjustment.empirical.tolist(),
         "push": adjustment.push,
-        "antenna_height": adjustment.height,
+        "antenna_height": float(adjustment.antenna.phase[0]),
+        "antenna_side": float(adjustment.antenna.phase[2]),
+        "code_offset": _by_axis(adjustment.antenna.code),
         "sigma0": float(solution.sigma0),
         "dof": solution.dof,
     }
@@ -49,7 +51,7 @@ def summarise(adjustment: Adjustment) -> dict[str, Any]:
 def summarise_kinematic(kinematic: Kinematic, counts: dict[str, int]) -> dict[str, Any]:
     """What takes the place of the figures of the reduced-dynamic orbit."""
     solution = kinematic.solution
-    phases, codes = solution.residuals("phase"), solution.residuals("code")
+    phases, codes = kinematic.phase_residuals, solution.residuals("code")
     own = {"epochs": len(kinematic.epochs), "phases": len(phases), "codes": len(codes), "pulses": 0}
     return {
         "counts": counts | own | {"ambiguities": len(solution["ambiguity"])},
@@ -104,7 +106,8 @@ def _doubts_from_pulses(adjustment: Adjustment) -> Iterator[str]:
     # To fly h too high at the right rate n, an orbit needs a radial acceleration of -3 n² h.
     rate_squared = GM / np.linalg.norm(trajectory.start[:3]) ** 3
     heights = -pulses[:, 0] / grid.spacing / (3 * rate_squared)
-    if abs(height := np.median(heights) + adjustment.height) > max(_WRONG_OFFSET, np.std(heights)):
+    height = np.median(heights) + adjustment.antenna.phase[0]
+    if abs(height) > max(_WRONG_OFFSET, np.std(heights)):
         yield (
             "the dynamics contradict the antenna: its radial offset may be nearer "
             f"{adjustment.settings.antenna_offset[0] + height:.2f} m"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,16 @@ def merge(tables: Iterable[Mapping[str, Mapping]]) -> Series:
         order = np.argsort(times)
         result[prn] = times[order], values[order]
     return result
+
+
+class ClockValues(NamedTuple):
+    """A GPS clock for each row, in metres and seconds."""
+
+    offset: np.ndarray
+    variance: np.ndarray  # of the offset, from its interpolation
+    walk: np.ndarray  # the variance that the clock gains in a second
+    start: np.ndarray  # the time of the record before
+    span: np.ndarray  # from there to the next
 
 
 @dataclass(frozen=True)
@@ -68,13 +79,13 @@ class Constellation:
                 states[rows] = np.hstack([*run.with_rates(times[rows])])
         return states
 
-    def clock(self, prn: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Three rows, in metres: the offset, its variance, and its random walk per second.
+    def clock(self, prn: np.ndarray, times: np.ndarray) -> ClockValues:
+        """The clocks, on straight lines between their records.
 
         Between two records a clock is a Brownian bridge, whose strength shows in how far each
         record lies from the line through its neighbours. Coarse clocks thus weigh themselves down.
         """
-        result = np.full((3, len(prn)), np.nan)
+        result = np.full((5, len(prn)), np.nan)
         for number, (nodes, offsets) in self.clocks.items():
             rows, (steps, rates, walk, bridged) = np.flatnonzero(prn == number), self._spans[number]
             # Of the spans just before and after, a bridged one serves an epoch on a record.
@@ -89,9 +100,11 @@ class Constellation:
                 offsets[span] + rates[span] * t,
                 walk * np.abs(t * (1 - t / step)),
                 walk + 0 * t,
+                nodes[span],
+                step,
             )
             result[:, rows] = np.where(known, values, np.nan)
-        return result
+        return ClockValues(*result)
 
     @cached_property
     def _spans(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.float64, np.ndarray]]:
@@ -121,7 +134,7 @@ class Constellation:
             no_antenna[rows] = False
         return {
             "orbit": np.isnan(self.states(prn, times)[:, 0]),
-            "clock": np.isnan(self.clock(prn, times)[0]),
+            "clock": np.isnan(self.clock(prn, times).offset),
             "antenna": no_antenna,
         }
 

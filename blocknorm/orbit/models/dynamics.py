@@ -124,7 +124,7 @@ class Trajectory:
     def constrained(
         self, neq: bn.NormalEquations, sigma: np.ndarray | float, push: bn.Group | None = None
     ) -> bn.NormalEquations:
-        """With the `changes` tied to zero, or to those of a steady push across the track."""
+        """With the `changes` tied to zero, or to those of a steady cross-track acceleration."""
         changes, spacing, orbit = self.changes, self.grid.spacing, neq.group("orbit")
         sigma, first = np.broadcast_to(sigma, changes.shape), int(self.accelerations is not None)
         steady = [] if push is None else [push.at(0, np.array([[0], [0], [-spacing]]))]

@@ -39,7 +39,7 @@ def predict(
     axes = orbital_axes(states)
     receiver = states[:, :3] + axes @ offset
     position, velocity = np.hsplit(gps.states(prn, times - FLIGHT), 2)
-    clock = gps.clock(prn, times - FLIGHT)[0] - 2 * dot(position, velocity) / LIGHT
+    clock = gps.clock(prn, times - FLIGHT).offset - 2 * dot(position, velocity) / LIGHT
 
     # Nominal yaw steering: z to the Earth, y along the solar panels' axis.
     z = -unit(position)
