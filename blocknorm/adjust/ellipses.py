@@ -152,7 +152,8 @@ class Points(NamedTuple):
 
 
 def ends_of(group: Group, pairs: ArrayLike) -> tuple[Ints, Ints]:
-    if (array := np.asanyarray(pairs)).ndim != 2 or array.shape[1] != 2:
+    array = checks.unitless(pairs, "pairs")
+    if array.ndim != 2 or array.shape[1] != 2:
         raise InputError(f"pairs must have the shape (m, 2), not {array.shape}")
     first, second = (
         checks.indices(end, group.count, f"index of {group.name!r}") for end in array.T

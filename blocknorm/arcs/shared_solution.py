@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -15,6 +14,7 @@ from blocknorm.arcs.arc import Arc, Source
 from blocknorm.arcs.folder import Folder
 from blocknorm.arcs.partial_sum import PartialSum
 from blocknorm.arcs.summation import sum_arcs
+from blocknorm.arguments import checks
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import (
     InputError,
@@ -208,9 +208,7 @@ class SharedSolution(Solution):
             Any error in loading or building the arc again, as in `solve_arcs`.
         """
         try:
-            arc = self._arcs[operator.index(index)]
-        except TypeError:
-            raise InputTypeError(f"an arc's index must be an integer, not {index!r}") from None
+            arc = self._arcs[checks.integer(index, "an arc's index")]
         except IndexError:
             raise OutOfRangeError(f"there is no arc {index} among {len(self._arcs)}") from None
         if arc.index in self.skipped:

@@ -63,6 +63,11 @@ def elevation(value: object, what: str) -> float:
     return degrees
 
 
+def memory_limit(value: object) -> float | None:
+    """In bytes, or None for no limit."""
+    return None if value is None else positive(value, "memory_limit", "bytes", finite=False)
+
+
 def _doubles(array: np.ndarray, what: str, copy: bool) -> Floats:
     try:
         if array.dtype.kind not in "biufO":
@@ -90,7 +95,8 @@ def _surely_finite(array: Floats) -> bool:
         return bool(np.isfinite(np.einsum("i->", array.reshape(-1))))  # one pass, and no temporary
 
 
-def _unitless(value: Any, what: str) -> Any:
+def unitless(value: Any, what: str) -> Any:
+    """The plain array of what is to hold integers, in any shape."""
     array, (unit, _) = unwrap(value, what)
     if unit and unit.firm and not unit.is_one:
         raise InputTypeError(f"{what} must hold integers, not a quantity in {unit.text!r}")
@@ -100,7 +106,7 @@ def _unitless(value: Any, what: str) -> Any:
 def indices(value: Any, count: int, what: str) -> Ints:
     """A scalar or a vector of integers in range(count)."""
     plain = type(value) is np.ndarray and value.dtype.kind == "i"
-    array = value if plain else _unitless(value, what)
+    array = value if plain else unitless(value, what)
     if array.dtype.kind not in "iu" and array.size:
         raise InputTypeError(f"{what} must hold integers, not {array.dtype}")
     if array.ndim > 1:
@@ -114,12 +120,16 @@ def indices(value: Any, count: int, what: str) -> Ints:
     return index
 
 
-def natural(value: Any, what: str, least: int = 0) -> int:
-    """An integer of at least `least`."""
+def integer(value: Any, what: str) -> int:
     try:
-        number = operator.index(value if isinstance(value, int) else _unitless(value, what)[()])
+        return operator.index(value if isinstance(value, int) else unitless(value, what)[()])
     except TypeError:
         raise InputTypeError(f"{what} must be an integer, not {value!r}") from None
+
+
+def natural(value: Any, what: str, least: int = 0) -> int:
+    """An integer of at least `least`."""
+    number = integer(value, what)
     if number < least:
         raise InputError(f"{what} must be at least {least}, not {number}")
     return number

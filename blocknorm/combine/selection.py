@@ -5,7 +5,7 @@ from __future__ import annotations
 import fnmatch
 import re
 from collections.abc import Iterable, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks, times
 from blocknorm.arguments import labels as labelling
+from blocknorm.arguments.alignment import aligned
+from blocknorm.arguments.containers import Axis, axes_of, unwrap
 from blocknorm.arguments.times import Time
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, OutOfRangeError, UnknownNameError
 from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.groups import Group, Selector, spread_over, word_for
+from blocknorm.model.groups import Group, Selector, block_axis, spread_over, word_for
 from blocknorm.model.layout import Layout
 from blocknorm.plan.structure import Structure
 
@@ -68,6 +70,7 @@ class Selection:
     end: Time | None
     index: tuple[int, ...] | tuple[bool, ...] | None
     components: tuple[str | int, ...] | None
+    _mask_axes: tuple[Axis, ...] = field(default=(), compare=False)
 
     def __init__(
         self,
@@ -87,10 +90,15 @@ class Selection:
             end=None if end is None else times.one(end, "end"),
             index=None if index is None else _index(index),
             components=None if components is None else _components(components),
+            _mask_axes=axes_of(index),
         )
 
     def __repr__(self) -> str:
-        given = {k: v for k, v in vars(self).items() if k != "groups" and v is not None}
+        given = {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("groups", "_mask_axes") and v is not None
+        }
         options = [f"{k}={v!r}" for k, v in given.items()]
         return f"Selection({', '.join([*map(repr, self.groups), *options])})"
 
@@ -165,6 +173,7 @@ def _indexed(selection: Selection, group: Group, mask: np.ndarray) -> Ints:
     if index.dtype != bool:
         index = checks.indices(index, group.count, f"index of {group.name!r}")
         return index[mask[index]]
+    index = aligned(index, selection._mask_axes, [block_axis(group)], "the mask")  # noqa: SLF001
     if len(index) != group.count:
         raise InputError(
             f"the mask has {len(index)} elements, but {group.name!r} has {group.count} blocks"
@@ -255,8 +264,8 @@ def _components(given: Patterns) -> tuple[str | int, ...]:
 
 
 def _index(given: ArrayLike) -> tuple[int, ...]:
-    array = np.asarray(given)
-    if array.dtype != bool or np.ma.is_masked(given):
+    array, _ = unwrap(given, "index")
+    if array.dtype != bool:
         if array.dtype.kind in "if" and (array < 0).any():
             raise OutOfRangeError(f"index {array.min()} is negative: blocks are counted from 0")
         array = checks.indices(given, 2**62, "index").reshape(-1)

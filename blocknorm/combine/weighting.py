@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
+from blocknorm.arguments.containers import unwrap
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.arithmetic import reassembled, weighted
@@ -50,7 +51,7 @@ def reweight(neq: NormalEquations, weights: Mapping[str, ArrayLike]) -> NormalEq
     factors: dict[str | None, float] = {}
     for name in _known(system, weights):
         what = f"the weight of {name!r}"
-        if np.ndim(weights[name]):
+        if unwrap(weights[name], what)[0].ndim:
             system = _with_row_factors(system, name, checks.floats(weights[name], what), what)
         else:
             factors[name] = checks.positive(weights[name], what)
@@ -89,7 +90,7 @@ def remove(neq: NormalEquations, names: Names, *, rows: ArrayLike | None = None)
     if len(listed) != 1:
         raise InputError(f"rows belong to one name, not to {len(listed)}")
     lengths = [len(each.misclosure) for each in rows_of(system.named(listed[0]), "removing rows")]
-    gone = np.asarray(rows)
+    gone, _ = unwrap(rows, "rows")
     if gone.dtype != bool:
         gone = np.isin(np.arange(sum(lengths)), checks.indices(rows, sum(lengths), "a row"))
     elif gone.shape != (sum(lengths),):

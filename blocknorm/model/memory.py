@@ -25,9 +25,7 @@ _USUAL_MOUNTS = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cg
 
 def allowed_bytes(needed: float, memory_limit: float | None = None) -> float:
     """The lesser of the caller's limit and what is free. Small needs skip asking the system."""
-    limit = math.inf
-    if memory_limit is not None:
-        limit = checks.positive(memory_limit, "memory_limit", "bytes", finite=False)
+    limit = checks.memory_limit(memory_limit) or math.inf
     return limit if needed <= _SURELY else min(limit, free_bytes())
 
 

@@ -68,6 +68,8 @@ def plot_network(
     points = Points.of(solution, group, geocentric)
     if points.group.apriori is None or not points.group.count:
         raise InputError(f"{points.group.name!r} has no a priori coordinates to draw")
+    if confidence is not None:
+        confidence = checks.number(confidence, "confidence")
     figure = new_figure(9, 7)
     from matplotlib.collections import LineCollection
 
@@ -89,7 +91,8 @@ def plot_network(
             np.ptp(places * [1 / aspect, 1], axis=0).max() / (2 + math.sqrt(len(places))) or 1.0
         )
         magnification = _round(0.3 * spacing / length / typical)
-    length *= checks.positive(magnification, "magnification")
+    magnification = checks.positive(magnification, "magnification")
+    length *= magnification
 
     thin = min(1.0, 15 / math.sqrt(len(places)))
     axes.add_collection(LineCollection([*lines], colors="0.7", linewidths=0.7 * thin))

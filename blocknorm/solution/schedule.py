@@ -110,7 +110,7 @@ def solve(
         If nothing touches some parameters, if fewer than about three digits are left, or if the
         number of observations or l'Pl cannot be right.
     """
-    system = system_of(neq)
+    system, memory_limit = system_of(neq), checks.memory_limit(memory_limit)
     border = border_of(system, memory_limit)
     analysis = Analysis(border.inner if border else system, as_plan(plan))
     return _solution(analysis, neq, border, refine, sigma0, memory_limit)
@@ -218,6 +218,7 @@ class Schedule:
             If nothing touches some parameters, if fewer than about three digits are left, or if the
             number of observations or l'Pl cannot be right.
         """
+        memory_limit = checks.memory_limit(memory_limit)
         analysis, border = self._analysis, border_of(system_of(neq), memory_limit)
         if border and border.substitution.longest > 2 and analysis.differs_in_ties(border.inner):
             analysis = Analysis(border.inner, self.plan)  # the weights choose what is substituted

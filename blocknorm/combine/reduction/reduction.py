@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+from blocknorm.arguments import checks
 from blocknorm.combine.reduction.partial_elimination import PartialElimination, eliminate_partly
 from blocknorm.combine.reduction.recovery import find_origin
 from blocknorm.combine.selection import Selection
@@ -60,7 +61,7 @@ def reduce(
     """
     if not isinstance(plan, Plan):
         plan = Plan(plan) if isinstance(plan, Selection) else Plan.parse(plan)
-    system = system_of(neq)
+    system, memory_limit = system_of(neq), checks.memory_limit(memory_limit)
     provenance.check_key(neq.metadata)
     return Reduction(*eliminate_partly(system, plan, memory_limit), neq.metadata)
 
