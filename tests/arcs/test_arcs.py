@@ -98,7 +98,7 @@ def test_pools_give_the_same_bits(twenty, tmp_path, monkeypatch):
 
 
 def test_dask_gives_the_same_bits_and_sums_on_the_cluster(twenty, client, monkeypatch):
-    monkeypatch.setattr("blocknorm.arcs.partial_sum.stack", None)  # in this process only
+    monkeypatch.setattr("blocknorm.arcs.partial_sum.added", None)  # in this process only
     seen = []
     solution = bn.solve_arcs(arcs.sources(20), "rapid", client, progress=lambda *n: seen.append(n))
     assert_identical(solution, twenty)

@@ -64,7 +64,8 @@ def test_solve_takes_a_datum(run, tmp_path, data):
 
 def test_a_datum_on_a_constrained_solution_warns(run, data):
     line = f"solve {data}/sinex/STR1AUSPOS.SNX --datum translation"
-    assert "can bend" in run(line).err and not run(f"{line} --no-constraints").err
+    freed = run(f"{line} --no-constraints").err  # GNSS itself tells where the geocentre is
+    assert "can bend" in run(line).err and "can bend" not in freed and "not minimal" in freed
 
 
 def test_solve_estimates_variances(run, days):
