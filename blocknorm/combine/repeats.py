@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
 from blocknorm.model.system import Contribution, System
 from blocknorm.printing import listing
@@ -34,10 +35,11 @@ def warn_of_repeats(names: Sequence[str], marks: Sequence[set[Hashable]]) -> Non
 def marks_of(system: System) -> set[Hashable]:
     """One for each batch of observations. Without misclosures, as in a design, there is none."""
     parts = (each for each in system.contributions if not each.constraint and each.rhs.any())
-    return {_mark(system, each) for each in parts}
+    apriori = system.layout.apriori()
+    return {_mark(system, each, apriori) for each in parts}
 
 
-def _mark(system: System, part: Contribution) -> Hashable:
+def _mark(system: System, part: Contribution, apriori: Floats) -> Hashable:
     """Sums that outlast a file's rounding, and the parameter that is pulled hardest."""
     pulls = np.abs(part.rhs) / np.sqrt(np.where(part.diagonal > 0, part.diagonal, np.inf))
     layout, position = system.layout, part.index[pulls.argmax()]
@@ -45,5 +47,5 @@ def _mark(system: System, part: Contribution) -> Hashable:
     group, block = layout.groups[g], (position - layout.offsets[g]) // layout.sizes[g]
     label = group.labels[block] if group.labels else str(block)
     time = None if group.times is None else group.times[block]
-    sums = f"{pulls.sum():.9e} {np.abs(part.rhs).sum():.9e}"
+    sums = f"{pulls.sum():.9e} {np.abs(part.rhs).sum():.9e} {apriori[part.index].sum():.9e}"
     return group.name, label, time, part.count, sums

@@ -84,6 +84,7 @@ def test_partials(q):
         assert_same(observed(q([3], "mm"), H.at(0, 1000)), observed([3], H.at(0, 1000)))
 
 
+@pytest.mark.filterwarnings("ignore:the datum of 'h' is not minimal")
 def test_values_of_parameters(q):
     assert_allclose(H.replace(apriori=q([1, 2], "km")).apriori, [1000, 2000])
     assert bn.Group("g", apriori=q(1, "km")).units == ("km",)

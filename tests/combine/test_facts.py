@@ -182,6 +182,7 @@ def test_an_invented_order_or_time_is_told_of(through):
         bn.add_velocities(bn.stack([merged, c]), "x", epoch="2020-01-01")
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_a_stack_of_stacks_objects_to_what_one_stack_would(through):
     adopted = through(bn.stack([measured([1], units="m"), measured([1])]))
     with pytest.raises(bn.InputError, match="has no units in one system"):

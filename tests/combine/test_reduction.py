@@ -58,6 +58,7 @@ def clocks_and_bias(misclosure=0.0):
     return neq
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_cancelled_is_singular_and_untouched_is_untouched():
     reduced = bn.reduce(clocks_and_bias(), "eliminate clock").equations
     with pytest.raises(bn.SingularError) as caught:
@@ -149,6 +150,7 @@ def test_arcs_that_differ_only_in_their_links_are_told_apart():
     close(ours.cofactor("walk"), bn.solve(planned(5.0)).cofactor("walk"))
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_one_reduction_stacked_twice():
     neq = bn.constrain(bn.fix(clocks_and_bias(), "idle"), "bias", sigma=1.0)
     reduction = bn.reduce(neq, "eliminate clock")

@@ -129,6 +129,7 @@ def test_a_repeated_identity_stays_distinct():
         bn.stack([twice, measured([3], labels=["A"])])
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_names_and_metadata():
     a, b, c = (bn.reduce(measured([k]), "").equations for k in range(3))
     a.metadata = {"sites": {"A": [1]}, "factor": 1.0, "agency": "X"}

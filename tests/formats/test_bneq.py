@@ -192,6 +192,7 @@ def test_any_header_gives_equations_or_our_error(read):
     assert 20 < loaded < 300
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_a_stored_solution_with_an_exact_condition():
     """Corrections of 1 and 3 with standard deviations of 1 and 2, which are tied."""
     neq = bn.load(Path(__file__).parent / "stored" / "conditions2.bneq")

@@ -29,6 +29,7 @@ def test_a_stack_of_solutions_has_statistics(near, tmp_path):
     np.testing.assert_allclose(v, right.v, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_alone_a_solution_keeps_the_statistics_of_its_file(data):
     path = data / "sinex" / "STR1AUSPOS.SNX"
     neq = bn.load(path)

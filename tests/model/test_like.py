@@ -49,6 +49,7 @@ def test_other_indices_are_noticed(indices):
         assert pattern(build(*given, 1, like=like)) is not pattern(first)
 
 
+@pytest.mark.filterwarnings("ignore:input . repeats")
 def test_any_equations_may_be_given(indices, levelling, tmp_path):
     first = build(*indices, 0)
     bn.save(first, tmp_path / "first.bneq")
