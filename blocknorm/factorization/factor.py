@@ -16,6 +16,7 @@ import numpy as np
 from blocknorm.analysis.same_structure import same_tiles
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.compiled.vector import inner
 from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import LibraryError, PrecisionError, SingularError, prefixed, warn
 from blocknorm.factorization import check, rank_defect
@@ -103,7 +104,8 @@ def factor(
     if border is None:
         best, failure = _best_attempt(system, tape)
         growth = best.growth if best else math.inf
-        tight = tight_rows(system, FEW if growth < FEW_DIGITS else MANY) if growth > DOUBT else {}
+        doubt = best is None or growth > DOUBT or _rounds_away_sigmas(best)
+        tight = tight_rows(system, FEW if growth < FEW_DIGITS else MANY) if doubt else {}
         if not (tight or (refine and growth > DOUBT)):
             with blaming_tight_constraints(system):
                 direct, x, growth = _accepted(system, tape, best, failure)
@@ -123,7 +125,8 @@ def factor_partly(system: System, tape: Tape, memory_limit: float | None = None)
     """The same for a tape that leaves a remainder."""
     tight = tight_rows(system, FEW)
     if not (tight or system.bordered):
-        return PartialFactor(*_accepted(system, tape, *_best_attempt(system, tape)), None)
+        with blaming_tight_constraints(system, FEW):
+            return PartialFactor(*_accepted(system, tape, *_best_attempt(system, tape)), None)
     eliminated = np.ones(system.layout.length, bool)
     eliminated[tape.remaining] = False
     border = take_apart(system, tight, memory_limit, eliminated)
@@ -145,6 +148,12 @@ def attempted(system: System, tape: Tape, pivoting: Pivoting) -> Attempt:
     if not error <= _allowed(direct, growth if tape.stages.sparse else 1.0):
         raise FailedCheck(error)
     return Attempt(direct, x, growth)
+
+
+def _rounds_away_sigmas(attempt: Attempt) -> bool:
+    """Whether corrections are so large that rounding moves them by a share of their sigmas."""
+    squares = inner(attempt.x, attempt.x, attempt.direct.information)
+    return squares * attempt.growth > FEW_DIGITS**2
 
 
 def _allowed(direct: DirectFactor, growth: float) -> float:
@@ -223,7 +232,7 @@ def _with_border(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, 
         growth = bordered.growth
         _check_digits(growth)
     if refine or ((growth > HALF_LOST or border.functions.root.size) and not tape.stages.partial):
-        bordered.improve(10 if refine else 1)
+        bordered.improve(10 if refine else 3)
     # The correction is only as good as the condition allows, and refinement mends that.
     if not bordered.backward_error() <= _allowed(direct, 1.0):
         if not tape.stages.partial:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 
 import blocknorm as bn
@@ -57,6 +58,7 @@ def test_a_long_recurrence_of_exact_conditions(factors, count):
     ("C", "tight", "sigma", "gone"),
     [
         ([[1, 1e-12]], [0], [1e-3, 1e-3], 0),
+        ([[0, 0, 100, -1], [0.01, 0, 100, 100]], [1e-9, 1e-9], [1e-3, 1e3, 1e3, 1e-3], 0),
         ([[1, 1, 0, -1], [0, 1, 1, 0], [-1, 1, -1, -1]], [0] * 3, [1e4, 1e4, 1e-3, 1e4], 3),
         ([[0, 1, 1], [1, -1, -1], [0, 0, -1]], [1e-6, 1e-9, 1e-9], [0.01, 1e4, 1e4], 2),
         ([[0, -1, 1, 1], [1, 1, 0, -1]], [1e-7, 1e-6], [1e-3, 1e3, 1e-3, 1], 1),
@@ -162,3 +164,54 @@ def test_refined_cofactors_of_pulses_that_only_a_loose_prior_holds():
     neq.constrain(inputs, sigma=2e8)
     std = bn.solve(neq, "rapid", refine=True, sigma0=1).std(inputs).ravel()
     np.testing.assert_allclose(std[3:6], 2e8 * np.array([1, 2, 1]) / 6**0.5, rtol=1e-4)
+
+
+def laplacian(k):
+    second, middle = sp.diags([1.0, -2, 1], [0, 1, 2], shape=(k - 2, k)), sp.eye(k - 2, k, k=1)
+    return sp.csr_array((sp.kron(second, middle) + sp.kron(middle, second)).toarray())
+
+
+@pytest.mark.parametrize("loosest", [1.0, 1e4])
+@pytest.mark.parametrize("k", [12, 16])
+def test_a_reduction_of_a_grid_of_conditions(k, loosest):
+    rng, C = np.random.default_rng(0), laplacian(k)
+    l, sigma = rng.normal(size=k * k), rng.choice([1.0, loosest], k * k)
+    group, neq = observed_directly(l, sigma)
+    neq = bn.constrain_linear(neq, np.zeros(C.shape[0]), group.design(C), sigma=0)
+    reduction = bn.reduce(neq, bn.Selection("g", index=np.arange(0, k * k, 2)))
+    solution = reduction.recover(bn.solve(reduction.equations, sigma0=1))
+    Z = scipy.linalg.null_space(C.toarray())
+    H = Z @ np.linalg.pinv(Z / sigma[:, None])
+    std = np.linalg.norm(H, axis=1)
+    np.testing.assert_allclose(solution[group] / std, H @ (l / sigma) / std, atol=1e-4)
+    np.testing.assert_allclose(solution.std(group), std, rtol=1e-4)
+
+
+@pytest.mark.parametrize("k", [15, 18, 19])
+def test_tight_constraints_do_not_hide_a_defect(k):
+    step, C, group = (
+        sp.eye(k - 1, k, k=1) - sp.eye(k - 1, k),
+        laplacian(k),
+        bn.Group("g", count=k * k),
+    )
+    A = sp.csr_array(sp.vstack([sp.kron(step, sp.eye(k)), sp.kron(sp.eye(k), step)]).toarray())
+    neq = bn.NormalEquations(group)
+    neq.observe(np.zeros(A.shape[0]), group.design(A), sigma=1e-3)
+    with pytest.raises(bn.SingularError, match="defect of 1"):
+        bn.solve(bn.constrain_linear(neq, np.zeros(C.shape[0]), group.design(C), sigma=1e-7))
+
+
+def test_a_stream_with_a_tight_fix_at_every_epoch():
+    rng, stream = np.random.default_rng(0), bn.Stream("rapid")
+    fix = np.cumsum(np.cumsum(rng.normal(0, 0.3, 13)))
+    l = fix + rng.normal(0, 0.01, 13)
+    for at in np.arange(7), np.arange(7, 13):
+        links = {"inputs": bn.Pulses(count=6, size=1), "transition": [[1, 30], [0, 1]]}
+        chunk = stream.chunk(bn.Chain("c", start=bn.InitialState(size=2), gain=[[0], [1]], **links))
+        position = chunk.at("c", at, np.tile([1.0, 0], (len(at), 1)))
+        chunk.observe(l[at], position, sigma=0.01)
+        chunk.observe(fix[at], position, sigma=1e-8)
+        chunk.constrain("pulse", sigma=0.01)
+        stream.append(chunk)
+    right = np.sum((l - fix) ** 2) + np.sum((np.diff(fix, 2) / 30) ** 2)
+    assert stream.solution().vpv == pytest.approx(1e4 * right, 1e-4)

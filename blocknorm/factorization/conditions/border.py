@@ -91,7 +91,8 @@ class Border:
         loose = shares > (own + squares @ (1 / information))[squares.row] / 2
         others = np.bincount(squares.row, shares * ~loose, len(own))[squares.row]
         loose &= (others > 0) & (shares > TIGHT * (others + own[squares.row]))
-        loose &= ~np.isin(squares.col, layout.positions(layout.chains))
+        swept = [g for c, own in layout.chains.items() for g in (c, own.start)]
+        loose &= ~np.isin(squares.col, layout.positions(swept))  # a link would cancel such a pin
         told = squares.data[loose] / (others + own[squares.row])[loose]
         information[squares.col[loose]], pinned[squares.col[loose]] = told, True
 

@@ -164,6 +164,15 @@ def _normalize(A: Floats, axis: int) -> Floats:
     return norms.ravel()
 
 
+def made_up_errors(terms: Floats) -> np.ndarray:
+    """Rounding errors for these terms, in units of eps. Each complex number is two samples.
+
+    They go through an elimination with its rows. A bound would grow far faster than true errors.
+    """
+    phases = np.random.default_rng(terms.size).uniform(0, 2 * np.pi, terms.shape)
+    return terms * np.exp(1j * phases)
+
+
 def dense_part(C: sp.csr_array) -> tuple[Floats, Ints]:
     """The columns that are not empty, and their numbers."""
     used = np.bincount(C.indices, minlength=C.shape[1]) > 0

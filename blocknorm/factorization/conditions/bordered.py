@@ -52,6 +52,7 @@ from blocknorm.model.system import System
 from blocknorm.model.tiles import multiply
 
 _FEW = 32  # columns: extended precision has no BLAS
+_REPEATING = "the conditions nearly repeat each other, so every digit is lost"
 
 
 class Bordered:
@@ -199,10 +200,13 @@ class Bordered:
         noise = still.T @ root
         weighted, passed = _whitening(noise @ noise.T, np.sum(noise**2, axis=1), CANCELLED)
         if passed.size and not partial:
-            raise PrecisionError("the conditions nearly repeat each other, so every digit is lost")
+            raise PrecisionError(_REPEATING)
         J, k = np.hstack([still @ weighted, moving]), weighted.shape[1]
         M = np.diag(1.0 * (np.arange(J.shape[1]) >= k)) + (J.T @ root) @ (root.T @ J)
-        turn = np.linalg.inv(np.linalg.cholesky(M)).T if root.size else M
+        try:
+            turn = np.linalg.inv(np.linalg.cholesky(M)).T if root.size else M
+        except np.linalg.LinAlgError:
+            raise PrecisionError(_REPEATING) from None
         J, self.signs, self.unmoved = J @ turn, -np.ones(len(M)), k
         self.Y = ((moving @ turn[k:]).T @ Z.T).T
         self.growth = float(np.max(variances @ (J[:, k:] if partial else J) ** 2, initial=1))
@@ -224,7 +228,7 @@ class Bordered:
         moving = held > 1 / HALF_LOST  # the others are pins on what the conditions have fixed
         V = Z if moving.all() else Z[:, moving]
         weakest, where = self._weakest(V, root, np.diag((held * (1 - held))[moving]))
-        doubtful = weakest.min(initial=1) < max(self.inner.loss, 1) / DOUBT
+        doubtful = weakest.min(initial=np.inf) < max(self.inner.loss, self.growth) / DOUBT
         if (doubtful or (self._refine and moving.any())) and self._has_rows:
             F, signs = self._from_rows(Z, J, self._E @ turn, moving, root)
         else:

@@ -13,10 +13,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from blocknorm.compiled.jit import Floats
-from blocknorm.factorization.conditions.border_matrix import Independent, dense_part
-from blocknorm.factorization.tolerances import CANCELLED, FEW_DIGITS, SLIGHT
+from blocknorm.factorization.conditions.border_matrix import Independent, dense_part, made_up_errors
+from blocknorm.factorization.tolerances import FEW_DIGITS, SLIGHT
+from blocknorm.model.arithmetic import EPS
 
-_WORK = 3e8  # rows squared times columns, up to which dense elimination is affordable
+_FEW = 16  # rows. More are left as they are if none of their parameters is far looser
+_WORK = 1e8  # rows squared times columns, up to which dense elimination is affordable
 
 
 def in_echelon_form(functions: Independent, information: Floats, free: np.ndarray) -> Independent:
@@ -36,7 +38,9 @@ def in_echelon_form(functions: Independent, information: Floats, free: np.ndarra
         if np.linalg.eigvalsh(gram[np.ix_(at, at)] / lengths / lengths[:, None])[0] > 1 / SLIGHT:
             continue
         A, columns = dense_part(C[at])
-        if len(at) * A.size > _WORK:
+        spread = sigma[columns[free[columns]]]
+        alike = spread.max(initial=0) < SLIGHT**0.5 * spread.min(initial=np.inf)
+        if len(at) * A.size > _WORK or (alike and len(at) > _FEW):
             continue
         exact = np.count_nonzero(root[at], axis=1) == 0
         L = _eliminate(A, sigma[columns], free[columns], exact)
@@ -57,7 +61,7 @@ def in_echelon_form(functions: Independent, information: Floats, free: np.ndarra
 
 def _eliminate(A: Floats, sigma: Floats, free: np.ndarray, exact: np.ndarray) -> Floats:
     """A becomes L A, in place, by complete pivoting. Exact rows go first, and so stay exact."""
-    L, terms, left = np.eye(len(A)), np.abs(A), np.ones(len(A), bool)
+    L, errors, left = np.eye(len(A)), made_up_errors(A), np.ones(len(A), bool)
     while left.any():
         rows = np.flatnonzero(left & exact if (left & exact).any() else left)
         sizes = np.abs(A[rows]) * sigma
@@ -71,7 +75,9 @@ def _eliminate(A: Floats, sigma: Floats, free: np.ndarray, exact: np.ndarray) ->
         below = np.flatnonzero(left & (A[:, column] != 0))
         factors = A[below, column, None] / A[row, column]
         L[below] -= factors * L[row]
-        new = A[below] - factors * A[row]
-        terms[below] = np.maximum(terms[below], np.abs(factors * A[row]))
-        A[below] = new * (np.abs(new) > CANCELLED * terms[below])
+        changes = (errors[below, column, None] - factors * errors[row, column]) / A[row, column]
+        taken = factors * A[row]
+        errors[below] += made_up_errors(taken) - factors * errors[row] - changes * A[row]
+        new = A[below] - taken
+        A[below] = new * (np.abs(new) > SLIGHT * EPS * (np.abs(errors[below]) + np.abs(taken)))
     return L

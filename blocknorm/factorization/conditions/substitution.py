@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.factorization.conditions.border_matrix import BorderMatrix
+from blocknorm.factorization.conditions.border_matrix import BorderMatrix, made_up_errors
 from blocknorm.factorization.tolerances import AGREE, CANCELLED, PIVOT, SLIGHT
 from blocknorm.model.border_rows import DENSE
 from blocknorm.model.expansion import Expansion
@@ -130,11 +130,4 @@ class Substitution:
 
 
 def _rounding(sizes: sp.csr_array) -> sp.csr_array:
-    """Made-up rounding errors for terms of these sizes, in units of eps. Each is two samples.
-
-    They go through the elimination with the rows. A bound would grow far faster than true errors.
-    """
-    phases = np.random.default_rng(sizes.nnz).uniform(0, 2 * np.pi, sizes.nnz)
-    return sp.csr_array(
-        (sizes.data * np.exp(1j * phases), sizes.indices, sizes.indptr), sizes.shape
-    )
+    return sp.csr_array((made_up_errors(sizes.data), sizes.indices, sizes.indptr), sizes.shape)

@@ -37,13 +37,13 @@ def tight_rows(system: System, most: int) -> dict[int, np.ndarray]:
 
 
 @contextmanager
-def blaming_tight_constraints(system: System) -> Iterator[None]:
+def blaming_tight_constraints(system: System, most: int = MANY) -> Iterator[None]:
     """Those that were too many for the border must not pass for a rank defect."""
     try:
         yield
     except SingularError:
         excess = excess_of_constraints(system)
-        left = excess.keys() - tight_rows(system, MANY).keys()
+        left = excess.keys() - tight_rows(system, most).keys()
         if not left:
             raise
         parts = (weighted(c, 1 / excess.get(k, 1.0)) for k, c in enumerate(system.contributions))
@@ -91,7 +91,10 @@ def _ties(system: System, each: Contribution) -> bool:
 
 
 def _tight_observations(system: System) -> dict[int, np.ndarray]:
-    """Those that drown others, as long as they are the fewer. Else the others are merely loose."""
+    """Those that drown others, if they are few, and fewer than their parameters.
+
+    Else the others are merely loose, except on a parameter where these are the majority.
+    """
     layout, n = system.layout, system.layout.length
     parts = {k: each for k, each in enumerate(system.contributions) if not each.constraint}
     ordinary = _on_states(system)
@@ -117,7 +120,7 @@ def _tight_observations(system: System) -> dict[int, np.ndarray]:
     rest = np.where(rest > 0, rest, np.where(total > DROWNING * ordinary, ordinary, np.inf))
     tight = _outweighing(layout, A, total, rest)
     count += A.shape[0] + sum(each.count or 0 for each in system.contributions if each.constraint)
-    if 2 * tight.sum() > count:
+    if 2 * tight.sum() > count or tight.sum() > len(np.unique(A.col[tight[A.row]])):
         tight = _outweighing(layout, A, total, np.where(majority >= 0, rest, np.inf))
     masks, ends = {}, np.cumsum([each.shape[0] for each in squares])
     for (k, rows), own in zip(batches.items(), np.split(tight, ends[:-1]), strict=True):
