@@ -6,8 +6,10 @@ Every function returns jobs whose call gives the solution x, for the caller to c
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
+from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +20,8 @@ from sksparse import cholmod as suitesparse
 from benchmarks.problems import Problem
 from benchmarks.timing import CORES, Job, Threads, fastest
 
+_VERSION = version("scikit-sparse")
+_OLD_INTERFACE = _VERSION.startswith("0.4.")
 _THREADS = list(dict.fromkeys([Threads(1), Threads(CORES)]))
 _BLAS_BOUND = 5e9  # flops from which a factorisation without BLAS takes seconds, and cannot win
 
@@ -32,14 +36,15 @@ def cholmod(problem: Problem, *, seconds: float = 0.06, again: bool = True) -> d
     """
     N, b = problem.normals()
     lower = sp.tril(N, format="csc")  # it reads no more, and is faster when given no more
-    firsts, agains = [], []
+    firsts, agains, options_of = [], [], {}
     for ordering in "amd", "metis":
         for mode in "supernodal", "simplicial":
-            options = {"mode": mode, "ordering_method": ordering}
-            factor = suitesparse.analyze(lower, **options)
+            options = {"mode": mode, "ordering": ordering}
+            factor = _analysed(lower, **options)
             blas = [*_THREADS, Threads(CORES, openmp=True)]
             for threads in blas if mode == "supernodal" else blas[:1]:
                 settings = f"{mode}, {ordering}, {_describe(threads)}"
+                options_of[settings] = options
                 firsts.append(Job(partial(_first, lower, b, **options), threads, settings))
                 agains.append(Job(partial(_again, factor, lower, b), threads, settings))
             if mode == "supernodal" and _flops(lower, factor) > _BLAS_BOUND:
@@ -49,9 +54,10 @@ def cholmod(problem: Problem, *, seconds: float = 0.06, again: bool = True) -> d
     jobs = {"first": first, "from_arrays": from_arrays}
     if again:
         jobs["again"] = best = fastest(agains, seconds=seconds)
-        jobs["iteration"] = best._replace(
-            call=lambda: _again(best.call.args[0], *problem.normals())
-        )
+        # Given another pattern than it has analysed, 0.5.1 gives up its supernodes.
+        whole = _analysed(N, **options_of[best.settings])
+        _again(whole, N, b)  # allocates the factor, outside the clock
+        jobs["iteration"] = best._replace(call=lambda: _again(whole, *problem.normals()))
     return jobs
 
 
@@ -95,7 +101,7 @@ def others(problem: Problem) -> dict[str, Job]:
     with contextlib.suppress(ImportError):
         import qdldl
 
-        if _flops(N, suitesparse.analyze(N)) < _BLAS_BOUND:
+        if _flops(N, _analysed(N)) < _BLAS_BOUND:
             jobs["qdldl first"] = Job(lambda: qdldl.Solver(upper, upper=True).solve(b), None, "amd")
     return jobs
 
@@ -107,7 +113,7 @@ def solved(problem: Problem) -> np.ndarray:
 def metis_flops(problem: Problem) -> float:
     """The squares of the factor's column counts in METIS's order, which is how we count too."""
     N, _ = problem.normals()
-    return _flops(N, suitesparse.analyze(N, mode="simplicial", ordering_method="metis"))
+    return _flops(N, _analysed(N, mode="simplicial", ordering="metis"))
 
 
 def lapack(problem: Problem) -> Job:
@@ -173,16 +179,32 @@ def gtsam(d: Mapping[str, np.ndarray]) -> Job:
     return fastest(jobs)
 
 
+def _analysed(N: sp.csc_matrix, mode: str = "auto", ordering: str = "default") -> Any:
+    if _OLD_INTERFACE:
+        return suitesparse.analyze(N, mode=mode, ordering_method=ordering)
+    return suitesparse.CholeskyFactor(N, lower=True, supernodal_mode=mode, order=ordering)
+
+
+def _solver(analysed: Any, N: sp.csc_matrix) -> Callable[[np.ndarray], np.ndarray]:
+    if _OLD_INTERFACE:
+        analysed.cholesky_inplace(N)
+        return analysed
+    return analysed.factorize(N).solve
+
+
 def _first(N: sp.csc_matrix, b: np.ndarray, **options: str) -> np.ndarray:
-    return suitesparse.cholesky(N, **options)(b)
+    return _solver(_analysed(N, **options), N)(b)
 
 
-def _again(factor: suitesparse.Factor, N: sp.csc_matrix, b: np.ndarray) -> np.ndarray:
-    factor.cholesky_inplace(N)
-    return factor(b)
+def _again(analysed: Any, N: sp.csc_matrix, b: np.ndarray) -> np.ndarray:
+    if _VERSION == "0.5.0" and analysed.is_super:
+        analysed = analysed.copy()  # it would lose its supernodes in the first factorisation
+    return _solver(analysed, N)(b)
 
 
-def _flops(N: sp.csc_matrix, analysed: suitesparse.Factor) -> float:
+def _flops(N: sp.csc_matrix, analysed: Any) -> float:
+    if not _OLD_INTERFACE:
+        return float(np.sum(analysed.colcount**2.0))
     analysed.cholesky_inplace(N)
     return float(np.sum(np.diff(analysed.copy().L().indptr) ** 2.0))
 

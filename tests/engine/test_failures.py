@@ -55,7 +55,7 @@ def test_a_failure_inside_a_backend(neq, monkeypatch, phase, backend, kind, text
     solution = bn.solve(neq, f"solve {backend}")
     if phase != "factor":
         monkeypatch.setattr(module.SparseFactor, "solve", raising(error))
-    for name in ("splu", "_factor_0_4", "_factor_0_5") if phase == "factor" else ():
+    for name in ("splu", "_Version04", "_Version05") if phase == "factor" else ():
         monkeypatch.setattr(module, name, raising(error), raising=False)
     work = solution.cofactor if phase == "cofactor" else lambda: bn.solve(neq, f"solve {backend}")
     assert_reported(work, error, of_memory)

@@ -11,7 +11,6 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends.base import Breakdown, Factor
 from blocknorm.engine.backends.dense import DenseFactor
 from blocknorm.errors import library_errors
-from blocknorm.stopwatch import phase
 
 _COLUMNS = 16  # with many more at once, their solves fall out of the cache
 
@@ -21,7 +20,8 @@ class LibraryFactor(Factor):
 
     Its module has a class `SparseFactor(N)`, which raises `Breakdown` if a pivot is not positive.
     Only its `solve` and `cost` are used. Any other error is taken for a failure of the library.
-    It marks the library's own work with the phases `backend_analysis` and `backend_factorization`.
+    It marks the library's own work, and no more, with the phases `backend_analysis`,
+    `backend_factorization` and `backend_substitution`.
     """
 
     def __init__(self, name: str, N: sp.csc_array) -> None:
@@ -37,9 +37,7 @@ class LibraryFactor(Factor):
         with library_errors(f"the backend {self._name}", f"to solve for {self.size} unknowns"):
             for first in range(0, B.shape[1], _COLUMNS):
                 part = np.asfortranarray(B[:, first : first + _COLUMNS])
-                with phase("backend_substitution", part.shape[1]):
-                    part = self._factor.solve(part)
-                X[:, first : first + _COLUMNS] = part
+                X[:, first : first + _COLUMNS] = self._factor.solve(part)
         return X
 
     def cost(self) -> tuple[int | None, float | None]:

@@ -28,7 +28,8 @@ class SparseFactor(Factor):
             raise Breakdown
 
     def solve(self, B: Floats) -> Floats:
-        return self._lu.solve(B)
+        with phase("backend_substitution", B.shape[1]):
+            return self._lu.solve(B)
 
     def cost(self) -> tuple[int, float]:
         """It computes both triangles."""
