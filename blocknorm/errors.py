@@ -171,7 +171,7 @@ def library_errors(library: str, task: str, *passing: type[Exception]) -> Iterat
             raise
         cause = f"{type(error).__name__}: {error}".removesuffix(": ")
         # Libraries in C tell of it only in words, such as "SUPERLU_MALLOC fails for buf".
-        words = r"(?i)malloc|out ?of ?memory|enough memory|bad_alloc|TooLarge"
+        words = r"(?i)malloc|out ?of ?memory|enough memory|bad_alloc|TooLarge|CholmodOverflow"
         if isinstance(error, MemoryError) or re.search(words, cause):
             raise MemoryLimitError(f"{library} lacks the memory {task} ({cause})") from error
         raise LibraryError(f"{library} failed {task} ({cause})") from error

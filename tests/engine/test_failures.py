@@ -45,12 +45,15 @@ def assert_reported(work, cause, of_memory):
         ("superlu", SystemError, "gstrf was called with invalid arguments", False),
         ("cholmod", "CholmodOutOfMemoryError", "(code -2)", True),
         ("cholmod", "CholmodTooLargeError", "(code -3)", True),
+        ("cholmod", "CholmodOverflowError", "(code -3)", True),  # its name in 0.5
         ("cholmod", "CholmodError", "invalid xtype", False),
     ],
 )
 def test_a_failure_inside_a_backend(neq, monkeypatch, phase, backend, kind, text, of_memory):
     if backend == "cholmod":
-        kind = getattr(pytest.importorskip("sksparse.cholmod"), kind)
+        kind = getattr(pytest.importorskip("sksparse.cholmod"), kind, None)
+        if kind is None:
+            pytest.skip("this version of scikit-sparse has the other name")
     module, error = importlib.import_module(f"blocknorm.engine.backends.{backend}"), kind(text)
     solution = bn.solve(neq, f"solve {backend}")
     if phase != "factor":
