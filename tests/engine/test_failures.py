@@ -45,17 +45,20 @@ def assert_reported(work, cause, of_memory):
         ("superlu", SystemError, "gstrf was called with invalid arguments", False),
         ("cholmod", "CholmodOutOfMemoryError", "(code -2)", True),
         ("cholmod", "CholmodTooLargeError", "(code -3)", True),
+        ("cholmod", "CholmodOverflowError", "(code -3)", True),  # its name in 0.5
         ("cholmod", "CholmodError", "invalid xtype", False),
     ],
 )
 def test_a_failure_inside_a_backend(neq, monkeypatch, phase, backend, kind, text, of_memory):
     if backend == "cholmod":
-        kind = getattr(pytest.importorskip("sksparse.cholmod"), kind)
+        kind = getattr(pytest.importorskip("sksparse.cholmod"), kind, None)
+        if kind is None:
+            pytest.skip("this version of scikit-sparse has the other name")
     module, error = importlib.import_module(f"blocknorm.engine.backends.{backend}"), kind(text)
     solution = bn.solve(neq, f"solve {backend}")
     if phase != "factor":
         monkeypatch.setattr(module.SparseFactor, "solve", raising(error))
-    for name in ("splu", "_factor_0_4", "_factor_0_5") if phase == "factor" else ():
+    for name in ("splu", "_Version04", "_Version05") if phase == "factor" else ():
         monkeypatch.setattr(module, name, raising(error), raising=False)
     work = solution.cofactor if phase == "cofactor" else lambda: bn.solve(neq, f"solve {backend}")
     assert_reported(work, error, of_memory)
