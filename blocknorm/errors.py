@@ -209,12 +209,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
         with library_errors(module, "to load", ImportError):
             return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
-        advice = f"run pip install '.[{extra}]' in blocknorm's folder"
-        if extra == "cholmod":
-            package = "scikit-sparse"
-            advice = (
-                f"install SuiteSparse (libsuitesparse-dev) and {advice}, "
-                "adding 'scikit-sparse<0.5' if SuiteSparse is older than 7.4"
-            )
-        raise MissingExtraError(f"{package} is missing: {advice}") from error
+        first = "install SuiteSparse (libsuitesparse-dev) and " if extra == "cholmod" else ""
+        package = "scikit-sparse" if extra == "cholmod" else module.partition(".")[0]
+        raise MissingExtraError(
+            f"{package} is missing: {first}run pip install '.[{extra}]' in blocknorm's folder"
+        ) from error
