@@ -24,7 +24,6 @@ from .combine.parameter_edits import rename as rename
 from .combine.parameter_edits import set_apriori as set_apriori
 from .combine.reduction.reduction import Reduction as Reduction
 from .combine.reduction.reduction import reduce as reduce
-from .combine.selection import Selection as Selection
 from .combine.stacking import stack as stack
 from .combine.transformation import add_velocities as add_velocities
 from .combine.transformation import transform as transform
@@ -63,6 +62,7 @@ from .model.groups import InitialState as InitialState
 from .model.groups import Pulses as Pulses
 from .model.groups import Term as Term
 from .plan.plan import Plan as Plan
+from .plan.selection import Selection as Selection
 from .plan.steps import Backend as Backend
 from .plan.steps import Eliminate as Eliminate
 from .plan.steps import Solve as Solve

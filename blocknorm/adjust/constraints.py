@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.arguments.times import seconds_between
-from blocknorm.combine.identity import labels_of, warn_invented_times
+from blocknorm.combine.identity import warn_invented_times
 from blocknorm.combine.selection import Chosen, Selected, selected_parameters
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, warn
@@ -23,6 +23,7 @@ from blocknorm.model.groups import (
     Term,
     has_labels,
     invented_of,
+    labels_of,
 )
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows, make_rows

@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from blocknorm.adjust.constraints import with_constraints
 from blocknorm.adjust.free_motions import determined, unfelt
 from blocknorm.arguments import checks, labels
-from blocknorm.combine.identity import labels_of
 from blocknorm.combine.selection import Selected, selected
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, UnknownNameError, warn
 from blocknorm.model import axes
 from blocknorm.model.border_rows import with_dense_apart
 from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.groups import Group, spread_over
+from blocknorm.model.groups import Group, labels_of, spread_over
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows, make_rows
 from blocknorm.model.system import System

@@ -15,6 +15,8 @@ from blocknorm.plan.plan import Plan
 from blocknorm.plan.steps import Solve
 from blocknorm.printing import in_units
 
+_FAR_WORSE = 10  # times the flops of `auto`
+
 
 class Analysis:
     """With no plan, `auto` chooses one. With `partial`, the plan runs only up to its `Solve`."""
@@ -24,13 +26,12 @@ class Analysis:
         self._tiles = tiles = [each.pattern() for each in system.tiles]
         if plan is None:
             plan, tape = auto.choose(layout, tiles)
-        elif layout.chains and not partial and _ends_by_auto(plan):
-            before, last = Stages(plan, layout, tiles, partial=True), plan.steps[-1]
-            assert isinstance(last, Solve)
+        elif layout.chains and not partial and plan.steps[-1:] == (Solve(),):
+            before = Stages(plan, layout, tiles, partial=True)
             if before.open_chains:
-                tape = auto.complete(before, tiles, last)[1]
+                tape = auto.complete(before, tiles)[1]
             else:
-                tape = make_tape(before.completed(Plan(last)), tiles)
+                tape = make_tape(before.completed(Plan(Solve())), tiles)
         else:
             tape = make_tape(Stages(plan, layout, tiles, partial=partial), tiles)
         self.plan, self.tape = plan, tape
@@ -45,14 +46,13 @@ class Analysis:
 
     @cached_property
     def cheaper(self) -> tuple[Plan, float] | None:
-        """If chains are expanded, the plan `auto` and its flops, provided that they are fewer."""
-        if not self.tape.stages.expanded:
-            return None
+        """The plan `auto` and its flops, if these are far fewer, or fewer than an expansion's."""
         plan, tape = auto.choose(self._layout, self._tiles)
         ours, theirs = (
             sum(s.flops for s in each) for each in (self.steps, cost.step_costs(tape, None))
         )
-        return (plan, theirs) if theirs < ours else None
+        factor = 1 if self.tape.stages.expanded else _FAR_WORSE
+        return (plan, theirs) if factor * theirs < ours else None
 
     def differs_in_ties(self, system: System) -> bool:
         """Whether these equations have the same groups, but other tiles."""
@@ -91,12 +91,8 @@ class Analysis:
         if self.tape.stages.backend in (None, "auto", "dense"):
             return None
         stages = copy.copy(self.tape.stages)
-        if stages.sparse:  # its fill is about that of a sweep
+        if stages.sparse:
             stages.stages, stages.sparse = stages.stages[:-1], []
-            return auto.complete(stages, self._tiles, Solve())[1]
+            return make_tape(stages.completed(Plan(Solve())), self._tiles)
         stages.backend = "auto"
         return make_tape(stages, self._tiles)
-
-
-def _ends_by_auto(plan: Plan) -> bool:
-    return any(isinstance(step, Solve) and step.backend == "auto" for step in plan.steps)

@@ -1,8 +1,15 @@
-"""The `auto` plan: a few plans suggested by the structure, judged by their predicted cost."""
+"""The `auto` plan. It weighs a sweep through the links against a search on the whole graph.
+
+The sweep needs no ordering and no change of variables, so it is quickest where few chains run side
+by side. Where many do, its one front grows wide. Then the chains go into their local unknowns, and
+a fill-reducing ordering finds the way through all blocks alike.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 from blocknorm.analysis import cost
 from blocknorm.analysis.ordering.pivot_order import ties_itself
@@ -14,74 +21,75 @@ from blocknorm.model.tiles import Tiles
 from blocknorm.plan.plan import AnyStep, Plan
 from blocknorm.plan.steps import Eliminate, Solve, Sweep
 
-_PATIENCE = 0.1  # the share of the best run time that may go into looking for a better plan
+_PATIENCE = 0.5  # of the best plan's time, which may go into the analysis of others
 
 
-def choose(layout: Layout, tiles: Sequence[Tiles]) -> tuple[Plan, Tape]:
-    return complete(Stages(Plan(), layout, tiles, partial=True), tiles, Solve())
+def choose(layout: Layout, tiles: Sequence[Tiles], *, local: bool = True) -> tuple[Plan, Tape]:
+    """Without `local` unknowns it takes the plan that loses the fewest digits."""
+    stages = Stages(Plan(), layout, tiles, partial=True)
+    return complete(stages if local else stages.without_local_unknowns(), tiles)
 
 
-def complete(before: Stages, tiles: Sequence[Tiles], last: Solve) -> tuple[Plan, Tape]:
+def complete(before: Stages, tiles: Sequence[Tiles]) -> tuple[Plan, Tape]:
     """The best steps to follow partial stages, and the tape of the whole."""
     best: tuple[float, Plan, Tape] | None = None
-    spent, candidates = 0.0, dict.fromkeys(_candidates(before, tiles, last))
-    for plan in candidates:
+    for plan, least in _candidates(before, tiles):
+        if best is not None and least > _PATIENCE * best[0]:
+            continue
         try:
             tape = make_tape(before.completed(plan), tiles)
         except PlanError:  # a name may be a kind too, and so select more than was meant
             continue
-        if len(candidates) == 1:
-            return plan, tape
         seconds = cost.seconds(tape)
         if best is None or seconds < best[0]:
             best = seconds, plan, tape
-        spent += cost.analysis_seconds(best[2])
-        if spent > _PATIENCE * best[0]:
-            break
-    assert best is not None  # the last candidate always fits
+    assert best is not None  # a bare solve always fits
     return best[1:]
 
 
-def _candidates(before: Stages, tiles: Sequence[Tiles], last: Solve) -> Iterator[Plan]:
-    """Plans, the most promising first."""
-    layout, groups, chains = before.layout, before.layout.groups, before.open_chains
+def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, float]]:
+    """Plans, the most promising first, each with the seconds that it takes at the least."""
+    layout, chains = before.layout, before.open_chains
     whole = {t.a for t in tiles if t.height > layout.sizes[t.a]}
     whole |= {t.b for t in tiles if t.width > layout.sizes[t.b]}
-    plain = [
-        g for g in range(len(groups)) if g not in layout.chained | whole and groups[g].count > 1
-    ]
-    plain = [g for g in plain if before.left[g].any()]
-    plain.sort(key=lambda g: -groups[g].count)
-    loose = [g for g in plain if not ties_itself(tiles, g)]  # block-diagonal
-    timed = [g for g in plain if groups[g].times is not None]
-    inputs = list(dict.fromkeys(layout.chains[c].inputs for c in chains))
+    counts = {g: count for g, count in enumerate(layout.counts) if before.left[g].any()}
+    plain = [g for g in counts if g not in layout.chained and g not in whole and counts[g] > 1]
+    plain.sort(key=lambda g: -counts[g])
+    tied = {t.a for t in tiles if t.a == t.b and ties_itself([t], t.a)}
+    entries = sum(len(each.rows) for each in tiles)
+    search = Plan(Solve()), cost.least_seconds(entries, len(chains))
+    if not chains:
+        if (
+            len(plain) < 2
+            or plain[0] in tied
+            or 2 * counts[plain[0]] < sum(counts[g] for g in plain)
+        ):
+            return [search]
+        return [(Plan(Eliminate(*_words(layout, plain[:1])), Solve()), 0.0), search]
 
-    def plan(first: list[int], swept: list[int]) -> Plan:
-        steps: list[AnyStep] = [Eliminate(*_words(layout, first))] if first else []
-        carry = _words(layout, [g for g in plain if g not in first + swept])
-        kinds = {None if (t := groups[g].times) is None else t.dtype.kind for g in swept}
-        if len(kinds) == 1 and None not in kinds:
-            steps.append(Sweep(*_words(layout, swept), carry=carry))
-        else:  # with no common time, one after the other
-            steps += [Sweep(groups[g], carry=carry if g == swept[-1] else ()) for g in swept]
-        return Plan(*steps, last)
+    first = _of_one_epoch(layout, tiles, [g for g in plain if g not in tied])
+    steps: list[AnyStep] = [Eliminate(*_words(layout, first))] if first else []
+    merging = defaultdict(list)  # inputs by their sort of times
+    for g in dict.fromkeys(layout.chains[c].inputs for c in chains):
+        times = layout.groups[g].times
+        merging[times is not None and times.dtype.kind].append(g)
+    *earlier, last = (_words(layout, each) for each in merging.values())
+    steps += [Sweep(*words) for words in earlier]
+    steps.append(Sweep(*last, carry=_words(layout, sorted({*plain} - {*first}))))
+    sweep = Plan(*steps, Solve()), cost.sweep_seconds(layout, chains, entries)
+    if not before.may_go_local:
+        return [sweep, (search[0], math.inf)]
+    return sorted([sweep, search], key=lambda each: each[1])
 
-    epochwise = [g for g in timed if g in loose]
-    largest = [g for g in loose[:1] if 2 * groups[g].count >= sum(groups[h].count for h in plain)]
-    if inputs:
-        if timed:
-            yield plan(timed, inputs)
-            yield plan(epochwise[:1], inputs + [g for g in timed if g not in epochwise[:1]])
-        yield plan(largest, inputs)
-        yield plan([], inputs)
-        yield Plan(*(Sweep(groups[c]) for c in chains), last)
-    else:
-        if largest and len(plain) > 1:
-            yield plan(largest, [])
-        yield Plan(last)
-        if timed:
-            yield plan([], timed)
-    yield Plan(last)
+
+def _of_one_epoch(layout: Layout, tiles: Sequence[Tiles], loose: list[int]) -> list[int]:
+    """The groups whose blocks each see one state of a chain, as clocks do and ambiguities not."""
+    most: dict[int, int] = {}
+    for each in tiles:
+        for g, c in (each.a, each.b), (each.b, each.a):
+            if c in layout.chains:
+                most[g] = max(most.get(g, 0), len(each.rows))
+    return [g for g in loose if 0 < most.get(g, 0) <= layout.counts[g]]
 
 
 def _words(layout: Layout, numbers: list[int]) -> list[str]:

@@ -10,7 +10,27 @@ import numpy as np
 from blocknorm.analysis.tape import Tape
 from blocknorm.compiled.records import Records
 from blocknorm.model.layout import Layout
+from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles
+from blocknorm.printing import listing
+
+
+class Rates(NamedTuple):
+    """The time of a solve is the sum of these counts, each times its seconds."""
+
+    flop: float  # in fronts and in a dense remainder
+    changing_flop: float  # in a change of variables, whose blocks are small
+    stored: float  # an element of the factor, which is written once and read twice
+    operation: float
+    entry: float  # a tile that is added to a front, and multiplied in the check
+    tile_list: float  # for the Python statements on it
+
+
+# As `python -m benchmarks plans` fits them. Only their ratios matter.
+SECONDS_PER = Rates(2.5e-11, 4e-10, 4e-9, 1e-7, 2e-8, 5e-6)
+# First solves, for what is known before a tape is made.
+SWEEP_PER_ENTRY, ORDERING_PER_ENTRY, LOCAL_PER_ENTRY, LOCAL_PER_CHAIN = 1.5e-7, 2e-7, 4.5e-7, 3e-4
+CARRIED = 2.5  # the width of a sweep's front over that of its states, as with GNSS ambiguities
 
 
 class StepCost(NamedTuple):
@@ -19,8 +39,8 @@ class StepCost(NamedTuple):
     Attributes
     ----------
     step : str
-        The step's text. A chain that the plan forces to be expanded has a row at the top, such as
-        `expand orbit`. The steps that a final `solve` chooses for chains have rows too.
+        The step's text. A change of variables has a row at the top, such as `expand orbit` or
+        `local unknowns of orbit`. The steps that a final `solve` chooses for chains have rows too.
     unknowns : int
         The number of scalar unknowns that the step eliminates.
     front : int
@@ -49,7 +69,8 @@ def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
     """A row for each step. `sparse` stands in for a sparse backend, whose order is not known."""
     model, stages = sparse or tape, tape.stages.stages
     pivots, flops = model.pivots, pivot_flops(model.pivots)
-    costs = [_expansion_cost(tape, c) for c in tape.stages.expanded]
+    costs = [_local_cost(model, model.local)] if model.local else []
+    costs += [_expansion_cost(model, c) for c in model.stages.expanded]
     widths = (pivots["own"] + pivots["border"]).astype(np.int64)
     stored = widths * pivots["rows"]
     stops = [*model.order.stops[: len(stages) - 1], *model.order.stops[-1:]]
@@ -63,6 +84,12 @@ def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
         work, size = last.flops + n**3 / 3, last.bytes + 8 * n * n
         costs.append(StepCost(last.step, last.unknowns + n, max(last.front, n), work, size))
     return tuple(costs)
+
+
+def _local_cost(tape: Tape, local: LocalUnknowns) -> StepCost:
+    names = listing([tape.stages.layout.groups[c].name for c in tape.stages.local], 2)
+    size = 8 * sum(each.values.size for each in local.made)
+    return StepCost(f"local unknowns of {names}", 0, 0, local.flops(), size)
 
 
 def _expansion_cost(tape: Tape, c: int) -> StepCost:
@@ -80,6 +107,7 @@ def _expansion_cost(tape: Tape, c: int) -> StepCost:
 def tape_flops(tape: Tape) -> float:
     """Of the expansions and the pivots, without the backend."""
     expanding = sum(_expansion_cost(tape, c).flops for c in tape.stages.expanded)
+    expanding += tape.local.flops() if tape.local else 0
     return expanding + float(pivot_flops(tape.pivots).sum())
 
 
@@ -90,15 +118,30 @@ def factor_nonzeros(tape: Tape) -> int:
     return int(rows @ (rows + 1) // 2 + rows @ beside)
 
 
+def terms(tape: Tape) -> Rates:
+    """How much a tape has of each thing that takes time in a solve."""
+    flops = float(pivot_flops(tape.pivots).sum()) + len(tape.remaining) ** 3 / 3
+    changing = tape_flops(tape) - float(pivot_flops(tape.pivots).sum()) if tape.stages.opened else 0
+    return Rates(flops, changing, tape.factor, len(tape.ops), len(tape.entries), len(tape.tiles))
+
+
 def seconds(tape: Tape) -> float:
-    """A rough run time, good only for comparing tapes."""
-    work = pivot_flops(tape.pivots).sum() + len(tape.remaining) ** 3 / 3
-    return float(work / 4e10 + 1e-9 * tape.factor + 1e-7 * len(tape.ops) + 1e-8 * len(tape.entries))
+    """The time of a solve with its analysis kept."""
+    return float(np.dot(SECONDS_PER, terms(tape)))
 
 
-def analysis_seconds(tape: Tape) -> float:
-    """Roughly what it took to make the tape."""
-    return 3e-4 + 3e-8 * len(tape.entries) + 3e-9 * float(tape.pivots["border_nodes"].sum())
+def least_seconds(entries: int, chains: int) -> float:
+    """Of ordering a graph and solving by it, with that many chains in their local unknowns."""
+    if not chains:
+        return entries * ORDERING_PER_ENTRY
+    return entries * LOCAL_PER_ENTRY + chains * LOCAL_PER_CHAIN
+
+
+def sweep_seconds(layout: Layout, chains: Sequence[int], entries: int) -> float:
+    """Of analysing and running one sweep. Each link updates a front as wide as all the states."""
+    width = float(sum(layout.sizes[c] for c in chains))
+    rows = sum(layout.counts[c] * layout.sizes[layout.chains[c].inputs] for c in chains)
+    return entries * SWEEP_PER_ENTRY + rows * (CARRIED * width) ** 2 * SECONDS_PER.flop
 
 
 def peak_bytes(
@@ -114,7 +157,7 @@ def peak_bytes(
     analysis = 28 * edges + 28 * (len(tape.nodes) + len(tape.runs)) + 60 * len(tape.nodes)
 
     made = expanding = 0
-    if tape.stages.expanded:
+    if tape.stages.opened:
         own = {id(each.rows) for each in tiles}
         made = 8 * sum(each.values.size for each in tape.tiles if id(each.rows) not in own)
         for c in tape.stages.expanded:  # E, N E and E'N E, for one chain at a time
@@ -122,6 +165,8 @@ def peak_bytes(
             unknowns = sum(layout.counts[g] * layout.sizes[g] for g in layout.chains[c])
             partners = made // (8 * unknowns) - unknowns
             expanding = max(expanding, 16 * states * unknowns, 8 * states * partners + made)
+    local = (sparse or tape).local
+    kept += local.bytes() if local else 0
     fronts = 8 * (tape.arena + tape.factor + tape.scratch)
     if tape.dense:
         elements = n * n
@@ -149,6 +194,7 @@ def inverse_bytes(tape: Tape, on_tiles: bool) -> int:
         borders = tape.fronts["border"][tape.updates].astype(np.int64)
         rest = 56 * (n + int(borders @ borders) + values) + 32 * max(16 * n, min(n * n, 2**18))
     lifted = max((_expansion_size(layout, c) for c in tape.stages.expanded), default=0)
+    rest += 2 * tape.local.bytes() if tape.local else 0
     return 8 * (tape.arena + tape.scratch + 3 * layout.length + values) + rest + 32 * lifted
 
 

@@ -19,10 +19,10 @@ class Graph:
     """Nodes and edges.
 
     A group that some tile covers whole is *bundled* into one node, so that the analysis of a dense
-    matrix costs nothing. The states of expanded chains have no nodes.
+    matrix costs nothing. The states of opened chains have no nodes.
     """
 
-    def __init__(self, layout: Layout, tiles: Sequence[Tiles], expanded: Sequence[int]) -> None:
+    def __init__(self, layout: Layout, tiles: Sequence[Tiles], opened: Sequence[int]) -> None:
         self.layout = layout
         counts, sizes = list(layout.counts), list(layout.sizes)
         self.bundled = [False] * len(counts)
@@ -32,7 +32,7 @@ class Graph:
         for g, bundled in enumerate(self.bundled):
             if bundled:
                 counts[g], sizes[g] = 1, counts[g] * sizes[g]
-        for c in expanded:
+        for c in opened:
             counts[c] = 0
         self.first = [0, *accumulate(counts)]
         starts = [0, *accumulate(len(each.rows) for each in tiles)]  # of each list's edges

@@ -14,15 +14,20 @@ from blocknorm.compiled.jit import Ints
 from blocknorm.errors import InputError, PlanError
 from blocknorm.model.groups import BUILT_IN
 from blocknorm.model.layout import Layout
+from blocknorm.model.local_basis import LocalBasis, local_basis
 from blocknorm.model.tiles import Tiles
 from blocknorm.plan.plan import AnyStep, Plan
+from blocknorm.plan.selection import Selection, in_named_order
 from blocknorm.plan.steps import Backend, Eliminate, Solve, Step, Sweep, describe
 from blocknorm.plan.structure import Structure
+
+Chosen = dict[int, Ints | None]  # for each group its blocks, or None for all
 
 
 class Blocks(NamedTuple):
     group: int
     indices: Ints
+    linked: bool = False  # then they are a chain's states, which its links make
 
 
 @dataclass
@@ -31,9 +36,11 @@ class Stage:
 
     text: str
     ordering: str  # of the free blocks, or of all that a final solve gets
-    swept: list[Blocks] = field(default_factory=list)  # for a chain: the states that links make
-    times: list[np.ndarray] = field(default_factory=list)  # of those, unless they go by index
+    direction: str = "forward"
+    swept: list[Blocks] = field(default_factory=list)
+    times: list[np.ndarray] = field(default_factory=list)  # or indices, of those
     carried: list[Blocks] = field(default_factory=list)
+    beyond: list[Blocks] = field(default_factory=list)  # what it leaves of the swept groups
     free: list[Blocks] = field(default_factory=list)  # each in an order of our choosing
     listed: list[Blocks] = field(default_factory=list)  # in the order given
 
@@ -45,11 +52,14 @@ class Stages:
         self, plan: Plan, layout: Layout, tiles: Sequence[Tiles], *, partial: bool = False
     ) -> None:
         self.layout, self.partial = layout, partial
+        self.plan = plan  # with the steps that completed it
         self.stages: list[Stage] = []
         self.backend: str | Backend | None = None
-        self.swept: list[int] = []  # chains
-        self.expanded: list[int] = []
+        self.swept: list[int] = []  # the chains that go through their links
+        self.opened: list[int] = []  # those whose start and inputs are ordinary blocks
         self.sparse: list[int] = []  # those that go to the backend in their sparse form
+        self._dense: set[int] = set()  # inputs whose chains are expanded in any case
+        self._bases: dict[int, LocalBasis | None] = {}  # by the inputs
         self.left = [np.ones(count, bool) for count in layout.counts]
         self._drives: dict[int, list[int]] = {}  # the chains of each start and of all inputs
         for c, parts in layout.chains.items():
@@ -64,16 +74,56 @@ class Stages:
 
     @property
     def open_chains(self) -> list[int]:
-        """Those that are neither swept nor expanded."""
-        return [c for c in self.layout.chains if c not in self.swept and c not in self.expanded]
+        """Those that no step has touched."""
+        touched = {*self.swept, *self.opened}
+        return [c for c in self.layout.chains if c not in touched]
+
+    @property
+    def local(self) -> list[int]:
+        """The opened chains that go in their local unknowns."""
+        return [c for c in self.opened if self._basis(self.layout.chains[c].inputs) is not None]
+
+    @property
+    def expanded(self) -> list[int]:
+        """The others."""
+        return [c for c in self.opened if self._basis(self.layout.chains[c].inputs) is None]
+
+    @property
+    def may_go_local(self) -> bool:
+        return any(self.layout.chains[c].inputs not in self._dense for c in self.open_chains)
+
+    def local_basis(self) -> LocalBasis | None:
+        inputs = dict.fromkeys(self.layout.chains[c].inputs for c in self.opened)
+        bases = [basis for basis in map(self._basis, inputs) if basis is not None]
+        return LocalBasis.joined(bases) if bases else None
+
+    def with_links_of(self, layout: Layout) -> Stages:
+        """For the same groups with other matrices in their chains."""
+        twin = copy.copy(self)
+        vars(twin).update(layout=layout, _bases={})
+        return twin
+
+    def without_local_unknowns(self) -> Stages:
+        twin = copy.copy(self)
+        vars(twin).update(_dense={parts.inputs for parts in self.layout.chains.values()})
+        return twin
 
     def completed(self, plan: Plan) -> Stages:
         """These partial stages, and then a plan of built-in steps that ends with a `Solve`."""
         whole = copy.copy(self)
-        whole.stages, whole.swept, whole.expanded = self.stages[:], self.swept[:], self.expanded[:]
+        whole.stages, whole.swept, whole.opened = self.stages[:], self.swept[:], self.opened[:]
         whole.left, whole.partial = [left.copy() for left in self.left], False
+        whole.plan = Plan(*(s for s in self.plan.steps if not isinstance(s, Solve))) + plan
         Stages._add(whole, plan.steps, ())
         return whole
+
+    def _basis(self, inputs: int) -> LocalBasis | None:
+        """Inputs that a reduction hands on must stay the user's own."""
+        if inputs in self._dense or (self.partial and self.left[inputs].any()):
+            return None
+        if inputs not in self._bases:
+            self._bases[inputs] = local_basis(self.layout, inputs)
+        return self._bases[inputs]
 
     def _add(self, steps: Sequence[AnyStep], tiles: Sequence[Tiles]) -> None:
         for number, step in enumerate(steps, 1):
@@ -83,15 +133,11 @@ class Stages:
             stage = Stage(describe(step), ordering)
             try:
                 if isinstance(step, Solve):
-                    self.backend, self.sparse = (
-                        step.backend,
-                        self.open_chains if step.sparse else [],
-                    )
-                    self._expand([] if step.sparse else self.open_chains)
+                    self._solve(step)
                 elif isinstance(step, Sweep):
                     self._sweep(step, stage)
                 elif isinstance(step, Eliminate):
-                    self._eliminate(step.groups, stage, stage.free)
+                    self._eliminate(step.groups, stage.free, linking=True)
                 else:
                     self._custom(step, stage, tiles)
             except InputError as error:
@@ -104,100 +150,139 @@ class Stages:
         for stage in self.stages:
             stage.carried = [
                 Blocks(h, indices[~mask[indices]] if h == g else indices)
-                for h, indices in stage.carried
+                for h, indices, _ in stage.carried
             ]
 
-    def _matches(self, word: str) -> list[int]:
-        found = self.layout.matches(word)
-        if not found and word not in BUILT_IN:
-            raise InputError(f"unknown group {word!r}; {self.layout.listing()}")
-        return found
+    def _solve(self, step: Solve) -> None:
+        self.backend, chains = step.backend, self.open_chains
+        if step.sparse:
+            self.sparse = chains
+            return
+        if step.backend != "auto":
+            self._dense = self._dense | {self.layout.chains[c].inputs for c in chains}
+        self._open(chains)
 
-    def _take(self, g: int) -> list[Blocks]:
-        """All that is left of a group, which is then gone."""
-        indices = np.flatnonzero(self.left[g])
+    def _chosen(self, word: str | Selection) -> Chosen:
+        layout = self.layout
+        if isinstance(word, str):
+            found = layout.matches(word)
+            if not found and word not in BUILT_IN:
+                raise InputError(f"unknown group {word!r}; {layout.listing()}")
+            return dict.fromkeys(found)
+        chosen: Chosen = {}
+        for g, indices in in_named_order(word, layout).items():
+            chosen[g] = None if len(indices) == layout.counts[g] else np.sort(indices)
+            if g in layout.chains and chosen[g] is not None:
+                name = layout.groups[g].name
+                raise InputError(f"the states of {name!r} are no unknowns: select its inputs")
+        return chosen
+
+    def _take(self, g: int, indices: Ints | None = None) -> list[Blocks]:
+        """What is left of a group, or of these blocks of it, which is then gone."""
+        left = self.left[g]
         if g not in self.layout.chains:
-            self._expand(self._drives.get(g, ()))
-        self.left[g][:] = False
+            self._open(self._drives.get(g, ()))
+        indices = np.flatnonzero(left) if indices is None else indices[left[indices]]
+        left[indices] = False
         return [Blocks(g, indices)] if len(indices) else []
 
-    def _expand(self, chains: Sequence[int]) -> None:
-        for c in chains:
-            if c not in self.swept and c not in self.expanded:
-                self.expanded.append(c)
+    def _open(self, chains: Sequence[int]) -> None:
+        """With all others that have the same inputs."""
+        inputs = [self.layout.chains[c].inputs for c in chains]
+        for c in (each for g in inputs for each in self._drives[g]):
+            if c not in self.swept and c not in self.opened:
+                self.opened.append(c)
                 self.left[c][:] = False
 
     def _link(self, c: int) -> list[Blocks]:
-        """Go through a chain if it is whole and shares nothing; else expand it."""
+        """Go through a chain if it is whole and shares nothing; else open it."""
         parts = self.layout.chains[c]
-        if c in self.swept or c in self.expanded:
+        if c in self.swept or c in self.opened:
             return []
         if any(len(self._drives[g]) > 1 for g in parts):
-            self._expand([c])
+            self._open([c])
             return []
         self.swept.append(c)
         for g in parts:
             self.left[g][:] = False
         self.left[c][:-1] = False
-        return [Blocks(c, np.arange(self.layout.counts[c]))]
+        return [Blocks(c, np.arange(self.layout.counts[c]), linked=True)]
 
     def _meant(self, g: int) -> Sequence[int]:
-        """An expanded chain is its start and inputs; a swept one's start is now its last state."""
+        """An opened chain is its start and inputs; a swept one's start is now its last state."""
         chains = self.layout.chains
         last = [c for c in self._drives.get(g, ()) if c in self.swept and chains[c].start == g]
-        return chains[g] if g in self.expanded else last or [g]
+        return chains[g] if g in self.opened else last or [g]
 
-    def _once(self, word: str, found: list[int], taken: int) -> None:
-        if not taken and any(self.layout.counts[g] for g in found):
+    def _once(self, word: str | Selection, found: Chosen, taken: int) -> None:
+        if taken or not isinstance(word, str) or not any(self.layout.counts[g] for g in found):
+            return
+        # What a sweep carried up to the end of a window may be named again.
+        waiting = {blocks.group for each in self.stages if each.beyond for blocks in each.carried}
+        if not any(h in waiting for g in found for h in self._meant(g)):
             raise InputError(f"{word!r} is eliminated twice")
 
     def _sweep(self, step: Sweep, stage: Stage) -> None:
-        chains = self.layout.chains
-        matches = [self._matches(word) for word in step.groups]
-        named = {g for found in matches for g in found}
+        chains, stage.direction = self.layout.chains, step.direction
+        matches = [self._chosen(word) for word in step.groups]
+        named = {g for found in matches for g, indices in found.items() if indices is None}
         through = [c for c, parts in chains.items() if c in named or parts.inputs in named]
+        if step.direction != "forward":
+            self._open(through)
         # A chain stands at the first word that names any part of it.
         pending = {c: self._link(c) for c in through}
         linked = {g: c for c in through if pending[c] for g in (c, *chains[c])}
         for word, found in zip(step.groups, matches, strict=True):
             taken = len(stage.swept) + len(stage.carried)
-            for g in found:
+            for g, indices in found.items():
                 if g in linked:
                     stage.swept += pending.pop(linked[g], [])
+                elif g in self.opened:
+                    stage.swept += self._take(chains[g].inputs)
+                    if step.direction == "forward":
+                        stage.carried += self._take(chains[g].start)
                 else:
                     for each in self._meant(g):
-                        into = stage.carried if each in chains or g in chains else stage.swept
-                        into += self._take(each)
+                        into = stage.carried if each in chains else stage.swept
+                        into += self._take(each, indices)
             taken = len(stage.swept) + len(stage.carried) - taken
             self._once(word, found, taken + len(linked.keys() & found))
-        stage.times = [self._times(blocks, alone=len(stage.swept) == 1) for blocks in stage.swept]
-        if len({times.dtype.kind for times in stage.times}) > 1:
-            raise InputError("seconds and datetime64 cannot be merged into one time order")
-        self._eliminate(step.carry, stage, stage.carried)
+        stage.times = self._times(stage.swept)
+        self._eliminate(step.carry, stage.carried, linking=False)
+        left = {g: np.flatnonzero(self.left[g]) for g, _, own in stage.swept if not own}
+        stage.beyond = [Blocks(g, indices) for g, indices in left.items() if len(indices)]
 
-    def _times(self, blocks: Blocks, *, alone: bool) -> np.ndarray:
-        """The times of swept blocks. Those of a chain never run backwards."""
-        parts = self.layout.chains.get(blocks.group)
-        group = self.layout.groups[parts.inputs if parts else blocks.group]
-        if group.times is None:
-            if not alone:
+    def _times(self, swept: Sequence[Blocks]) -> list[np.ndarray]:
+        """Or the indices, if no group has times. Those of links never run backwards."""
+        layout, found = self.layout, []
+        groups = [layout.groups[layout.chains[g].inputs if own else g] for g, _, own in swept]
+        if all(group.times is None for group in groups):
+            return [blocks.indices for blocks in swept]
+        for group, (_, indices, linked) in zip(groups, swept, strict=True):
+            if group.times is None:
                 raise InputError(f"{group.name!r} needs times to merge with the others")
-            return blocks.indices
-        if parts is None:
-            return group.times[blocks.indices]
-        first = group.times[:1] if group.count else np.zeros(1, group.times.dtype)
-        return np.maximum.accumulate(np.concatenate([first, group.times]))
+            if linked:
+                first = group.times[:1] if group.count else np.zeros(1, group.times.dtype)
+                found.append(np.maximum.accumulate(np.concatenate([first, group.times])))
+            else:
+                found.append(group.times[indices])
+        if len({times.dtype.kind for times in found}) > 1:
+            raise InputError("seconds and datetime64 cannot be merged into one time order")
+        return found
 
-    def _eliminate(self, words: Sequence[str], stage: Stage, into: list[Blocks]) -> None:
-        chains = self.layout.chains
+    def _eliminate(
+        self, words: Sequence[str | Selection], into: list[Blocks], *, linking: bool
+    ) -> None:
         for word in words:
-            found, taken = self._matches(word), len(into)
-            for c in found:
-                if c in chains:
-                    stage.swept += self._link(c)
-            for g in found:
+            found, taken = self._chosen(word), len(into)
+            for c in (g for g in found if g in self.layout.chains):
+                if linking:
+                    into += self._link(c)
+                else:
+                    self._open([c])
+            for g, indices in found.items():
                 for each in self._meant(g):
-                    into += self._take(each)
+                    into += self._take(each, indices)
             self._once(word, found, len(into) - taken)
 
     def _custom(self, step: Step, stage: Stage, tiles: Sequence[Tiles]) -> None:
@@ -222,6 +307,6 @@ class Stages:
             if twice:
                 raise InputError(f"{name}[{twice[0]}] is eliminated twice")
             if len(indices):
-                self._expand(self._drives.get(g, ()))
+                self._open(self._drives.get(g, ()))
                 self.left[g][indices] = False
                 stage.listed.append(Blocks(g, indices))

@@ -19,13 +19,15 @@ from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
 from blocknorm.compiled.jit import Ints
 from blocknorm.compiled.records import Records
 from blocknorm.model.expansion import Expansion
+from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles
 
 
 @dataclass(frozen=True, eq=False)
 class Tape:
     stages: Stages
-    tiles: Sequence[Tiles]  # the pattern that it assembles, with chains expanded
+    tiles: Sequence[Tiles]  # the pattern that it assembles, with opened chains changed
+    local: LocalUnknowns | None
     ops: Records
     fronts: Records  # the first is the root
     entries: Records
@@ -53,9 +55,13 @@ class Tape:
 
 def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) -> Tape:
     """The tape for a pattern; in the order of `like`, if that has the same graph but for loops."""
+    basis = stages.local_basis()
+    local = None if basis is None else LocalUnknowns(stages.layout, basis, tiles)
+    if local is not None:
+        tiles = local.pattern(tiles)
     for c in stages.expanded:
         tiles = Expansion(stages.layout, c, tiles).pattern()
-    graph = Graph(stages.layout, tiles, stages.expanded)
+    graph = Graph(stages.layout, tiles, stages.opened)
     order = make_order(graph, tiles, stages) if like is None else like.order
     nodes, pivots, number = make_pivots(graph, order, stages)
     root, edges = len(pivots) - 1, graph.ends.shape[1]
@@ -109,6 +115,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     return Tape(
         stages=stages,
         tiles=tiles,
+        local=local,
         ops=ops[:used],
         fronts=fronts,
         entries=entries,

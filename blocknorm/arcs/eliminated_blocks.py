@@ -11,9 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Ints
-from blocknorm.model.groups import Group
+from blocknorm.model.groups import Group, labels_of
 from blocknorm.model.layout import Layout
 
 _NONE = np.empty(0, np.int64)

@@ -12,7 +12,7 @@ from blocknorm.arguments.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
 from blocknorm.model.axes import directions
-from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of
+from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of, labels_of
 from blocknorm.model.parameter_map import GroupMap
 
 
@@ -72,11 +72,6 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
         units=units,
     )
     return Union(group, group_maps, ambiguous, doubts)
-
-
-def labels_of(group: Group) -> np.ndarray:
-    """The labels, or else the indices, as strings."""
-    return np.array(range(group.count) if group.labels is None else group.labels, str)
 
 
 def warn_invented_times(group: Group, what: str) -> None:

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import labels as labelling
-from blocknorm.combine.identity import labels_of
 from blocknorm.combine.selection import Selected, selected_parameters
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.arithmetic import shifted
 from blocknorm.model.assembly import assemble
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import CONSTRAINED
-from blocknorm.model.groups import Group, Selector
+from blocknorm.model.groups import Group, Selector, labels_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, layout_with, subset
 from blocknorm.model.provenance import Origin

@@ -13,19 +13,27 @@ from blocknorm.arguments import times
 from blocknorm.arguments.checks import Matrix
 from blocknorm.arguments.times import Time, seconds_between
 from blocknorm.arguments.units import YEAR
-from blocknorm.combine.identity import labels_of, warn_invented_times
-from blocknorm.combine.selection import times_of
+from blocknorm.combine.identity import warn_invented_times
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.arithmetic import reassembled, shifted, spread, with_vectors
 from blocknorm.model.border_rows import voided
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
-from blocknorm.model.groups import Invented, Selector, Term, derived, restore_group, spread_over
+from blocknorm.model.groups import (
+    Invented,
+    Selector,
+    Term,
+    derived,
+    labels_of,
+    restore_group,
+    spread_over,
+)
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap, complete_order
 from blocknorm.model.rows import Columns, Rows, make_rows
 from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import to_sparse
 from blocknorm.model.tiling import cut_sparse
+from blocknorm.plan.selection import times_of
 
 
 def transform(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from blocknorm.factorization.sparse_form import SparseForm
 from blocknorm.model.chain import links_of
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.links import invert_links
+from blocknorm.model.local_basis import LocalBasis
+from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles
 
@@ -36,6 +38,34 @@ class Pivoting(Enum):
     STATIC = auto()  # with the pivots that the chain chose for its links
     SCALED = auto()  # with pivots chosen against the information in these equations
     ORTHOGONAL = auto()  # and in an orthogonal basis
+
+
+class Change(Protocol):
+    """From the stored variables of some chains to others, and back."""
+
+    @property
+    def chains(self) -> Sequence[int]: ...
+
+    def pull(self, B: Floats) -> None: ...
+
+    def push(self, X: Floats) -> None: ...
+
+    def lift(self, cofactors: Sequence[Floats], variances: Floats) -> list[Floats]: ...
+
+
+class _Local(NamedTuple):
+    unknowns: LocalUnknowns
+    basis: LocalBasis
+    chains: Sequence[int]
+
+    def pull(self, B: Floats) -> None:
+        self.basis.multiply(self.unknowns.layout, B.T, transposed=True)
+
+    def push(self, X: Floats) -> None:
+        self.basis.multiply(self.unknowns.layout, X.T, transposed=False)
+
+    def lift(self, cofactors: Sequence[Floats], variances: Floats) -> list[Floats]:
+        return self.unknowns.lift(self.basis, cofactors, variances)
 
 
 class FixedRemainder(Factor):
@@ -64,15 +94,14 @@ class DirectFactor(Inverse):
     elimination: Elimination
     rest: Factor  # of what the tape leaves
     remainder: Remainder | None  # that itself, if the tape is partial
-    changes: list[Expansion | OrthogonalBasis]  # from the stored variables to the engine's
-    blocked: list[int]  # groups whose diagonal blocks were added to the tiles, as zeros
+    changes: list[Change]  # from the stored variables to the engine's
     untouched: np.ndarray
     information: Floats  # on the engine's variables
 
     def __post_init__(self) -> None:
         stages = self.tape.stages
         self.shared = self.tape.remaining if stages.partial else self.shared
-        self.chains = [*stages.swept, *stages.expanded, *stages.sparse]  # whose links it follows
+        self.chains = [*stages.swept, *stages.opened, *stages.sparse]  # whose links it follows
         self._diagonal: Floats | None = None  # of the selected inverse, once that has been made
 
     @property
@@ -117,15 +146,19 @@ class DirectFactor(Inverse):
         """
         layout, growth = self.system.layout, 1.0
         probe = np.sqrt(self.information) * probe_noise(layout.length)
-        for change in self.changes:  # on the unknowns alone, it is the same in both variables
-            probe[layout.span(change.c)] = 0
+        for change in self.changes:  # on the unknowns alone, it is the same in most variables
+            for c in change.chains:
+                probe[layout.span(c)] = 0
         B = np.array([self.system.rhs, probe] if self.rest.probe_rank else [self.system.rhs])
         X = self._pulled(B.T)
+        if self.tape.local and self.rest.probe_rank:  # local unknowns have a condition of their own
+            X = np.vstack([X, probe])
         foreign = not isinstance(self.tape.stages.backend, str | None)
         with failure_as_breakdown() if foreign else nullcontext():
             self.elimination.solve(X, self.rest)
             if self.rest.probe_rank:
-                energy, length = inner(probe, X[1], NO_WEIGHTS), inner(X[1], X[1], self.information)
+                y, X = X[-1], X[:2]
+                energy, length = inner(probe, y, NO_WEIGHTS), inner(y, y, self.information)
                 growth = 1.0 if length == 0 else length / energy if energy else np.inf
                 growth = max(growth, self.rest.growth()) if growth > 0 else growth
         if self.untouched.any():
@@ -138,13 +171,9 @@ class DirectFactor(Inverse):
         return Probed(x, float(max(growth, self.loss)), X, B)
 
     def variances(self) -> Floats:
-        if self._diagonal is not None and not self.blocked:
-            return self._diagonal.copy()
-        layout = self.system.layout
-        variances, cofactors = self.selected(on_tiles=bool(self.blocked))
-        for g, Q in zip(self.blocked[::-1], cofactors[::-1], strict=False):
-            variances[layout.span(g)] = np.diagonal(Q, axis1=1, axis2=2).ravel()
-        return variances
+        if self._diagonal is None:
+            return self.selected(on_tiles=False)[0]
+        return self._diagonal.copy()
 
     def cofactor_tiles(self) -> list[Tiles]:
         cofactors = self.selected(on_tiles=True)[1]
@@ -162,7 +191,7 @@ class DirectFactor(Inverse):
         return 8 * (tape.factor + dense * n * n + 6 * len(self.information))
 
     def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
-        needed = cost.inverse_bytes(self.tape, on_tiles or bool(self.blocked))
+        needed = cost.inverse_bytes(self.tape, on_tiles or bool(self.changes))
         if blocks:  # they take a tape and a factor of their own
             needed += cost.peak_bytes(self.tape, None, self.system.tiles, backend=False)
             needed += sum(16 * each.count * each.size**2 for each in self.system.layout.groups)
@@ -191,10 +220,11 @@ class DirectFactor(Inverse):
 
     def selected(self, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The selected inverse: its diagonal, and if asked, its tiles."""
+        on_tiles = on_tiles or bool(self.changes)
         variances, cofactors = self.elimination.inverse(self.rest, on_tiles=on_tiles)
-        self._diagonal = variances.copy()
         for change in reversed(self.changes):
-            cofactors = change.lift(cofactors)
+            cofactors = change.lift(cofactors, variances)
+        self._diagonal = variances.copy()
         return variances, cofactors
 
     def _pulled(self, B: Floats) -> Floats:
@@ -223,33 +253,38 @@ def run_tape(
     The selected inverse will have the diagonal `blocks` of these groups, whether or not N has tiles
     there. `rest` is the factor of what the tape leaves, if that is at hand already.
     """
+    tape, basis = _with_local_basis(system, tape)
     layout, stages = system.layout, tape.stages
     orthogonal = pivoting is Pivoting.ORTHOGONAL
     untouched, information = system.untouched(), information_diagonal(system)
     # The engine gives the variances of the variables it sees; others need their tiles.
-    retaped = [*blocks, *(stages.swept if orthogonal else ())]
-    blocked = list(dict.fromkeys([*retaped, *stages.expanded]))
+    blocked = [*blocks, *(stages.swept if orthogonal else ())]
     shapes = {g: (layout.counts[g], layout.sizes[g], layout.sizes[g]) for g in blocked}
     tiles = system.tiles + [diagonal_tiles(g, np.zeros(shape)) for g, shape in shapes.items()]
-    if retaped:
+    if blocked:
         tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
 
-    changes: list[Expansion | OrthogonalBasis] = []
+    changes: list[Change] = []
     links = []
     with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
         for c in stages.swept:
             G, maps = links_of(layout.chain(c))
             if orthogonal:
-                basis = OrthogonalBasis(layout, c, tiles, information)
-                changes.append(basis)
-                tiles, G = basis.apply(), basis.links
-                basis.transform_diagonal(information)
+                turned = OrthogonalBasis(layout, c, tiles, information)
+                changes.append(turned)
+                tiles, G = turned.apply(), turned.links
+                turned.transform_diagonal(information)
             if pivoting is not Pivoting.STATIC:
                 maps = invert_links(G, link_information(layout, c, G, information))
             if maps is None:
                 link = np.argmin(np.linalg.matrix_rank(G))
                 raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
             links.append(maps)
+        if tape.local is not None and basis is not None:
+            changes.append(_Local(tape.local, basis, stages.local))
+            tiles = tape.local.applied(basis, tiles)
+            squares = basis._replace(values=basis.values**2)
+            squares.multiply(layout, information[None], transposed=True)
         for c in stages.expanded:
             expansion = Expansion(layout, c, tiles)
             changes.append(expansion)
@@ -276,6 +311,17 @@ def run_tape(
     elif rest is None:
         rest = factor_remainder(remainder, stages.backend)
     kept = remainder if stages.partial else None
-    return DirectFactor(
-        system, tape, pivoting, done, rest, kept, changes, blocked, untouched, information
-    )
+    return DirectFactor(system, tape, pivoting, done, rest, kept, changes, untouched, information)
+
+
+def _with_local_basis(system: System, tape: Tape) -> tuple[Tape, LocalBasis | None]:
+    """A tape serves chains with other matrices too, as long as their manoeuvres are as short."""
+    if tape.local is None or system.layout is tape.stages.layout:
+        return tape, tape.local.basis if tape.local else None
+    stages = tape.stages.with_links_of(system.layout)
+    if stages.local != tape.stages.local:
+        raise Breakdown
+    basis = stages.local_basis()
+    if basis is None or not np.array_equal(basis.terms, tape.local.basis.terms):
+        tape = make_tape(stages, [each.pattern() for each in system.tiles])
+    return tape, basis

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocknorm.analysis.auto import choose
+from blocknorm.analysis.cost import peak_bytes
 from blocknorm.analysis.same_structure import same_tiles
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.compiled.jit import Floats, Ints
@@ -47,6 +49,7 @@ from blocknorm.factorization.tolerances import (
     WEAK,
     WEAK_IF_REFINED,
 )
+from blocknorm.memory import allowed_bytes
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.border_rows import with_a_small_border
 from blocknorm.model.system import System, rows_of
@@ -109,7 +112,7 @@ def factor(
         if not (tight or (refine and growth > DOUBT)):
             with blaming_tight_constraints(system):
                 direct, x, growth = _accepted(system, tape, best, failure)
-            if refine or tape.stages.expanded or (tape.stages.sparse and growth > HALF_LOST):
+            if refine or _gains_by_refinement(direct, growth):
                 x = refined(direct, x, batches)
             return Answer(direct, x, growth), None
         del best  # two factors might not fit where one does
@@ -145,7 +148,7 @@ def attempted(system: System, tape: Tape, pivoting: Pivoting) -> Attempt:
         own = information_diagonal(system)
         information = own if pivoting is Pivoting.ORTHOGONAL else np.maximum(own, information)
     error = check.backward_error(system, check.Scale(information), direct.chains, X, B)
-    if not error <= _allowed(direct, growth if tape.stages.sparse else 1.0):
+    if not error <= _allowed(direct, growth if tape.stages.sparse or direct.tape.local else 1.0):
         raise FailedCheck(error)
     return Attempt(direct, x, growth)
 
@@ -154,6 +157,14 @@ def _rounds_away_sigmas(attempt: Attempt) -> bool:
     """Whether corrections are so large that rounding moves them by a share of their sigmas."""
     squares = inner(attempt.x, attempt.x, attempt.direct.information)
     return squares * attempt.growth > FEW_DIGITS**2
+
+
+def _gains_by_refinement(direct: DirectFactor, growth: float) -> bool:
+    """A change of variables rounds away digits that the stored N still has."""
+    stages = direct.tape.stages
+    if stages.expanded:
+        return True
+    return growth > SLIGHT if direct.tape.local else bool(stages.sparse) and growth > HALF_LOST
 
 
 def _allowed(direct: DirectFactor, growth: float) -> float:
@@ -178,6 +189,11 @@ def _best_attempt(system: System, tape: Tape) -> tuple[Attempt | None, Breakdown
                 failure = error.with_traceback(None)
         if best is not None and best.direct.loss < SLIGHT and best.growth < HALF_LOST:
             break
+    if tape.local and (best is None or best.growth > HALF_LOST):
+        safe = _without_local_unknowns(system, tape)
+        other, failure = _best_attempt(system, safe) if safe else (None, failure)
+        if best is None or (other and other.growth < best.growth / 10):
+            return other, failure
     fast = tape.shapes or tape.tasks or any(tape.tile_shapes)
     if best is None and isinstance(failure, FailedCheck) and fast:
         plain = replace(tape, shapes=(), tile_shapes=(None,) * len(tape.tile_shapes), tasks=[])
@@ -190,6 +206,17 @@ def _best_attempt(system: System, tape: Tape) -> tuple[Attempt | None, Breakdown
     return best, failure
 
 
+def _without_local_unknowns(system: System, tape: Tape) -> Tape | None:
+    """The sweep through the links, if it fits. A reduction must leave the same, and so expands."""
+    tiles = [each.pattern() for each in system.tiles]
+    if tape.stages.partial:
+        safe = make_tape(tape.stages.without_local_unknowns(), tiles)
+    else:
+        safe = choose(system.layout, tiles, local=False)[1]
+    needed = peak_bytes(safe, None, tiles)
+    return safe if needed <= allowed_bytes(needed) else None
+
+
 def _accepted(system: System, tape: Tape, best: Attempt | None, failure: Breakdown) -> Attempt:
     """The attempt, if it has digits to show."""
     if best is None or best.growth > DOUBT or best.direct.rest.residual > CONVERGED:
@@ -198,10 +225,10 @@ def _accepted(system: System, tape: Tape, best: Attempt | None, failure: Breakdo
         raise failure.error()
     if best is None and failure.__cause__ and not isinstance(tape.stages.backend, str):
         raise failure.__cause__  # the user's backend failed for a reason of its own
-    if best is not None and tape.stages.expanded:
+    if best is not None and best.direct.tape.stages.expanded:
         # Expanding rounds all of a chain's unknowns alike, so their errors add up.
-        layout = system.layout
-        unknowns = max(len(layout.positions(layout.chains[c])) for c in tape.stages.expanded)
+        layout, expanded = system.layout, best.direct.tape.stages.expanded
+        unknowns = max(len(layout.positions(layout.chains[c])) for c in expanded)
         best = best._replace(growth=best.growth * max(unknowns / 2, 1))
     if best is None or best.growth > NO_DIGITS:
         raise PrecisionError(_no_digits(system, tape, failure.position))
@@ -224,7 +251,7 @@ def _accepted(system: System, tape: Tape, best: Attempt | None, failure: Breakdo
 def _with_border(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, Bordered]:
     """The attempt is that of the pinned system, but has the growth of the whole."""
     (direct, y, growth), pins = _pinned(border, tape, refine=refine)
-    if tape.stages.expanded:
+    if direct.tape.stages.opened and _gains_by_refinement(direct, growth):
         y = refined(direct, y, None)
     bordered = Bordered(border, direct, pins, refine=refine)
     bordered.solve(y)
@@ -327,7 +354,7 @@ def _no_digits(system: System, tape: Tape, position: int | None) -> str:
     text = f"the equations have full rank, but this plan loses every digit{place}"
     if tape.stages.expanded:
         return f"{text}: sweep the chains instead of expanding them, as 'auto' does"
-    if tape.stages.sparse:
+    if tape.stages.sparse or tape.local:
         return (
             f"{text}: the sparse form of the chains is ill-conditioned. Sweep them, as 'auto' does"
         )

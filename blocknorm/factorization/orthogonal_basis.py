@@ -25,7 +25,7 @@ class OrthogonalBasis:
     """The change of basis for chain `c`. It has the methods of `Expansion`."""
 
     def __init__(self, layout: Layout, c: int, tiles: Sequence[Tiles], information: Floats) -> None:
-        self.layout, self.c, self.tiles = layout, c, tiles
+        self.layout, self.c, self.chains, self.tiles = layout, c, [c], tiles
         links = layout.links(c)
         count, n, width = links.shape
         # Orthogonal means little until the start and the inputs are equilibrated.
@@ -49,8 +49,12 @@ class OrthogonalBasis:
         ).ravel()
         states[:] = np.maximum(states, 1.0)
 
-    def lift(self, cofactors: Sequence[Floats]) -> list[Floats]:
-        return self._transform(self.bases, cofactors)
+    def lift(self, cofactors: Sequence[Floats], variances: Floats) -> list[Floats]:
+        """The tiles must end with the diagonal ones of the states, which give their variances."""
+        lifted = self._transform(self.bases, cofactors)
+        own = [Q for t, Q in zip(self.tiles, lifted, strict=True) if t.a == t.b == self.c][-1]
+        variances[self.layout.span(self.c)] = own.diagonal(0, 1, 2).ravel()
+        return lifted
 
     def pull(self, B: Floats) -> None:
         self._multiply(self.bases.transpose(0, 2, 1), B)

@@ -102,7 +102,7 @@ class PartialFactor:
         inner = self.direct.system if bordered else system
         mask = inner.untouched()
         mask[self.direct.shared] = untouched
-        for c in self.direct.tape.stages.expanded:  # its start may be known from elsewhere by now
+        for c in self.direct.tape.stages.opened:  # its start may be known from elsewhere by now
             mask[layout.span(c)] = mask[layout.span(layout.chains[c].start)].any()
         whole = replace(self.direct, system=inner, rest=rest, remainder=None, untouched=mask)
         if bordered is None:

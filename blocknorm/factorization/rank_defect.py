@@ -98,7 +98,8 @@ def weak_directions(
 ) -> Directions:
     """Those along which x'N x / x'D x is below the limit. `like` lends its tape."""
     layout, untouched = system.layout, system.untouched()
-    tape = like.factor.tape if like else choose(layout, [t.pattern() for t in system.tiles])[1]
+    patterns = [each.pattern() for each in system.tiles]
+    tape = like.factor.tape if like else choose(layout, patterns, local=False)[1]
     factor, damping = _damped(system, tape, fixed)
     metric = information_diagonal(system)
     if factor.pivoting is not Pivoting.ORTHOGONAL:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocknorm.combine.identity import labels_of
 from blocknorm.formats.sinex.site_lines import stated_spans
-from blocknorm.model.groups import Group
+from blocknorm.model.groups import Group, labels_of
 from blocknorm.model.system import System
 
 

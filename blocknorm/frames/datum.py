@@ -9,7 +9,6 @@ import numpy as np
 
 from blocknorm.adjust.datum import constrain_datum, observed
 from blocknorm.arguments.words import one_of
-from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
 from blocknorm.files import PathLike
@@ -20,6 +19,7 @@ from blocknorm.frames.helmert import SORTS
 from blocknorm.frames.reference import Network, targets
 from blocknorm.model import axes
 from blocknorm.model.equations import NormalEquations, system_of
+from blocknorm.model.groups import labels_of
 from blocknorm.model.sites import Site, SiteIndex
 from blocknorm.model.system import System
 from blocknorm.printing import listing

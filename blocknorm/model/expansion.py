@@ -23,7 +23,7 @@ class Expansion:
 
     def __init__(self, layout: Layout, c: int, tiles: Sequence[Tiles]) -> None:
         self.layout, self.c, self.tiles, self.links = layout, c, tiles, layout.links(c)
-        self.parts = layout.chains[c]
+        self.chains, self.parts = [c], layout.chains[c]
         self.unknowns = layout.positions(self.parts)
         self.unrelated = [k for k, each in enumerate(tiles) if c not in (each.a, each.b)]
         self.own = [k for k, each in enumerate(tiles) if each.a == each.b == c]
@@ -68,8 +68,8 @@ class Expansion:
         made = [each._replace(values=np.ascontiguousarray(each.values)) for each in made]
         return [self.tiles[k] for k in self.unrelated] + made, diagonal
 
-    def lift(self, cofactors: Sequence[Floats]) -> list[Floats]:
-        """From Q on the expanded tiles to Q on the original ones."""
+    def lift(self, cofactors: Sequence[Floats], variances: Floats) -> list[Floats]:
+        """From Q on the expanded tiles to Q on the original ones. It sets the states' variances."""
         count, n, _ = self.links.shape
         given = iter(cofactors)
         Q = {k: next(given) for k in self.unrelated}
@@ -91,6 +91,7 @@ class Expansion:
                 each = self._from_chain(k)
                 values = Y[each.rows, :, np.searchsorted(blocks, each.cols)]
                 Q[k] = values if self.tiles[k].a == self.c else values.transpose(0, 2, 1)
+        variances[self.layout.span(self.c)] = np.einsum("irk,irk->ir", EQ, E).ravel()
         return [Q[k] for k in range(len(self.tiles))]
 
     def pull(self, B: Floats) -> None:

@@ -436,3 +436,8 @@ def word_for(selector: Selector) -> str:
 
 def _words(values: Iterable[Any] | None, what: str) -> tuple[str, ...] | None:
     return None if values is None else labelling.several(values, what)
+
+
+def labels_of(group: Group) -> np.ndarray:
+    """The labels, or else the indices, as strings."""
+    return np.array(range(group.count) if group.labels is None else group.labels, str)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import json
-import re
 from dataclasses import dataclass
+from typing import Any
 
 from blocknorm.arguments.words import find
 from blocknorm.errors import InputTypeError, PlanError
-from blocknorm.plan.steps import ORDERINGS, Eliminate, Solve, Step, Sweep, describe
+from blocknorm.plan.selection import Selection
+from blocknorm.plan.steps import DIRECTIONS, ORDERINGS, Eliminate, Solve, Step, Sweep, describe
+from blocknorm.plan.text import Token, statements, word
 
 PRESETS = {
     "rapid": "eliminate clock; sweep pulse carry ambiguity; solve",
@@ -19,6 +20,7 @@ PRESETS = {
     "cholmod_sparse": "solve cholmod sparse",
     "superlu_sparse": "solve superlu sparse",
 }
+_PARTS = PRESETS | {"auto": "solve"}  # one that is not the last part goes without its solve
 
 AnyStep = Eliminate | Sweep | Solve | Step
 
@@ -29,8 +31,8 @@ class Plan:
 
     A plan names groups by words and holds no data, so one plan serves every arc. Every valid plan
     gives the same solution up to rounding; plans differ in their cost. They are immutable and
-    comparable. If it has only `Eliminate`, `Sweep` and `Solve` steps and no backend of your own,
-    `Plan.parse(str(plan))` is the plan again.
+    comparable, and `a + b` has the steps of both in turn. If a plan has no step and no backend of
+    your own, `Plan.parse(str(plan))` is the plan again.
 
     Parameters
     ----------
@@ -67,6 +69,11 @@ class Plan:
     def __repr__(self) -> str:
         return f"Plan({', '.join(map(repr, self.steps))})"
 
+    def __add__(self, other: Plan) -> Plan:
+        if not isinstance(other, Plan):
+            return NotImplemented
+        return Plan(*self.steps, *other.steps)
+
     @classmethod
     def parse(cls, text: str) -> Plan:
         """Make a plan from its text or from the name of a preset.
@@ -78,7 +85,10 @@ class Plan:
             `cholmod_sparse` and `superlu_sparse`, or steps separated by semicolons or line breaks.
             A step reads `eliminate GROUPS`, `sweep GROUPS carry GROUPS` or `solve BACKEND sparse`,
             where the `carry` part, the backend and `sparse` may be left out. `eliminate` and
-            `solve` may end with `by ORDERING`. A name with spaces, commas or semicolons goes in
+            `solve` may end with `by ORDERING`, and `backward` or `inward` may stand before `sweep`.
+            A preset may stand for steps too. A group may be narrowed by the keywords of
+            `Selection`, as in `pulse(end=3600)`, and `# ` starts a comment. A name with spaces,
+            commas or semicolons goes in
             double quotes. Only the names of groups depend on the case of letters. But after
             `eliminate` or `sweep` in lower case, a word such as `CARRY` is such a name.
 
@@ -96,32 +106,34 @@ class Plan:
         """
         if not isinstance(text, str):
             raise InputTypeError(f"expected a Plan, a preset's name or a plan's text, not {text!r}")
-        if find(text, ["auto"]):
+        found = statements(text)
+        if _is_auto(found):
             raise PlanError("'auto' depends on the equations: analyze(neq).plan is its choice")
-        if preset := find(text, PRESETS):
-            text = PRESETS[preset]
-        statements: list[list[str]] = [[]]
-        for token in re.findall(r'"(?:[^"\\]|\\.)*"|[;\n"]|[^\s;,"]+', text):
-            if token in ";\n":
-                statements.append([])
-            else:
-                statements[-1].append(token)
-        return cls(*(_step(tokens) for tokens in statements if tokens))
+        steps: list[AnyStep] = []
+        for tokens in found:
+            preset = find(tokens[0], _PARTS) if len(tokens) == 1 else None
+            own = [*map(_step, statements(_PARTS[preset]) if preset else [tokens])]
+            steps += own[:-1] if preset and tokens is not found[-1] else own
+        return cls(*steps)
 
 
 def as_plan(plan: Plan | str) -> Plan | None:
     """The plan meant by an argument; None for `auto`."""
     if isinstance(plan, Plan):
         return plan
-    return None if find(plan, ["auto"]) else Plan.parse(plan)
+    return None if isinstance(plan, str) and _is_auto(statements(plan)) else Plan.parse(plan)
 
 
-def _spelt(tokens: list[str]) -> list[str]:
+def _is_auto(found: list[list[Token]]) -> bool:
+    return len(found) == len(found[0] if found else ()) == 1 and bool(find(found[0][0], ["auto"]))
+
+
+def _spelt(tokens: list[Token]) -> list[Token]:
     """A step with our own words in lower case, and the names of groups as they are."""
     verb, *rest = tokens
     if verb in ("eliminate", "sweep"):  # as plans are stored, where CARRY can only be a group
         return tokens
-    verb, lower = verb.lower(), [token.lower() for token in rest]
+    verb, lower = str(verb).lower(), [str(token).lower() for token in rest]
     if verb == "solve":
         return [verb, *lower]
     if verb == "eliminate" and lower[-2:-1] == ["by"] and lower[-1] in ORDERINGS:
@@ -129,24 +141,25 @@ def _spelt(tokens: list[str]) -> list[str]:
     return [verb, *(find(token, ["carry"]) or token for token in rest)]
 
 
-def _step(tokens: list[str]) -> AnyStep:
-    verb, *rest = _spelt(tokens)
-    try:
-        words = [json.loads(token) if token.startswith('"') else token for token in rest]
-    except ValueError:
-        raise PlanError(f"a quoted word is malformed in '{' '.join(tokens)}'") from None
+def _step(tokens: list[Token]) -> AnyStep:
+    if len(tokens) == 1 and isinstance(tokens[0], Selection):
+        return tokens[0]
+    direction = find(tokens[0], DIRECTIONS) if len(tokens) > 1 else None
+    verb, *rest = _spelt(tokens[1:] if direction else tokens)
+    words: list[Any] = [*map(word, rest)]
     ordering = "auto"
     # A group may be named `by` too, so that word counts only before the name of an ordering.
     if verb != "sweep" and rest[-2:-1] == ["by"] and (rest[-1] in ORDERINGS or verb == "solve"):
         *words, _, ordering = words
-    if verb == "eliminate" and "carry" not in rest:
-        return Eliminate(*words, ordering=ordering)
     if verb == "sweep" and rest.count("carry") <= 1 and rest[-1:] != ["carry"]:
         split = rest.index("carry") if "carry" in rest else len(rest)
-        return Sweep(*words[:split], carry=words[split + 1 :])
-    if verb == "solve" and words[1:] in ([], ["sparse"]):
+        return Sweep(*words[:split], carry=words[split + 1 :], direction=direction or "forward")
+    if verb == "eliminate" and "carry" not in rest and not direction:
+        return Eliminate(*words, ordering=ordering)
+    if verb == "solve" and words[1:] in ([], ["sparse"]) and not direction:
         return Solve(*words[:1], ordering=ordering, sparse=len(words) > 1)
     raise PlanError(
-        f"cannot read '{' '.join(tokens)}': a plan is a preset (auto, {', '.join(PRESETS)}) or "
-        "steps like 'eliminate GROUPS; sweep GROUPS carry GROUPS; solve BACKEND'"
+        f"cannot read '{' '.join(map(str, tokens))}': a plan is a preset (auto, "
+        f"{', '.join(PRESETS)}) or steps like 'eliminate GROUPS; sweep GROUPS carry GROUPS; "
+        "solve BACKEND'"
     )

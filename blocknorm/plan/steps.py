@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
@@ -11,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 from blocknorm.arguments.words import find
 from blocknorm.errors import PlanError
 from blocknorm.model.groups import Selector, word_for
+from blocknorm.plan.selection import Selection, require_whole_blocks
+from blocknorm.plan.text import written
 
 if TYPE_CHECKING:
     import scipy.sparse as sp
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 BACKENDS = ("auto", "dense", "cholmod", "superlu")
 ORDERINGS = ("auto", "minimum_fill", "dissection", "metis")
+DIRECTIONS = ("forward", "backward", "inward")
 
 
 @runtime_checkable
@@ -88,17 +89,18 @@ class Eliminate:
 
     Parameters
     ----------
-    *groups : Group or type or str
+    *groups : Group or type or str or Selection
         The groups to eliminate. An object is kept as its name and a type as its kind. Each such
-        word selects the group of that name and every group of that kind.
+        word selects the group of that name and every group of that kind. A selection stands for
+        those of its blocks that are left.
     ordering : str
         How that order is found: `minimum_fill`, `dissection`, or `metis`, which needs the package
         pymetis. `auto` tries those that are likely to repay their time.
 
     Attributes
     ----------
-    groups : tuple of str
-        The words that select the groups.
+    groups : tuple of str or Selection
+        The words and selections that choose the groups.
 
     Raises
     ------
@@ -108,12 +110,12 @@ class Eliminate:
         If an argument is not a group, a type of group or a word.
     """
 
-    groups: tuple[str, ...]
+    groups: tuple[str | Selection, ...]
     ordering: str
 
-    def __init__(self, *groups: Selector, ordering: str = "auto") -> None:
+    def __init__(self, *groups: Selector | Selection, ordering: str = "auto") -> None:
         object.__setattr__(self, "groups", _words(groups, "eliminate"))
-        object.__setattr__(self, "ordering", _known(ordering))
+        object.__setattr__(self, "ordering", _known(ordering, ORDERINGS, "ordering"))
 
     def __str__(self) -> str:
         return _text("eliminate", self.groups) + _by(self.ordering)
@@ -126,58 +128,72 @@ class Eliminate:
 class Sweep:
     """A step of a plan that eliminates the blocks of groups in the order of time.
 
-    Sweeping the inputs of a chain goes through the chain link by link, as a filter does, and leaves
-    only its last state for the later steps. This avoids the dense matrix of the inputs.
+    Sweeping all inputs of a chain forward goes through the chain link by link, as a filter does,
+    and leaves only its last state for the later steps. Any other sweep works in the chain's local
+    unknowns, and leaves its start. Both avoid the dense matrix of the inputs.
 
     Parameters
     ----------
-    *groups : Group or type or str
-        The groups to sweep, selected as in `Eliminate`. Several groups need times, by which their
-        blocks are merged; equal times go in the order of the arguments. A single group without
-        times goes in the order of its indices.
-    carry : Group or type or str or a sequence of them
-        Groups, such as ambiguities, whose blocks are carried along and eliminated as soon as
-        nothing later in the sweep touches them.
+    *groups : Group or type or str or Selection
+        The groups to sweep, selected as in `Eliminate`. Their blocks are merged by time, or by
+        index if none of them has times; equal ones go in the order of the arguments.
+    carry : Group or type or str or Selection or a sequence of them
+        Groups or chains, such as ambiguities, whose blocks are carried along and eliminated as soon
+        as nothing later in the sweep touches them.
+    direction : str
+        `forward`, `backward`, or `inward` from both ends at once.
 
     Attributes
     ----------
-    groups : tuple of str
-        The words that select the swept groups.
-    carry : tuple of str
-        The words that select the carried groups.
+    groups : tuple of str or Selection
+        The words and selections that choose the swept groups.
+    carry : tuple of str or Selection
+        Those that choose the carried groups.
+    direction : str
+        The direction, in lower case.
 
     Raises
     ------
     PlanError
-        If no group to sweep is given.
+        If no group to sweep is given, or the direction is unknown.
     InputError
         If an argument is not a group, a type of group or a word.
     """
 
-    groups: tuple[str, ...]
-    carry: tuple[str, ...]
+    groups: tuple[str | Selection, ...]
+    carry: tuple[str | Selection, ...]
+    direction: str = "forward"
 
-    def __init__(self, *groups: Selector, carry: Selector | Iterable[Selector] = ()) -> None:
+    def __init__(
+        self,
+        *groups: Selector | Selection,
+        carry: Selector | Selection | Iterable[Selector | Selection] = (),
+        direction: str = "forward",
+    ) -> None:
         carried = [carry] if isinstance(carry, str) or not isinstance(carry, Iterable) else carry
         object.__setattr__(self, "groups", _words(groups, "sweep"))
-        object.__setattr__(self, "carry", tuple(map(word_for, carried)))
+        object.__setattr__(self, "carry", tuple(map(_word, carried)))
+        object.__setattr__(self, "direction", _known(direction, DIRECTIONS, "direction"))
 
     def __str__(self) -> str:
+        verb = "sweep" if self.direction == "forward" else f"{self.direction} sweep"
         carry = f" {_text('carry', self.carry)}" if self.carry else ""
-        return _text("sweep", self.groups) + carry
+        return _text(verb, self.groups) + carry
 
     def __repr__(self) -> str:
         carry = f", carry={self.carry!r}" if self.carry else ""
-        return f"Sweep({', '.join(map(repr, self.groups))}{carry})"
+        direction = "" if self.direction == "forward" else f", direction={self.direction!r}"
+        return f"Sweep({', '.join(map(repr, self.groups))}{carry}{direction})"
 
 
 @dataclass(frozen=True, repr=False)
 class Solve:
     """The last step of a plan, which factors all that remains.
 
-    With the backend `auto`, chains that are left are treated as the plan `auto` would treat them.
-    For any other backend they are expanded, unless `sparse` is set: their states are expressed in
-    their starts and inputs, in which N is then dense.
+    With the backend `auto`, chains that are left are treated as the plan `auto` would treat them. A
+    named ordering takes them in their local unknowns. For any other backend they are expanded,
+    unless `sparse` is set: their states are expressed in their starts and inputs, in which N is
+    then dense.
 
     Parameters
     ----------
@@ -213,7 +229,7 @@ class Solve:
                 "or an object with a factor(N) method"
             )
         object.__setattr__(self, "backend", backend)
-        object.__setattr__(self, "ordering", _known(self.ordering))
+        object.__setattr__(self, "ordering", _known(self.ordering, ORDERINGS, "ordering"))
         if self.ordering != "auto" and backend != "auto":
             raise PlanError(f"the backend {describe(backend)} chooses its own ordering")
         if self.sparse and backend in ("auto", "dense"):
@@ -236,16 +252,23 @@ def describe(thing: object) -> str:
     return f"<{type(thing).__name__}>" if plain else str(thing)
 
 
-def _words(groups: tuple[Selector, ...], verb: str) -> tuple[str, ...]:
+def _words(groups: tuple[Selector | Selection, ...], verb: str) -> tuple[str | Selection, ...]:
     if not groups:
         raise PlanError(f"{verb} needs at least one group")
-    return tuple(map(word_for, groups))
+    return tuple(map(_word, groups))
 
 
-def _known(ordering: str) -> str:
-    known = find(ordering, ORDERINGS)
+def _word(group: Selector | Selection) -> str | Selection:
+    if not isinstance(group, Selection):
+        return word_for(group)
+    require_whole_blocks(group, "a plan")
+    return group
+
+
+def _known(given: str, words: tuple[str, ...], what: str) -> str:
+    known = find(given, words)
     if known is None:
-        raise PlanError(f"unknown ordering {ordering!r}: take one of {', '.join(ORDERINGS)}")
+        raise PlanError(f"unknown {what} {given!r}: take one of {', '.join(words)}")
     return known
 
 
@@ -258,9 +281,5 @@ def _call(name: str, arguments: tuple[object, ...], ordering: str) -> str:
     return f"{name}({', '.join([*map(repr, arguments), *keyword])})"
 
 
-def _text(verb: str, words: tuple[str, ...]) -> str:
-    def quoted(word: str) -> str:
-        bare = word not in ("carry", "by") and re.fullmatch(r'[^\s;,"]+', word)
-        return word if bare else json.dumps(word, ensure_ascii=False)
-
-    return " ".join([verb, *map(quoted, words)])
+def _text(verb: str, groups: tuple[str | Selection, ...]) -> str:
+    return " ".join([verb, *map(written, groups)])

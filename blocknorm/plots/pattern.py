@@ -28,7 +28,7 @@ class Pattern:
     """A tape's graph, in which a link ties the blocks that it relates. Each group has a label."""
 
     def __init__(self, tape: Tape, labels: Ints) -> None:
-        graph = Graph(tape.stages.layout, tape.tiles, tape.stages.expanded)
+        graph = Graph(tape.stages.layout, tape.tiles, tape.stages.opened)
         self.label, self.size, self.pivot = (
             labels[graph.group],
             graph.size,

@@ -36,7 +36,8 @@ def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
     N group by group, N with its fill in the order of elimination, and a detail of the costliest
     step. Colours along the edges give the groups.
 
-    A swept chain is drawn with its states and links, and any other in its start and inputs. For a
+    A swept chain is drawn with its states and links, and any other in its start and inputs, or in
+    the local unknowns that stand for these. For a
     sparse backend, blocknorm's own order stands in for the backend's. Where one dot stands for many
     elements, it has the colour of N if any of them belongs to N.
 
@@ -73,7 +74,7 @@ def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
     pattern = Pattern(tape, label_of)
     order, offsets = pattern.order, np.r_[0, np.cumsum(pattern.size[pattern.order])]
     stops = np.r_[0, np.searchsorted(pattern.pivot[order], tape.order.stops[:-1]), len(order)]
-    steps = step_costs(tape, None)[len(tape.stages.expanded) :]
+    steps = step_costs(tape, None)[-len(tape.stages.stages) :]
     costliest = int(np.argmax([step.flops for step in steps]))
     first = max((stops[costliest] + stops[costliest + 1] - _DETAIL) // 2, 0)
 

@@ -161,7 +161,7 @@ class Schedule:
 
     @property
     def cheaper_plan(self) -> Plan | None:
-        """If the plan forces a chain to be expanded, one that needs fewer flops; else None."""
+        """The plan of `auto`, if it needs a tenth of the flops or spares an expansion."""
         return self._analysis.cheaper[0] if self._analysis.cheaper else None
 
     @memory_errors
@@ -236,10 +236,10 @@ class Schedule:
         if not self._analysis.cheaper:
             return []
         plan, flops = self._analysis.cheaper
-        return [
-            "Expanding a chain makes N dense in its inputs. "
-            f"The plan '{plan}' ('auto') needs only {in_units(flops, 'flop')}."
-        ]
+        advice = f"The plan '{plan}' ('auto') needs only {in_units(flops, 'flop')}."
+        if self._analysis.tape.stages.expanded:
+            return [f"Expanding a chain makes N dense in its inputs. {advice}"]
+        return [advice]
 
     def _headline(self) -> str:
         flops, memory = in_units(self.flops, "flop"), in_units(self.memory, "B")
@@ -260,7 +260,10 @@ def _solution(
     tape = analysis.tape_for(border.inner if border else system, memory_limit)
     answer, bordered = factor(system, border, tape, refine=refine, memory_limit=memory_limit)
     statistics, metadata = Statistics.of(answer, bordered), copy.deepcopy(neq.metadata)
-    solution = Solution(Fit(*answer, statistics, analysis.plan, metadata, memory_limit, sigma0))
+    used, plan = answer.inverse.direct.tape, analysis.plan
+    if tape.local and not used.local:  # they would have lost digits
+        plan = used.stages.plan
+    solution = Solution(Fit(*answer, statistics, plan, metadata, memory_limit, sigma0))
     if answer.inverse.untouched.any():
         warn_untouched(solution)
     return solution

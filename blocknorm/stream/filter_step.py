@@ -49,8 +49,8 @@ class Segment:
         for c in window.chains:
             if c not in stages.swept or not stages.left[c][-1]:
                 raise PlanError(
-                    f"a stream needs a plan that sweeps {window.groups[c].name!r} and leaves its "
-                    f"last state, which '{window.plan}' does not"
+                    f"a stream needs a plan that sweeps {window.groups[c].name!r} forward and "
+                    f"leaves its last state, which '{window.plan}' does not"
                 )
         for g, fate in enumerate(window.fates):
             if fate is Fate.CARRIED:

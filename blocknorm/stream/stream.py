@@ -76,6 +76,9 @@ class Stream:
                 "long the blocks of each group stay open"
             )
         for step in found.steps:
+            groups = *getattr(step, "groups", ()), *getattr(step, "carry", ())
+            if not all(isinstance(each, str) for each in groups):
+                raise PlanError(f"a stream cannot run '{step}': its chunks need whole groups")
             check_installed(getattr(step, "backend", None))
         self._filter_state = FilterState.empty(found)
         self._history: History | None

@@ -62,7 +62,7 @@ class Window(Layout):
             if isinstance(step, Eliminate | Sweep):
                 carry = step.carry if isinstance(step, Sweep) else ()
                 for words, fate in ((carry, Fate.CARRIED), (step.groups, Fate.PASSING)):
-                    for g in (g for word in words for g in self.matches(word)):
+                    for g in (g for word in words for g in self.matches(str(word))):
                         fates[g] = fate
         for c, (start, inputs) in self.chains.items():
             fates[start], fates[inputs], fates[c] = Fate.START, Fate.PASSING, Fate.CHAIN

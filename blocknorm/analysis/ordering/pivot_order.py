@@ -44,6 +44,7 @@ class _Ordering:
         self._ends = graph.ends  # and the links so far, which tie nodes too
         self._linked: list[Ints] = []
         self._parts = [np.empty(0, np.int64)]
+        self._carried = self._parts[0]  # past the end of a window, for the next sweep or the solve
 
     def run(self) -> Order:
         stages, stops = self._stages, []
@@ -51,9 +52,14 @@ class _Ordering:
             if stage.swept or stage.carried:
                 self._sweep(stage)
             for blocks in stage.free:
-                self._take(self._free(blocks, stage.ordering))
+                if blocks.linked:
+                    self._sweep(Stage("", "auto", swept=[blocks], times=[blocks.indices]))
+                else:
+                    self._take(self._free(blocks, stage.ordering))
             for blocks in stage.listed:
                 self._take(self._nodes(blocks))
+            if stage is stages.stages[-1] and stages.backend is None:
+                self._take(self._carried)
             if stage is stages.stages[-1] and stages.backend == "auto":
                 self._take(self._sparse_part(stage.ordering))
             stops.append(sum(map(len, self._parts)))
@@ -75,7 +81,7 @@ class _Ordering:
 
     def _nodes(self, blocks: Blocks) -> Ints:
         """The nodes of these blocks. A bundled group goes when its last block is named."""
-        g, indices = blocks
+        g, indices, _ = blocks
         if self.graph.bundled[g]:
             self._waiting[g] -= len(indices)
             indices = indices[: self._waiting[g] == 0]
@@ -90,31 +96,33 @@ class _Ordering:
         return used
 
     def _sweep(self, stage: Stage) -> None:
-        parts, times, linked = [np.empty(0, np.int64)], [], []
-        for k, blocks in enumerate(stage.swept):
-            chain = blocks.group in self.graph.layout.chains
-            nodes = self._links(blocks.group) if chain else self._nodes(blocks)
+        parts, turns, linked = [np.empty(0, np.int64)], [], []
+        for blocks, own in zip(stage.swept, _turns(stage.times, stage.direction), strict=True):
+            nodes = self._links(blocks.group) if blocks.linked else self._nodes(blocks)
             parts.append(nodes)
-            linked += [nodes] if chain else []
-            if stage.times:
-                whole = self.graph.bundled[blocks.group]  # it goes at its last time
-                times.append(np.sort(stage.times[k])[-1:] if whole else stage.times[k])
+            linked += [nodes] if blocks.linked else []
+            whole = self.graph.bundled[blocks.group]  # it goes at its last turn
+            turns.append(np.sort(own)[len(own) - len(nodes) :] if whole else own)
         pivots = np.concatenate(parts)
-        if times:
-            pivots = pivots[np.argsort(np.concatenate(times), kind="stable")]
-        if stage.carried:
-            pivots = self._with_carried(pivots, np.concatenate([*map(self._nodes, stage.carried)]))
+        if turns:
+            pivots = pivots[np.argsort(np.concatenate(turns), kind="stable")]
+        carried = np.concatenate([self._carried, *map(self._nodes, stage.carried)])
+        if len(carried):
+            pivots = self._with_carried(pivots, carried, stage.beyond)
         self._take(pivots)
         self._linked += linked
 
-    def _with_carried(self, pivots: Ints, carried: Ints) -> Ints:
+    def _with_carried(self, pivots: Ints, carried: Ints, beyond: Sequence[Blocks]) -> Ints:
         """Put each carried node right after the last pivot that touches it."""
         end = len(pivots)
         place = np.full(len(self.gone) + 1, -1, Index)  # the spare element takes the index -1
         place[self.makes[pivots]] = end  # a last state stays, so what touches it stays as long
+        for g, indices, _ in beyond:
+            place[self.graph.nodes(g, indices)] = end + 1
         place[self.input[pivots]] = place[pivots] = np.arange(end)
         last = fill.last_touch(self._edges(), self.gone, place[:-1])[carried]
         last[(last < 0) | (place[carried] >= 0)] = end
+        self._carried, carried, last = carried[last > end], carried[last <= end], last[last <= end]
         turn = np.concatenate([2 * np.arange(end), 2 * last + 1])
         return np.concatenate([pivots, carried])[np.argsort(turn, kind="stable")]
 
@@ -139,6 +147,17 @@ class _Ordering:
 
     def _adjacency(self, nodes: Ints) -> Adjacency:
         return Adjacency.of(self._edges(), self.gone, self.graph.size, nodes)
+
+
+def _turns(times: list[np.ndarray], direction: str) -> list[np.ndarray]:
+    """Numbers that rise in that direction."""
+    if direction == "forward" or not times:
+        return times
+    known, rank = np.unique(np.concatenate(times), return_inverse=True)
+    turns = len(known) - 1 - rank
+    if direction == "inward":
+        turns = np.minimum(2 * rank, 2 * turns + 1)
+    return np.split(turns, np.cumsum([*map(len, times)])[:-1])
 
 
 def ties_itself(tiles: Sequence[Tiles], g: int) -> bool:

@@ -54,8 +54,8 @@ def remaining_groups(layout: Layout, tape: Tape) -> ParameterMap:
     """The way from all groups to what is left of them."""
     stages, kept = tape.stages, np.zeros(layout.length, bool)
     kept[tape.remaining] = True
-    gone = {g for c in stages.swept for g in layout.chains[c]} | {*stages.expanded}
-    unswept = layout.chains.keys() - {*stages.swept, *stages.expanded}
+    gone = {g for c in stages.swept for g in layout.chains[c]} | {*stages.opened}
+    unswept = layout.chains.keys() - {*stages.swept, *stages.opened}
     linked = {g for c in unswept for g in layout.chains[c]}
     groups: list[Group] = []
     group_maps: list[GroupMap | None] = []

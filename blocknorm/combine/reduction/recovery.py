@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from blocknorm.combine.identity import labels_of, unite
+from blocknorm.combine.identity import unite
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Factor
 from blocknorm.errors import InputError, UnknownNameError, warn
 from blocknorm.model.chain import Chain, pull_back, push_forward
-from blocknorm.model.groups import Group
+from blocknorm.model.groups import Group, labels_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap
 from blocknorm.model.provenance import Origin

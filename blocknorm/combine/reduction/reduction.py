@@ -8,12 +8,12 @@ from typing import Any
 from blocknorm.arguments import words
 from blocknorm.combine.reduction.partial_elimination import PartialElimination, eliminate_partly
 from blocknorm.combine.reduction.recovery import find_origin
-from blocknorm.combine.selection import Selection
 from blocknorm.errors import InputTypeError, memory_errors
 from blocknorm.model import provenance
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.system import System
 from blocknorm.plan.plan import Plan
+from blocknorm.plan.selection import Selection
 from blocknorm.solution.solution import Solution, fit_of
 
 

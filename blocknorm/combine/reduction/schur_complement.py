@@ -133,7 +133,7 @@ def _unreduced(direct: DirectFactor) -> Floats:
     system, tape, layout = direct.system, direct.tape, direct.system.layout
     assert direct.remainder is not None
     # Where a chain has gone, only the factorisation knows how much information it handed on.
-    heirs = [*tape.stages.swept, *(g for c in tape.stages.expanded for g in layout.chains[c])]
+    heirs = [*tape.stages.swept, *(g for c in tape.stages.opened for g in layout.chains[c])]
     unreduced, positions = system.diagonal.copy(), layout.positions(heirs)
     unreduced[positions] = np.maximum(direct.information[positions], np.finfo(float).tiny)
     unreduced = np.maximum(unreduced[tape.remaining], direct.remainder.diagonal)
