@@ -104,12 +104,14 @@ def factor(
     if border is None:
         best, failure = _best_attempt(system, tape)
         growth = best.growth if best else math.inf
-        doubt = best is None or growth > DOUBT or _rounds_away_sigmas(best)
-        tight = tight_rows(system, FEW if growth < FEW_DIGITS else MANY) if doubt else {}
+        tight = tight_rows(system, FEW if growth < FEW_DIGITS else MANY) if growth > DOUBT else {}
         if not (tight or (refine and growth > DOUBT)):
             with blaming_tight_constraints(system):
                 direct, x, growth = _accepted(system, tape, best, failure)
-            if refine or tape.stages.expanded or (tape.stages.sparse and growth > HALF_LOST):
+            kept = all(each.rows is not None for each in system.contributions)
+            if kept and _rounds_away_sigmas(direct, x, growth):
+                batches = rows_of(system.contributions, "refinement")
+            if batches or tape.stages.expanded or (tape.stages.sparse and growth > HALF_LOST):
                 x = refined(direct, x, batches)
             return Answer(direct, x, growth), None
         del best  # two factors might not fit where one does
@@ -150,10 +152,9 @@ def attempted(system: System, tape: Tape, pivoting: Pivoting) -> Attempt:
     return Attempt(direct, x, growth)
 
 
-def _rounds_away_sigmas(attempt: Attempt) -> bool:
+def _rounds_away_sigmas(direct: DirectFactor, x: Floats, growth: float) -> bool:
     """Whether corrections are so large that rounding moves them by a share of their sigmas."""
-    squares = inner(attempt.x, attempt.x, attempt.direct.information)
-    return squares * attempt.growth > FEW_DIGITS**2
+    return inner(x, x, direct.information) * growth > FEW_DIGITS**2
 
 
 def _allowed(direct: DirectFactor, growth: float) -> float:

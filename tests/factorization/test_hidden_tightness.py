@@ -215,3 +215,32 @@ def test_a_stream_with_a_tight_fix_at_every_epoch():
         stream.append(chunk)
     right = np.sum((l - fix) ** 2) + np.sum((np.diff(fix, 2) / 30) ** 2)
     assert stream.solution().vpv == pytest.approx(1e4 * right, 1e-4)
+
+
+@pytest.mark.parametrize(("height", "tight"), [(4e3, 1e-7), (6.4e6, 1e-6), (6.4e6, 1e-5)])
+def test_large_corrections_keep_a_small_share_of_their_sigmas(height, tight):
+    rng, I, g = np.random.default_rng(0), np.eye(30), bn.Group("g", count=30)
+    A = np.vstack([I[1:] - I[:-1], I[2:] - I[:-2], I[:1]])
+    sigma, truth = np.full(len(A), 5e-3), height + rng.normal(size=30)
+    sigma[:29:3] = tight
+    l, neq = A @ truth + sigma * rng.normal(size=len(A)), bn.NormalEquations(g)
+    neq.observe(l, g.design(A), sigma=sigma)
+    right = truth + np.linalg.lstsq(A / sigma[:, None], (l - A @ truth) / sigma)[0]
+    np.testing.assert_allclose(bn.solve(neq)[g], right, rtol=0, atol=5e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_tight_rows_in_mixed_units_survive_a_reduction(seed):
+    rng, k = np.random.default_rng(seed), 22
+    at, I, g = np.arange(k * k).reshape(k, k), np.eye(k * k), bn.Group("g", count=k * k)
+    corners = (2, at[1:, 1:]), (-1, at[:-1, 1:]), (-1, at[1:, :-1])
+    C = sum(f * rng.uniform(0.5, 1.5, (i.size, 1)) * I[i.ravel()] for f, i in corners)
+    truth = rng.normal(size=k * k)
+    l, units = truth + 1e-3 * rng.normal(size=k * k), 10.0 ** rng.integers(-6, 7, k * k)
+    neq = bn.NormalEquations(g)
+    neq.observe(l, g.design(I / units), sigma=1e-3)
+    neq = bn.constrain_linear(neq, C @ truth, g.design(C / units), sigma=1e-7)
+    reduced = bn.reduce(neq, bn.Selection("g", index=np.arange(k * k // 2)))
+    right = np.linalg.lstsq(np.vstack([1e4 * C, I]), np.append(1e4 * C @ truth, l))[0]
+    found = reduced.recover(bn.solve(reduced.equations))[g] / units
+    np.testing.assert_allclose(found, right, rtol=0, atol=1e-4)

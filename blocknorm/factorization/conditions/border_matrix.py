@@ -112,12 +112,13 @@ def independent(rows: BorderMatrix, layout: Layout) -> tuple[Independent, Border
     norms = _normalize(A, 0)
     exact, weighted = np.flatnonzero(rows.exact), np.flatnonzero(~rows.exact)
     first = _spanning(A, exact, [])
-    if len(first) < len(exact):  # odd units can make rows look alike, until all is balanced
+    chosen = np.append(first, _spanning(A, weighted, first))
+    if len(chosen) < len(norms):  # odd units can make rows look alike, until all is balanced
         for _ in range(8):
             _normalize(A, 1)
             norms *= _normalize(A, 0)
         first = _spanning(A, exact, [])
-    chosen = np.append(first, _spanning(A, weighted, first))
+        chosen = np.append(first, _spanning(A, weighted, first))
     # Every row as a combination of the chosen ones.
     G, others = np.zeros((len(norms), len(chosen))), np.setdiff1d(np.arange(len(norms)), chosen)
     G[chosen, np.arange(len(chosen))] = 1.0

@@ -186,35 +186,25 @@ class Bordered:
             last = size / 2
 
     def _bring_in(self, Z: Floats) -> None:
-        """J J' = inv(S + C Z), where S = root root'.
-
-        Combinations of rows that no eliminated variable moves are set apart first. Their part of
-        C Z is rounding, beside which the variance of a tight row would keep few digits. They are
-        the first `unmoved` columns of J, and so stay free of the others and of the pins.
-        """
-        (C, _, root, *_), partial = self.functions, self.inner.tape.stages.partial
+        """J J' = inv(S + C Z), where S = root root'."""
+        C, mean, root, *_ = self.functions
         CZ = C @ Z
         variances = CZ.diagonal() + np.sum(root**2, axis=1)
         self._deviations = np.sqrt(np.abs(variances))
-        moving, still = _whitening(CZ, variances, CANCELLED if partial else 0)
-        noise = still.T @ root
-        weighted, passed = _whitening(noise @ noise.T, np.sum(noise**2, axis=1), CANCELLED)
-        if passed.size and not partial:
-            raise PrecisionError(_REPEATING)
-        J, k = np.hstack([still @ weighted, moving]), weighted.shape[1]
-        M = np.diag(1.0 * (np.arange(J.shape[1]) >= k)) + (J.T @ root) @ (root.T @ J)
-        try:
-            turn = np.linalg.inv(np.linalg.cholesky(M)).T if root.size else M
-        except np.linalg.LinAlgError:
-            raise PrecisionError(_REPEATING) from None
-        J, self.signs, self.unmoved = J @ turn, -np.ones(len(M)), k
-        self.Y = ((moving @ turn[k:]).T @ Z.T).T
-        self.growth = float(np.max(variances @ (J[:, k:] if partial else J) ** 2, initial=1))
-        if partial:  # what a row gives is known only as well as its value, less what remains
-            magnified = float(np.max(np.abs(self.functions.mean) @ np.abs(J[:, k:]), initial=0))
-            self.growth = max(self.growth, magnified if magnified > FEW_DIGITS else 1.0)
+        if self.inner.tape.stages.partial:
+            J, moving, passed, k = _apart(CZ, root, variances)
+            # What a row gives is known only as well as its value, less the part of what remains.
+            magnified = float(np.max(np.abs(mean) @ np.abs(J[:, k:]), initial=0))
+            self.growth = magnified if magnified > FEW_DIGITS else 1.0
+        else:
+            J, passed = _whitening(CZ + root @ root.T, variances, 0)
+            moving, k = J, 0
+            if passed.size:
+                raise PrecisionError(_REPEATING)
+        self.Y, self.signs, self.unmoved = (moving.T @ Z.T).T, -np.ones(J.shape[1]), k
+        self.growth = float(np.max(variances @ J[:, k:] ** 2, initial=self.growth))
         pins = [(0, self._E.shape[1]), (0, 0)]
-        self.J, self.passed = np.pad(J, pins), np.pad(still @ passed, pins)
+        self.J, self.passed = np.pad(J, pins), np.pad(passed, pins)
 
     def _release(self, Z: Floats) -> None:
         """With Z = Q E for the pinned Q, and P = I - E'Z, releasing adds Z inv(P) Z'."""
@@ -301,6 +291,25 @@ class Bordered:
         for rows in self._rows:
             rows.add_transposed(layout, rows.multiply(layout, T @ Y), product)
         return T.T @ product
+
+
+def _apart(CZ: Floats, root: Floats, variances: Floats) -> tuple[Floats, Floats, Floats, int]:
+    """For a reduction: J, its part that moves anything, the rows to be passed on, and `unmoved`.
+
+    Combinations of rows that no eliminated variable moves are set apart first. Their part of C Z is
+    rounding, beside which the variance of a tight row would keep few digits. They are the first
+    `unmoved` columns of J, and so stay free of the others and of the pins.
+    """
+    moving, still = _whitening(CZ, variances, CANCELLED)
+    noise = still.T @ root
+    weighted, passed = _whitening(noise @ noise.T, np.sum(noise**2, axis=1), CANCELLED)
+    J, k = np.hstack([still @ weighted, moving]), weighted.shape[1]
+    M = np.diag(1.0 * (np.arange(J.shape[1]) >= k)) + (J.T @ root) @ (root.T @ J)
+    try:
+        turn = np.linalg.inv(np.linalg.cholesky(M)).T if root.size else M
+    except np.linalg.LinAlgError:
+        raise PrecisionError(_REPEATING) from None
+    return J @ turn, moving @ turn[k:], still @ passed, k
 
 
 def _whitening(M: Floats, diagonal: Floats, limit: float) -> tuple[Floats, Floats]:

@@ -18,6 +18,7 @@ from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 
 _MANY = 16  # rows in a round. Fewer, if longer than a tie, cost less in the border than their fill
+_BORDER = 2000  # rows that a reduction rather keeps in its border than substitutes in each other
 
 
 class Substitution:
@@ -27,7 +28,7 @@ class Substitution:
         self.layout, self.rows, self.longest = layout, rows, 0  # of the rows that were taken
         self.T, self.offset = sp.eye_array(layout.length, format="csr"), np.zeros(layout.length)
         self.dependent = np.zeros(layout.length, bool)
-        self._information = information
+        self._information, self._reducing = information, False
         self._errors = _rounding(abs(rows.C))
 
     def take(self, allowed: np.ndarray, usable: np.ndarray) -> None:
@@ -35,7 +36,7 @@ class Substitution:
 
         A chain's input can only follow from the same block, whose gain then changes.
         """
-        layout = self.layout
+        layout, self._reducing = self.layout, not allowed.all()
         block = np.full(layout.length, -1)
         for _, inputs in layout.chains.values():
             at = layout.positions([inputs])
@@ -83,7 +84,10 @@ class Substitution:
         sound &= SLIGHT * abs(C.data) > abs(self._errors[short].data)
         unfit = row_max(~usable[column] | (block[column] != row_max(block[column])[row]))
         # Of those, the one in the fewest rows brings the least fill.
-        merit = (len(short) + 1 - np.bincount(column)[column]) * n + column
+        uses = np.bincount(column)[column]
+        if self._reducing:  # marching across a grid would hand on rows that nearly repeat
+            sound &= (uses == 1) | (lengths[short] <= 2)[row] | (len(self.rows.c) > _BORDER)
+        merit = (len(short) + 1 - uses) * n + column
         merit = row_max(np.where(sound & allowed[column] & ~unfit[row], merit, -1))
         pivots = merit % n
 
