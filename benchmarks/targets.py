@@ -189,6 +189,15 @@ def _planning(r: dict) -> Iterator[Target]:
     yield Target("predicted memory off the allocated, %", 100 * error, "<=", 25)
 
 
+def plans(r: dict) -> Iterator[Target]:
+    for name, each in r["families"].items():
+        by_hand = dict(each["seconds"])
+        auto = by_hand.pop("auto")
+        yield Target(f"{name}: auto / best by hand", auto / min(by_hand.values()), "<=", 1.3)
+        yield Target(f"{name}: CHOLMOD alone / auto", each["cholmod_seconds"] / auto, ">=", 1)
+    yield Target("the time model is off, median factor", r["model_off"], "<=", 1.5)
+
+
 def growth(r: dict) -> Iterator[Target]:
     for name, each in r["growth"].items():
         yield Target(f"{name}: time at ten times the size", each["large"] / each["small"], "<=", 15)

@@ -2,7 +2,8 @@
 
 The sweep needs no ordering and no change of variables, so it is quickest where few chains run side
 by side. Where many do, its one front grows wide. Then the chains go into their local unknowns, and
-a fill-reducing ordering finds the way through all blocks alike.
+a fill-reducing ordering finds the way through all blocks alike. Without chains too, an order that
+is plain to see is tried before one that must be searched for.
 """
 
 from __future__ import annotations
@@ -10,6 +11,8 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+
+import numpy as np
 
 from blocknorm.analysis import cost
 from blocknorm.analysis.ordering.pivot_order import ties_itself
@@ -22,6 +25,7 @@ from blocknorm.plan.plan import AnyStep, Plan
 from blocknorm.plan.steps import Eliminate, Solve, Sweep
 
 _PATIENCE = 0.5  # of the best plan's time, which may go into the analysis of others
+_BAND = 8  # blocks apart, up to which ties within a group leave it fit for a sweep
 
 
 def choose(layout: Layout, tiles: Sequence[Tiles], *, local: bool = True) -> tuple[Plan, Tape]:
@@ -59,13 +63,8 @@ def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, floa
     entries = sum(len(each.rows) for each in tiles)
     search = Plan(Solve()), cost.least_seconds(entries, len(chains))
     if not chains:
-        if (
-            len(plain) < 2
-            or plain[0] in tied
-            or 2 * counts[plain[0]] < sum(counts[g] for g in plain)
-        ):
-            return [search]
-        return [(Plan(Eliminate(*_words(layout, plain[:1])), Solve()), 0.0), search]
+        step = _plain_to_see(layout, tiles, plain, tied)
+        return [(Plan(step, Solve()), 0.0), search] if step else [search]
 
     first = _of_one_epoch(layout, tiles, [g for g in plain if g not in tied])
     steps: list[AnyStep] = [Eliminate(*_words(layout, first))] if first else []
@@ -82,8 +81,32 @@ def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, floa
     return sorted([sweep, search], key=lambda each: each[1])
 
 
+def _plain_to_see(
+    layout: Layout, tiles: Sequence[Tiles], plain: list[int], tied: set[int]
+) -> AnyStep | None:
+    """A step for most of the blocks, if they are epochs or if none is tied to another."""
+    if len(plain) < 2:
+        return None
+    counts, times = layout.counts, layout.groups[plain[0]].times
+    total = sum(counts[g] for g in plain)
+    if plain[0] not in tied and 2 * counts[plain[0]] > total:
+        return Eliminate(*_words(layout, plain[:1]))
+    epochs = [g for g in plain if 2 * counts[g] > counts[plain[0]] and _timed(layout, g, times)]
+    own = (t for t in tiles if t.a == t.b and t.a in epochs)
+    if 2 * sum(counts[g] for g in epochs) < total:
+        return None
+    if any(np.abs(t.rows - t.cols).max(initial=0) > _BAND for t in own):
+        return None
+    return Sweep(*_words(layout, epochs), carry=_words(layout, sorted({*plain} - {*epochs})))
+
+
+def _timed(layout: Layout, g: int, like: np.ndarray | None) -> bool:
+    times = layout.groups[g].times
+    return times is not None and like is not None and times.dtype.kind == like.dtype.kind
+
+
 def _of_one_epoch(layout: Layout, tiles: Sequence[Tiles], loose: list[int]) -> list[int]:
-    """The groups whose blocks each see one state of a chain, as clocks do and ambiguities not."""
+    """The groups whose blocks each see one state of a chain, as clocks do."""
     most: dict[int, int] = {}
     for each in tiles:
         for g, c in (each.a, each.b), (each.b, each.a):

@@ -89,6 +89,11 @@ class Stages:
         return [c for c in self.opened if self._basis(self.layout.chains[c].inputs) is None]
 
     @property
+    def unsteerable(self) -> list[int]:
+        """Those that are expanded because they have no local unknowns."""
+        return [c for c in self.expanded if self.layout.chains[c].inputs in self._bases]
+
+    @property
     def may_go_local(self) -> bool:
         return any(self.layout.chains[c].inputs not in self._dense for c in self.open_chains)
 

@@ -9,7 +9,16 @@ from typer import Argument, Option
 
 import blocknorm as bn
 from blocknorm.cli.messages import progress_line
-from blocknorm.cli.options import AsJson, Constraints, Matrix, MemoryLimit, Refine, Rhs
+from blocknorm.cli.options import (
+    PLAN,
+    AsJson,
+    Constraints,
+    Matrix,
+    MemoryLimit,
+    Refine,
+    Rhs,
+    plan_text,
+)
 from blocknorm.cli.outputs import check_outputs, check_plot, check_suffix, deliver
 
 
@@ -18,7 +27,7 @@ def compare(
         Path | None, Argument(help="Normal equations. By default a simulated 8 h arc.")
     ] = None,
     plan: Annotated[
-        list[str] | None, Option(help="A preset, or a plan's text. May be repeated.")
+        list[str] | None, Option(parser=plan_text, metavar="PLAN", help=f"{PLAN} May be repeated.")
     ] = None,
     covariance: Annotated[
         bool, Option("--covariance", help="Also time all standard deviations.")

@@ -37,11 +37,19 @@ def _bytes(text: str) -> float | None:
         raise BadParameter(str(error)) from None
 
 
+def plan_text(given: str) -> str:
+    try:
+        return bn.files.read_text(given[1:]) if given.startswith("@") else given
+    except bn.BlocknormError as error:
+        raise BadParameter(str(error)) from None
+
+
 File = Annotated[Path, Argument(help="Normal equations: .bneq, SINEX, GROOPS or Matrix Market.")]
 Output = Annotated[
     Path, Option("--output", "-o", help="The normal equations to write: .bneq, .snx or .mtx.")
 ]
-PlanText = Annotated[str, Option(help="A preset, or a plan's text.")]
+PLAN = "A preset, a plan's text, or @FILE."
+PlanText = Annotated[str, Option(parser=plan_text, metavar="PLAN", help=PLAN)]
 Refine = Annotated[bool, Option("--refine", help="Refine from the observations' residuals.")]
 MemoryLimit = Annotated[
     float | None, Option(parser=_bytes, metavar="SIZE", help="The most a plan may need, as 2GiB.")

@@ -5,13 +5,25 @@ from typing import Annotated
 from typer import Option
 
 import blocknorm as bn
-from blocknorm.cli.options import AsJson, Constraints, File, Matrix, MemoryLimit, Output, Rhs
+from blocknorm.cli.options import (
+    PLAN,
+    AsJson,
+    Constraints,
+    File,
+    Matrix,
+    MemoryLimit,
+    Output,
+    Rhs,
+    plan_text,
+)
 from blocknorm.cli.outputs import check_equations, write_equations
 
 
 def reduce(
     file: File,
-    plan: Annotated[str, Option(help="A preset, or a plan's text. It runs up to its solve.")],
+    plan: Annotated[
+        str, Option(parser=plan_text, metavar="PLAN", help=f"{PLAN} It runs up to its solve.")
+    ],
     output: Output,
     memory_limit: MemoryLimit = None,
     matrix: Matrix = None,

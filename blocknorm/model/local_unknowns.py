@@ -67,7 +67,7 @@ class LocalUnknowns:
         pairs = self._pairs
         left, right = self._terms.take(pairs["left"]), self._terms.take(pairs["right"])
         inner = right["height"] * (right["at"] >= 0) + left["width"] * (left["at"] >= 0)
-        return 2.0 * (pairs["copies"] * left["height"]) @ (right["width"] * inner)
+        return float(2.0 * (pairs["copies"] * left["height"]) @ (right["width"] * inner))
 
     def bytes(self) -> int:
         """What it keeps, and the old values in one piece."""

@@ -88,9 +88,9 @@ class Plan:
             `solve` may end with `by ORDERING`, and `backward` or `inward` may stand before `sweep`.
             A preset may stand for steps too. A group may be narrowed by the keywords of
             `Selection`, as in `pulse(end=3600)`, and `# ` starts a comment. A name with spaces,
-            commas or semicolons goes in
-            double quotes. Only the names of groups depend on the case of letters. But after
-            `eliminate` or `sweep` in lower case, a word such as `CARRY` is such a name.
+            commas or semicolons goes in double quotes. Only the names of groups depend on the case
+            of letters. But after `eliminate` or `sweep` in lower case, a word such as `CARRY` is
+            such a name.
 
         Returns
         -------

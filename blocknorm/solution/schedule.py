@@ -14,7 +14,7 @@ from blocknorm.factorization.conditions.border import Border
 from blocknorm.factorization.factor import border_of, factor, to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.plan.plan import Plan, as_plan
-from blocknorm.printing import Table, in_units, printable
+from blocknorm.printing import Table, in_units, listing, printable
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.solution import Solution
 from blocknorm.solution.statistics import Statistics
@@ -233,13 +233,18 @@ class Schedule:
         return Table(self._headline(), ["step", "unknowns", "widest front", "flops", "bytes"], rows)
 
     def _advice(self) -> list[str]:
-        if not self._analysis.cheaper:
-            return []
-        plan, flops = self._analysis.cheaper
-        advice = f"The plan '{plan}' ('auto') needs only {in_units(flops, 'flop')}."
-        if self._analysis.tape.stages.expanded:
-            return [f"Expanding a chain makes N dense in its inputs. {advice}"]
-        return [advice]
+        stages, lines = self._analysis.tape.stages, []
+        if stages.unsteerable:
+            names = listing([stages.layout.groups[c].name for c in stages.unsteerable], 5)
+            lines.append(
+                f"There are no local unknowns for {names}, whose later inputs cannot undo the "
+                "earlier ones. So it is expanded."
+            )
+        if self._analysis.cheaper:
+            plan, flops = self._analysis.cheaper
+            cause = "Expanding a chain makes N dense in its inputs. " if stages.expanded else ""
+            lines.append(f"{cause}The plan '{plan}' ('auto') needs only {in_units(flops, 'flop')}.")
+        return lines
 
     def _headline(self) -> str:
         flops, memory = in_units(self.flops, "flop"), in_units(self.memory, "B")

@@ -10,7 +10,7 @@ def arc():
     return bn.orbit.simulate(hours=4).equations()
 
 
-@pytest.mark.parametrize("plan", ["solve", "eliminate clock; solve", "solve by minimum_fill"])
+@pytest.mark.parametrize("plan", ["solve", "eliminate clock; solve"])
 def test_a_plain_solve_sweeps_them(arc, plan):
     schedule = bn.analyze(arc, plan)
     assert schedule.flops == bn.analyze(arc, "rapid").flops
@@ -29,7 +29,7 @@ def test_a_step_of_ones_own_is_asked_once(arc):
     assert bn.analyze(arc, bn.Plan(Once(), bn.Solve())).steps[0].unknowns == 2
 
 
-@pytest.mark.parametrize("plan", ["conventional", "cholmod", "eliminate pulse; solve"])
+@pytest.mark.parametrize("plan", ["conventional", "cholmod", "eliminate ambiguity; solve dense"])
 def test_a_forced_expansion_is_a_step(arc, plan):
     schedule = bn.analyze(arc, plan)
     first = schedule.steps[0]

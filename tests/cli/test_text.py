@@ -96,3 +96,18 @@ def test_a_reader_that_stops_early_costs_no_file(run, days, tmp_path):
     with open(writing, "w") as pipe:
         assert blocknorm("solve 0.bneq -o a.csv", pipe) == (0, [])
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + days[0].unknowns
+
+
+@pytest.mark.parametrize("command", ["solve", "explain", "compare", "reduce -o left.bneq"])
+def test_a_plan_comes_from_a_file(run, arc, tmp_path, command):
+    text = "# from the end\neliminate clock  # first\nbackward sweep pulse\nsolve\n"
+    (tmp_path / "my.plan").write_text(text)
+    outcome = run(f"{command} arc.bneq --plan @my.plan --json")
+    if command.startswith("reduce"):
+        assert [g.name for g in bn.load("left.bneq").groups] == ["ambiguity", "initial_state"]
+    elif command == "solve":
+        assert outcome.json["sigma0"] == pytest.approx(bn.solve(arc).sigma0)
+    else:
+        assert "eliminate clock; backward sweep pulse; solve" in outcome.out
+    missing = run(f"{command} arc.bneq --plan @none.plan")
+    assert missing.code and "none.plan" in missing.err
