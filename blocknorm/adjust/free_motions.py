@@ -9,11 +9,12 @@ from blocknorm.compiled.jit import Floats
 from blocknorm.errors import BlocknormError, gathering_warnings
 from blocknorm.factorization.tolerances import (
     FREE_BESIDE_CONSTRAINTS,
+    FREE_FROM_ROWS,
     FREE_MOTION,
     LOOSE_PRIOR,
     REPEATED,
 )
-from blocknorm.model.arithmetic import spread
+from blocknorm.model.arithmetic import EPS, spread
 from blocknorm.model.equations import equations_of
 from blocknorm.model.facts import Role
 from blocknorm.model.system import Contribution, System
@@ -47,12 +48,13 @@ def determined(system: System, B: Floats) -> Floats:
         return np.zeros((B.shape[1], 0))
     variances, directions = np.linalg.eigh(B.T @ Y)
     # A function that earlier conditions hold already is only repeated.
-    new = variances > REPEATED * FREE_MOTION * max(variances[-1], 1 / faint[B.any(axis=1)].max())
+    best = 1 / (system.diagonal + faint)[B.any(axis=1)].max()
+    new = variances > max(100 * EPS * variances[-1], REPEATED * best)
     if not new.any():
         return directions[:, new]
     Y = Y @ directions[:, new]
     shares, own = scipy.linalg.eigh(Y.T * faint @ Y, np.diag(variances[new]))
-    return np.linalg.qr(directions[:, new] @ own[:, shares < 0.5])[0].astype(float, copy=False)
+    return np.linalg.qr(directions[:, new] @ own[:, shares < 0.1])[0].astype(float, copy=False)
 
 
 def _faint_weights(system: System) -> Floats:
@@ -60,7 +62,9 @@ def _faint_weights(system: System) -> Floats:
     layout, weights = system.layout, np.zeros(system.layout.length)
     for each in system.contributions:
         if not each.constraint:
-            share = FREE_BESIDE_CONSTRAINTS if each.facts.role is Role.MIXED else FREE_MOTION
+            share = FREE_MOTION if each.rows is None else FREE_FROM_ROWS
+            if each.facts.role is Role.MIXED:
+                share = FREE_BESIDE_CONSTRAINTS
             weights += share * spread(each.index, each.diagonal, layout.length)
     for g in range(len(layout.groups)):
         own = weights[layout.span(g)]

@@ -11,6 +11,7 @@ from blocknorm.arguments.times import joined, seconds_between
 from blocknorm.arguments.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
+from blocknorm.model.axes import directions
 from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of
 from blocknorm.model.parameter_map import GroupMap
 
@@ -207,7 +208,8 @@ def _times(groups: Sequence[Group], timeless: bool) -> np.ndarray | None:
 
 
 def _components(groups: Sequence[Group]) -> tuple[list[Ints | None], tuple[str, ...] | None]:
-    named = list(dict.fromkeys(g.components for g in groups if g.components is not None))
+    spelt = _respelt(groups)
+    named = list(dict.fromkeys(each for each in spelt if each is not None))
     if len(named) <= 1 and len({group.size for group in groups}) == 1:
         return [None] * len(groups), named[0] if named else None
     if any(len({*(group.components or ())}) < group.size for group in groups):
@@ -218,12 +220,23 @@ def _components(groups: Sequence[Group]) -> tuple[list[Ints | None], tuple[str, 
         )
     components = tuple(dict.fromkeys(name for each in named for name in each))
     parts = [
-        None
-        if g.components == components
-        else np.array([*map(components.index, g.components or ())])
-        for g in groups
+        None if each == components else np.array([*map(components.index, each or ())])
+        for each in spelt
     ]
     return parts, components
+
+
+def _respelt(groups: Sequence[Group]) -> list[tuple[str, ...] | None]:
+    """The names of each group's components; for the same axes, as the first spells them."""
+    spellings: dict[frozenset[str], dict[str, str]] = {}
+    spelt = {}
+    for names, group in {group.components: group for group in groups}.items():
+        found = directions(group) if {"station", "velocity"} & {*group.kinds} else []
+        spelt[names] = names
+        if names and len(names) == len({*found} - {""}) > 1:
+            first = spellings.setdefault(frozenset(found), dict(zip(found, names, strict=True)))
+            spelt[names] = tuple(first[each] for each in found)
+    return [spelt[group.components] for group in groups]
 
 
 def _units(

@@ -9,6 +9,7 @@ import numpy as np
 
 from blocknorm.compiled.jit import Floats
 from blocknorm.errors import warn
+from blocknorm.model.layout import Layout
 from blocknorm.model.system import Contribution, System
 from blocknorm.printing import listing
 
@@ -32,20 +33,30 @@ def warn_of_repeats(names: Sequence[str], marks: Sequence[set[Hashable]]) -> Non
         )
 
 
-def marks_of(system: System) -> set[Hashable]:
-    """One for each batch of observations. Without misclosures, as in a design, there is none."""
-    parts = (each for each in system.contributions if not each.constraint and each.rhs.any())
-    apriori = system.layout.apriori()
-    return {_mark(system, each, apriori) for each in parts}
+def marks_of(systems: Sequence[System]) -> list[set[Hashable]]:
+    """One for each batch of observations. Without misclosures, as in a design, there is none.
+
+    A file may hold the sum of several batches, so systems with equal sums get equal marks.
+    """
+    by_sum: dict[Hashable, set[Hashable]] = {}
+    found = []
+    for system in systems:
+        parts = [each for each in system.contributions if not each.constraint and each.rhs.any()]
+        apriori = system.layout.apriori()
+        own = {_mark(system.layout, [each], apriori) for each in parts}
+        found.append(by_sum.setdefault(_mark(system.layout, parts, apriori), own) if own else own)
+    return found
 
 
-def _mark(system: System, part: Contribution, apriori: Floats) -> Hashable:
-    """Sums that outlast a file's rounding, and the parameter that is pulled hardest."""
-    pulls = np.abs(part.rhs) / np.sqrt(np.where(part.diagonal > 0, part.diagonal, np.inf))
-    layout, position = system.layout, part.index[pulls.argmax()]
+def _mark(layout: Layout, parts: Sequence[Contribution], apriori: Floats) -> Hashable:
+    """Sums that outlast a file's rounding, and the parameter with the largest right-hand side."""
+    index, place = np.unique(np.concatenate([each.index for each in parts]), return_inverse=True)
+    b = np.bincount(place, np.concatenate([each.rhs for each in parts]))
+    position = index[b.argmax()]
     g = int(np.searchsorted(layout.offsets, position, "right")) - 1
     group, block = layout.groups[g], (position - layout.offsets[g]) // layout.sizes[g]
     label = group.labels[block] if group.labels else str(block)
     time = None if group.times is None else group.times[block]
-    sums = f"{pulls.sum():.9e} {np.abs(part.rhs).sum():.9e} {apriori[part.index].sum():.9e}"
-    return group.name, label, time, part.count, sums
+    lpl = sum(each.lpl or 0.0 for each in parts)
+    sums = b.max(), np.abs(b).sum(), lpl, np.abs(apriori[index]).sum()
+    return group.name, label, time, *(f"{each:.8e}" for each in sums)

@@ -93,7 +93,8 @@ def stack(
         raise InputTypeError(f"stack takes a list of NormalEquations, not {equations!r}")
     equations = list(equations)
     total = added(equations, weights, names, ignore_times)
-    marks = [marks_of(system_of(each)) or {id(each)} for each in equations]
+    found = marks_of([system_of(each) for each in equations])
+    marks = [own or {id(each)} for own, each in zip(found, equations, strict=True)]
     warn_of_repeats([f"input {k}" for k in range(len(marks))], marks)
     return total
 

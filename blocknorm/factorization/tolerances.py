@@ -42,6 +42,7 @@ PIVOT = 0.1  # of a row's next element: substituting for a smaller one would mag
 
 # Datums. A motion of a network is free if it meets less than this share of its diagonal.
 FREE_MOTION = 1e-8  # above the rounding of files, and below any tie that holds a network in place
+FREE_FROM_ROWS = 1e-10  # no file has rounded these, and a long traverse is barely stiffer
 FREE_BESIDE_CONSTRAINTS = 10 * NULL_FROM_NORMALS  # these may make up nearly all of the diagonal
 LOOSE_PRIOR = 1e-4  # of the weight of the observations: it moves them by 1% of their sigma
-REPEATED = 1e-6  # of the variance of one coordinate: a function with less is held already
+REPEATED = 1e-10  # of the variance of one coordinate: a function with less is held already

@@ -186,7 +186,8 @@ class Adjustment:
 
     def _check_memory(self) -> None:
         largest = max(each.positions.size for each in self.inputs)
-        needed = 8.0 * _MATRICES * ((self._n + self._m) ** 2 + largest**2)
+        unknowns, sides = self._n + self._m, len(self.inputs) * (self.parameters + 1)
+        needed = 8.0 * _MATRICES * (unknowns * (unknowns + sides) + largest**2)
         allowed = allowed_bytes(needed)
         if needed > allowed:
             raise MemoryLimitError(

@@ -74,7 +74,10 @@ def pieces_of(sites: Sequence[Site], lists: Sequence[BreakList]) -> dict[int, Pi
     names: dict[int, list[str]] = defaultdict(list)
     near: list[tuple[PathLike, Site, int]] = []
     for path, entries in lists:
-        found = {entry: index.find(entry.name, entry.point) for entry in entries}
+        found = {
+            entry: index.find(entry.name, entry.point) or index.find(*Site.of(entry.label)[:2])
+            for entry in entries
+        }
         for entry, places in found.items():
             for k in places:
                 intervals[k] += entries[entry]
@@ -92,5 +95,5 @@ def pieces_of(sites: Sequence[Site], lists: Sequence[BreakList]) -> dict[int, Pi
             warn(f"{sites[k].label} gets the breaks of all of {listing(own)}")
     missed = [f"{e.label} in {path} for {sites[k].label}" for path, e, k in near if k not in names]
     if missed:
-        warn(f"breaks of another point or monument are not taken: {listing(missed)}")
+        warn(f"breaks of another point or name are not taken: {listing(missed)}")
     return {k: Pieces.of(own) for k, own in intervals.items()}

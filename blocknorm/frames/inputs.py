@@ -111,8 +111,8 @@ def _prepared(
     def free(G: Floats) -> Floats:
         return helmert.free_motions(N, diagonal, G)
 
-    if free(G).size:
-        constrained = system.facts.role is not Role.OBSERVATIONS
+    constrained = system.facts.role is not Role.OBSERVATIONS
+    if constrained or system.contributions[0].estimates is None or free(G).size:
         diagonal = helmert.without_tight_datum(N, diagonal, constrained=constrained)
     left, sorts = free(G), set()
     if singular := left.size:

@@ -78,7 +78,7 @@ def _pairs(network: Network, index: Ints, reference: Coordinates) -> Ints:
     )
     ours = _by_site(our_sites, network.spans, index.tolist())
     theirs = _by_site(their_sites, _data_spans(reference), range(len(their_sites)))
-    found, parted = [], []
+    found, parted, guessed = [], [], []
     for site in (site for site in ours if site in theirs):
         others = theirs[site]
         if len(others) > 1 and all((each.span == others[0].span).all() for each in others):
@@ -89,10 +89,17 @@ def _pairs(network: Network, index: Ints, reference: Coordinates) -> Ints:
             for b in others
             if _unbroken(a, b, network.pieces.get(a.place))
         ]
+        if pairs and len(others) > 1 and not all(each.dated for pair in pairs for each in pair):
+            guessed.append(site.label)
         if pairs:
             found.append([each.place for each in max(pairs, key=lambda pair: _overlap(*pair))])
         else:
             parted.append(site.label)
+    if guessed:
+        warn(
+            f"{reference.path} has several solutions for {listing(guessed)}, and the spans of the "
+            "data are not known. They are paired by their numbers, which must count the same breaks"
+        )
     if parted:
         warn(
             f"a break may lie between the data of {reference.path} and those of {listing(parted)}, "

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from blocknorm.arguments.units import YEAR
-from blocknorm.compiled.jit import Floats
+from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import warn
 from blocknorm.frames.breaks import BreakList, pieces_of
 from blocknorm.frames.inputs import Input
@@ -58,6 +58,7 @@ class Segments:
         self.leader, self.count = leaders[tied], len(first)
         self.velocity = np.unique(self.leader, return_inverse=True)[1]
         self.apriori = np.vstack([each.apriori for each in inputs])[first]
+        self._warn_of_unlisted_breaks(np.array([each.order for each in entries]))
         if straddling.any():
             owner = np.repeat(np.arange(len(inputs)), sizes)
             names = [
@@ -68,6 +69,15 @@ class Segments:
                 "data lie on both sides of a break, and their position goes to the side with most "
                 f"of them, which it may bias: {listing(names)}"
             )
+
+    def _warn_of_unlisted_breaks(self, numbers: Ints) -> None:
+        """The list decides. But where the inputs' own numbers rise, it may be out of date."""
+        order = np.lexsort((numbers, self.times, self.of_entry))
+        segment = self.of_entry[order]
+        rising = (np.diff(segment) == 0) & (np.diff(numbers[order]) > 0)
+        if rising.any():
+            names = listing([self.labels[k] for k in np.unique(segment[1:][rising])])
+            warn(f"the inputs' solution numbers rise where no break is listed, within {names}")
 
     def kept(self) -> np.ndarray:
         return np.concatenate([each.kept for each in self._inputs])

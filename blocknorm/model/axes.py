@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _WORDS = {
     "z": "z",
     "down": "d|down.*|depth",
 }
-_PREFIX = "(d|delta|v|vel|sta|pos)?"
+_PREFIX = "(d|delta|δ|r|v|vel|sta|pos|grid|local)?"
 # The place among east, north and up, and the sign. Local x and y may be either horizontal axis.
 _LOCAL = {
     "east": (0, 1),
@@ -37,16 +38,21 @@ _LOCAL = {
 
 def directions(group: Group) -> list[str]:
     """For each component a key of `_WORDS`, or else an empty string."""
-    names = [name.lower() for name in group.components or [""] * group.size]
+    names = group.components or [""] * group.size
     found = [_direction(name) for name in names]
     if {"east", "west"} & {*found} and {"north", "south"} & {*found}:
         return found
+    cartesian = [_direction(name, "xyz") for name in names]
+    if sorted(cartesian) == ["x", "y", "z"][: group.size]:
+        return cartesian
+    if len(found) > 1 and len({*found}) == 1:  # as in e1, e2, e3
+        return [""] * group.size
     initials = [_direction(name[:1]) for name in names]
     if sorted(initials) == ["east", "north", "up"][: group.size]:
         return initials
     # Without both horizontal axes a letter says nothing, as in u, v, w.
     pairs = zip(names, found, strict=True)
-    return [each if len(name) > 1 or each == name else "" for name, each in pairs]
+    return [each if len(name) > 1 or each == name.lower() else "" for name, each in pairs]
 
 
 def is_local(group: Group) -> bool:
@@ -91,9 +97,10 @@ def check_geocentric(group: Group) -> None:
         raise InputError(f"{group.name!r} needs geocentric a priori x, y and z in metres")
 
 
-def _direction(name: str) -> str:
-    words = re.findall(r"[^\W\d_]+", re.sub(r"[(\[].*", "", name))
-    for direction, pattern in _WORDS.items():
-        if any(re.fullmatch(f"{_PREFIX}({pattern})", word) for word in words):
+def _direction(name: str, among: Iterable[str] = _WORDS) -> str:
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"\w*/\w*", "", name))  # gridN, less m/s
+    words = re.findall(r"[^\W\d_]+", apart.lower())
+    for direction in among:
+        if any(re.fullmatch(f"{_PREFIX}({_WORDS[direction]})", word) for word in words):
             return direction
     return ""

@@ -22,7 +22,9 @@ from blocknorm.errors import warn
 _LONG_NAME = re.compile(r"[A-Za-z0-9]{4}[0-9]{2}[A-Za-z]{3}")
 # What SINEX has room for; and any other name with the number that a frame gave it after a break.
 _FORMS = (
-    re.compile(rf"([^\s:]{{1,4}}|{_LONG_NAME.pattern}):([^\s:]{{1,2}})(?::([0-9A-Z]{{1,4}}))?"),
+    re.compile(
+        rf"([^\s:]{{1,4}}|{_LONG_NAME.pattern}):([^\s:]{{1,2}})(?::(\d{{1,4}}|[A-Z]{{3}}))?"
+    ),
     re.compile(r"(.+):(A):([02-9]|[1-9][0-9]{1,3})"),
 )
 JUMP = 10.0  # metres: no break moves a site further
@@ -91,7 +93,10 @@ class SiteIndex:
         every = range(len(self.sites))
         flags = re.NOFLAG if self._case_matters(every) else re.IGNORECASE
         match = re.compile(fnmatch.translate(word), flags).match
-        spellings = ((site.label, site.name, short_name(site.name)) for site in self.sites)
+        short = [site._replace(name=short_name(site.name)) for site in self.sites]
+        spellings = (
+            (a.label, a.name, b.label, b.name) for a, b in zip(self.sites, short, strict=True)
+        )
         return [k for k, each in enumerate(spellings) if any(map(match, each))]
 
     def twins(self) -> Iterator[tuple[int, int]]:
@@ -158,7 +163,7 @@ def _spellings(points: dict[Site, _Seen]) -> dict[Site, Site]:
         namesakes, (position, networks) = known[_code(site.name), site.point.upper()], points[site]
         others = [each for each in namesakes if alike(each.name, site.name)]
         others = [each for each in others if not points[each].networks & networks]
-        near = [each for each in others if math.dist(points[each].position, position) < DRIFT]
+        near = [each for each in others if math.dist(points[each].position, position) < JUMP]
         if len(near) == 1:
             spelt[site] = near[0]
             points[near[0]].networks.update(networks)
@@ -173,7 +178,8 @@ def _spellings(points: dict[Site, _Seen]) -> dict[Site, Site]:
 
 
 def _code(name: str) -> str:
-    return short_name(name).upper()
+    """Also that of `ALIC 50137M001` or `ALIC_GPS`, which are near to `ALIC` but not alike."""
+    return (short_name(name) if name[4:5].isalnum() else name[:4]).upper()
 
 
 def _parts(label: str) -> tuple[str, str | None, str | None]:
@@ -181,5 +187,9 @@ def _parts(label: str) -> tuple[str, str | None, str | None]:
         found = form.fullmatch(label)
         if found:
             name, point, number = found.groups()
-            return name, point, str(int(number)) if number and number.isdecimal() else number
+            number = str(int(number)) if number and number.isdecimal() else number
+            # Only a site's code may be respelt. A time such as 12:30:00 is a name.
+            code = point == "A" or (len(name) >= 4 and len(point) == 1)
+            if code or Site(name, point, number or "1").label == label:
+                return name, point, number
     return label, None, None

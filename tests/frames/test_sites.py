@@ -69,7 +69,7 @@ def jump_of(frame, name):
 @pytest.mark.parametrize("listed", ["ST00", "st00", "ST0000XYZ"])
 @pytest.mark.parametrize(
     ("spellings", "name"),
-    [(["ST00"] * 4, "ST00"), (["st00", "ST0000XYZ", "ST00", "ST00:A:7"], "ST0000XYZ")],
+    [(["ST00"] * 4, "ST00"), (["st00", "ST0000XYZ", "ST00:A:7", "ST00:A:7"], "ST0000XYZ")],
 )
 def test_spellings_of_one_site(listed, spellings, name, tmp_path):
     path = breaks(tmp_path / "breaks", f"{listed}  A")
@@ -88,7 +88,9 @@ def test_lists_add_up_and_those_that_miss_are_named(tmp_path):
         assert "gives no break" in said and ("another point" in said) == (site != "S000  A")
 
 
-@pytest.mark.parametrize("form", ["DE:BY:1{}", "net:2020:{}", "LINE:A:{}", "a:b:c:{}"])
+@pytest.mark.parametrize(
+    "form", ["DE:BY:1{}", "12:3{}:00", "TS:0{}:N", "net:2020:{}", "LINE:A:{}", "a:b:c:{}"]
+)
 def test_a_users_own_labels_stay_whole(form):
     series = Series(stations=8)
     series.labels = np.array([form.format(k) for k in range(8)])
@@ -225,3 +227,35 @@ def test_a_frame_that_would_not_fit_is_refused_in_advance(monkeypatch):
     monkeypatch.setattr(adjustment, "allowed_bytes", lambda needed: 1000.0)
     with pytest.raises(bn.MemoryLimitError, match="10 positions and 10 velocities"):
         bn.combine_solutions(Series().equations(), epoch=EPOCH)
+
+
+def test_a_monument_some_metres_away_is_another_site(tmp_path):
+    rows = [(name, 1, "22:001", "21:300", "22:002", x) for name, x in zip(NAMES, X, strict=True)]
+    now = X + np.outer(np.arange(8) == 0, [30, 0, 0])
+    sources = [solution_for(["ST0001AUS", *NAMES[1:]], day, now) for day in (1, 2)]
+    with warns("ST00 is not taken for ST0001AUS, since it lies elsewhere"):
+        frame = bn.combine_solutions(sources, reference=sinex(tmp_path / "frame.snx", rows))
+    np.testing.assert_allclose(frame.solution.estimate("station"), now, rtol=0, atol=5e-4)
+
+
+def test_a_list_that_is_out_of_date_is_named(tmp_path):
+    sources = jumping(["ST00:A:2", "ST00:A:2", "ST00:A:3", "ST00:A:3"])
+    with warns("numbers rise where no break is listed, within ST00:A:2"):
+        bn.combine_solutions(sources, discontinuities=breaks(tmp_path / "old", day="21:001"))
+
+
+def test_an_input_with_a_tight_datum_in_all_seven_parameters():
+    sources = [solution_for(NAMES, day, X) for day in (1, 2, 3)]
+    right = bn.combine_solutions(sources)
+    with warns("not minimal"):
+        sources[1] = bn.constrain_datum(sources[1], translation=3e-10, rotation=3e-10, scale=3e-10)
+    frame = bn.combine_solutions(sources, constraints=True)
+    assert frame.solution.dof == right.solution.dof
+    np.testing.assert_allclose(frame.residuals["up"], right.residuals["up"], atol=1e-3)
+
+
+def test_a_stack_knows_axes_in_any_spelling():
+    a = solution_for(NAMES, 1, X, 1, components=[*"xyz"])
+    b = solution_for(NAMES, 1, X[:, ::-1], 2, components=[*"ZYX"])
+    right = (bn.solve(a)["station"] + bn.solve(b)["station"][:, ::-1]) / 2
+    np.testing.assert_allclose(bn.solve(bn.stack([a, b]))["station"], right, atol=1e-12)

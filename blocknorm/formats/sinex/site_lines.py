@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +14,7 @@ from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.parameters import NO_EPOCH, Parameter, read_epoch, write_epoch
 from blocknorm.formats.sinex.sites import BY_SITE, EPOCHS
 from blocknorm.model.ellipsoid import SEMI_MAJOR_AXIS, geodetic
-from blocknorm.model.sites import Site
+from blocknorm.model.sites import Site, SiteIndex
 
 _POSITION = ("STAX", "STAY", "STAZ")
 _STATION = (*_POSITION, "VELX", "VELY", "VELZ")
@@ -73,11 +73,18 @@ def data_span(blocks: Mapping[str, list[str]]) -> list[np.datetime64]:
 def stated_spans(described: Mapping[str, Any], labels: Sequence[str]) -> np.ndarray:
     """For each label, the start and the end of its data; NaT where they are not stated."""
     spans = np.full((len(labels), 2), "NaT", "M8[s]")
-    for k, (name, point, number) in enumerate(map(Site.of, labels)):
-        filed = described.get(name, {}).get(EPOCHS, {}).values()
-        lines = [line for each in filed for line in each if _solution(line)[0] == point]
+    index, sites = SiteIndex(map(Site, described)), [*map(Site.of, labels)]
+    solutions = Counter(site[:2] for site in sites)
+    for k, (name, point, number) in enumerate(sites):
+        names = [name, *(index.sites[j].name for j in index.find(name))]
+        filed = next(filter(None, (described.get(n, {}).get(EPOCHS) for n in names)), {}).values()
+        lines = [
+            line for each in filed for line in each if _solution(line)[0].upper() == point.upper()
+        ]
         own = [line for line in lines if _solution(line)[1] == number]
         own = own or [line for line in lines if not line[9:13].strip(" -")]  # for any number
+        if not own and solutions[name, point] == len({*map(_solution, lines)}) == 1:  # renumbered
+            own = lines
         if own:
             starts, ends = np.array([[_epoch(e, 16), _epoch(e, 29)] for e in own], "M8[s]").T
             spans[k] = np.fmin.reduce(starts), np.fmax.reduce(ends)
