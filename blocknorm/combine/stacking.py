@@ -226,7 +226,7 @@ def _timeless(layouts: Sequence[Layout], selectors: Selector | Iterable[Selector
     single = isinstance(selectors, str) or not isinstance(selectors, Iterable)
     names: set[str] = set()
     for word in map(word_for, [selectors] if single else selectors):  # type: ignore[arg-type, list-item]
-        found = [layout.groups[g] for layout in layouts for g in layout.matches(word)]
+        found = [layout.groups[g] for layout in layouts for g in layout.called(word)]
         if not (shared := {group.name for group in found if not group.local}):
             raise UnknownNameError(f"ignore_times: {word!r} matches no shared group of any input")
         names |= shared

@@ -109,7 +109,7 @@ class NormalEquations:
         ----------
         group : Group or type or str
             The group, its type, its name or its kind. A word that is both a name and a kind stands
-            for the group of that name, and a type stands for its own group before a subtype's.
+            for the group of that name.
 
         Returns
         -------

@@ -99,10 +99,17 @@ class Layout:
                 values[self.span(g)] = own.ravel()
         return values
 
-    def matches(self, word: str) -> list[int]:
+    def called(self, word: str) -> list[int]:
         """The group of that name and every group of that kind."""
         named = [self.numbers[word]] if word in self.numbers else []
         return sorted({*named, *self._kinds.get(word, ())})
+
+    def matches(self, word: str) -> list[int]:
+        """What the word takes in a plan: the groups so called, and those of the kind `with WORD`.
+
+        So equations may gain a large group, and the plans that were written for them stay cheap.
+        """
+        return sorted({*self.called(word), *self._kinds.get(f"with {word}", ())})
 
     def select(self, selector: Selector) -> list[int]:
         """The groups that an object, a type or a word stands for; at least one."""
@@ -111,18 +118,16 @@ class Layout:
             g = self.numbers.get(word)
             found = [g] if g is not None and self.groups[g].shape == selector.shape else []
         else:
-            found = self.matches(word) if isinstance(selector, str) else self._kinds.get(word, [])
+            found = self.called(word) if isinstance(selector, str) else self._kinds.get(word, [])
         if not found:
             raise UnknownNameError(f"unknown group {selector!r}; {self.listing()}")
         return found
 
     def find(self, selector: Selector) -> int:
-        """The one group meant: a name wins, a type wins over its subtypes, and a tie is refused."""
+        """The one group meant: a name wins, and several matches are an error."""
         if isinstance(selector, str) and selector in self.numbers:
             return self.numbers[selector]
         found = self.select(selector)
-        if isinstance(selector, type):
-            found = [g for g in found if self.groups[g].kind == word_for(selector)] or found
         if len(found) > 1:
             names = ", ".join(repr(self.groups[g].name) for g in found)
             raise InputError(f"{word_for(selector)!r} matches several groups: {names}; name one")

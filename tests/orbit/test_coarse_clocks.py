@@ -67,6 +67,26 @@ def test_plans_and_types_serve_as_with_dense_clocks(determine, short, baseline):
     assert "gps_clock" not in [group.name for group in baseline.solution.groups]
 
 
+def test_the_word_clock_takes_the_gps_clocks_only_in_a_plan(determine, short, tmp_path):
+    orbit = determine(clk=thinned(short, 300), hours=1)
+    bn.save(orbit.equations, tmp_path / "arc.bneq")
+    clocks = orbit.solution["clock"]
+    for neq in orbit.equations, bn.load(tmp_path / "arc.bneq"), bn.stack([orbit.equations]):
+        for word in "clock", bn.Clock:
+            assert bn.constrain(neq, word, sigma=1).count == neq.count + len(clocks)
+            assert bn.fix(neq, (word, [5])).unknowns == neq.unknowns - 1
+        moved = bn.solve(bn.set_apriori(neq, "clock", clocks), "rapid")
+        np.testing.assert_allclose(moved["clock"], 0, atol=1e-6)
+        left = bn.reduce(neq, "eliminate clock").equations
+        assert not [group for group in left.groups if "clock" in group.name]
+
+
+def test_no_prior_is_taken_for_an_observation(determine, short):
+    neq = determine(clk=thinned(short, 300), hours=1).equations
+    assert {"empirical", "gps_clock"} <= {*neq.names}
+    assert [*bn.estimate_variances(neq, "rapid").factors] == ["phase", "code"]
+
+
 @pytest.mark.parametrize("options", [{}, {"pattern": False}], ids=str)
 def test_a_bias_of_the_code_does_not_drag_the_orbit(short, determine, options):
     orbits = []

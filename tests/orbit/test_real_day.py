@@ -1,5 +1,7 @@
 """GRACE-A on 2007-03-21, against JPL's orbit."""
 
+import warnings
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -93,3 +95,12 @@ def test_a_plain_chain_with_a_chosen_pulse_sigma(determine, baseline):
 def test_bad_options_are_named(determine, option):
     with pytest.raises(bn.InputError, match=next(iter(option))):
         determine(**option)
+
+
+def test_half_hours_keep_the_hold_that_the_codes_give(day):
+    """A free centre of the code leaves these 13 to 22 cm off. The second has bad codes."""
+    for start in "06:00", "09:30", "22:30":
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the fit is poor")
+            orbit = bn.orbit.determine(**day, start=f"2007-03-21T{start}", hours=0.5)
+        assert orbit.summary["reference"]["rms_3d"] < 0.11

@@ -15,6 +15,7 @@ from blocknorm.orbit.estimation.screening import Screening, group_median, screen
 from blocknorm.orbit.estimation.tracking import Tracking
 from blocknorm.orbit.estimation.weights import (
     EMPIRICAL_SIGMA,
+    POOR_FIT,
     cross_track_sigma,
     observation_noise,
     pulse_sigmas,
@@ -26,7 +27,6 @@ from blocknorm.orbit.models.forces import empirical_partials, perturbations
 from blocknorm.orbit.models.measurement import FLIGHT, Prediction, predict
 
 Misclosures = tuple[np.ndarray, np.ndarray, Prediction]  # of code and phase, and their model
-POOR_FIT = 2.0  # a sigma0
 _TOLERANCE = 1e-3  # metres
 # Screening and weights freeze once the orbit moves by less than this, or after so many rounds.
 # Otherwise a borderline phase could go in and out for ever.
@@ -233,7 +233,9 @@ class Adjustment:
         if push:
             neq.constrain("push", sigma=cross_track_sigma(self.push))
             term = orbit.at(0, np.eye(trajectory.size)[6:11])
-            neq.observe(-self.empirical, term, sigma=EMPIRICAL_SIGMA, name="empirical")
+            neq = bn.constrain_linear(
+                neq, -self.empirical, term, sigma=EMPIRICAL_SIGMA, name="empirical"
+            )
 
         try:
             self.equations, self.solution = neq, bn.solve(neq, self.settings.plan)

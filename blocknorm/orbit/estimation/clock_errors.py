@@ -15,12 +15,16 @@ import scipy.sparse as sp
 import blocknorm as bn
 from blocknorm.orbit.models.constellation import ClockValues
 
+_NAME = "gps_clock"
 _FINEST = 30.0  # seconds between knots. Over less, a clock strays no further than the phase's noise
 _SMOOTH = 1e-3  # metres. A clock that strays less between two records needs no knots
 
 
-class GpsClock(bn.Clock):
-    """A sort of clock, so that every plan eliminates it with the receiver's."""
+class ClockErrorGroup(bn.Group):
+    """No `Clock`, which means the receiver's. But a plan eliminates it with that one."""
+
+    kind = "with clock"
+    local = True
 
 
 @dataclass(frozen=True)
@@ -71,16 +75,16 @@ class ClockErrors:
 
     def groups(self) -> list[bn.Group]:
         """Their group, or none if the records are as dense as the observations."""
-        return [GpsClock(times=self.times)] if len(self.times) else []
+        return [ClockErrorGroup(_NAME, times=self.times)] if len(self.times) else []
 
     def constrained(self, neq: bn.NormalEquations) -> bn.NormalEquations:
         if not len(self.times):
             return neq
-        steps, zeros = neq.group(GpsClock).design(self.steps), np.zeros(len(self.times))
-        return bn.constrain_linear(neq, zeros, steps, sigma=self.step_sigma, name=GpsClock.kind)
+        steps, zeros = neq.group(_NAME).design(self.steps), np.zeros(len(self.times))
+        return bn.constrain_linear(neq, zeros, steps, sigma=self.step_sigma, name=_NAME)
 
     def phase_residuals(self, solution: bn.Solution, rows: np.ndarray) -> np.ndarray:
         """Against the clocks as given. The knots take up so much that the rest would flatter."""
         if not len(self.times):
             return solution.residuals("phase")
-        return solution.residuals("phase") - self.design[rows] @ solution[GpsClock]
+        return solution.residuals("phase") - self.design[rows] @ solution[_NAME]

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from blocknorm.orbit.estimation.adjustment import POOR_FIT, Adjustment
+from blocknorm.orbit.estimation.adjustment import Adjustment
 from blocknorm.orbit.estimation.kinematic import Kinematic
 from blocknorm.orbit.estimation.reference_orbit import AXES
 from blocknorm.orbit.estimation.tracking import span
+from blocknorm.orbit.estimation.weights import POOR_FIT
 from blocknorm.orbit.models.dynamics import GM
 
 _LONG_GAP = 600.0  # seconds

@@ -8,8 +8,11 @@ import numpy as np
 
 from blocknorm.orbit.models.constellation import ClockValues
 
+POOR_FIT = 2.0  # a sigma0
 EMPIRICAL_SIGMA = 1e-6  # m/s²: strong drag. It matters only on arcs of under a revolution.
-PHASE_CENTRE_SIGMA, CODE_CENTRE_SIGMA = 0.01, 0.5  # metres, by which reflections may move them
+# Metres, by which reflections may move them. The code's must stay well under the noise of one code:
+# a short arc barely determines that centre, and needs the codes to hold its position.
+PHASE_CENTRE_SIGMA, _CODE_CENTRE_SIGMA = 0.01, 0.1
 # m/s². Full sunlight gives 4e-8 to a satellite of 150 kg for each square metre of its side. The
 # Earth's shadow and the Sun's angle to the orbit leave about half.
 _CROSS_TRACK_SIGMA = 2e-8
@@ -70,6 +73,11 @@ def pulse_sigmas(pulses: np.ndarray, spacing: float) -> np.ndarray:
 def cross_track_sigma(acceleration: float) -> float:
     """The prior of the steady acceleration across the track. It gives way to a light satellite."""
     return float(_loosened(_CROSS_TRACK_SIGMA, acceleration))
+
+
+def code_centre_sigmas(offset: np.ndarray) -> np.ndarray:
+    """The prior of the code's centre on each axis. It gives way to strong reflections."""
+    return _loosened(_CODE_CENTRE_SIGMA, offset)
 
 
 def _loosened(sigma: np.ndarray | float, estimates: np.ndarray | float) -> np.ndarray:
