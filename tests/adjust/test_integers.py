@@ -288,3 +288,47 @@ def test_shared_and_smoothed_solutions():
         np.testing.assert_allclose(ours, right.std("clock_2"))
     with pytest.raises(bn.InputError, match="before integers are fixed"):
         smoothed.residuals()
+
+
+@pytest.mark.parametrize("differences", [False, True])
+@pytest.mark.parametrize("shared", [0, 0.02], ids=["independent", "one set"])
+def test_many_good_floats_do_not_hide_a_bad_one(shared, differences):
+    rng, x = np.random.default_rng(0), bn.Group("x", count=300)
+    values = rng.normal(0, 0.05, 300)
+
+    def fix():
+        neq, weight = bn.NormalEquations(x), np.linalg.inv(0.05**2 * np.eye(300) + shared**2)
+        neq.observe(values[None], x.design(np.eye(300)), weight=weight)
+        solution = bn.solve(neq, sigma0=1)
+        return bn.fix_integers(solution, x, differences=differences)
+
+    assert fix().fixed == 300 - differences
+    values[7] = 0.4
+    with pytest.warns(bn.BlocknormWarning, match="too far from integers"):
+        assert not fix().fixed
+
+
+def test_many_good_sets_do_not_hide_one_that_is_off_throughout():
+    x = bn.Group("x", count=400)
+    values = np.random.default_rng(0).normal(0, 0.05, (40, 10))
+    values[3] = 0.15 * (-1) ** np.arange(10)  # each by itself would pass
+    neq = bn.NormalEquations(x)
+    weight = np.linalg.inv(0.05**2 * np.eye(10) + 1e-5)
+    neq.observe(values, x.design(np.eye(400)), weight=weight)
+    with pytest.warns(bn.BlocknormWarning, match="too far from integers"):
+        assert not bn.fix_integers(bn.solve(neq, sigma0=1), x).fixed
+
+
+@pytest.mark.parametrize(("rows", "columns"), [("cab", "cab"), ("abc", "bca"), ("dbca", "acdb")])
+def test_a_labelled_covariance_follows_the_values(rows, columns):
+    pd, xr = pytest.importorskip("pandas"), pytest.importorskip("xarray")
+    root = np.random.default_rng(0).normal(size=(4, 4)) * [[0.2], [1], [3], [1]]
+    Q = pd.DataFrame(root @ root.T, [*"abcd"], [*"abcd"])
+    values, given = pd.Series([1.3, 2.6, -0.4], [*"abc"]), Q.loc[[*rows], [*columns]]
+    right = bn.integer_least_squares(values.to_numpy(), Q.to_numpy()[:3, :3])
+    for a, covariance in (values, given), (xr.DataArray(values), xr.DataArray(given)):
+        found = bn.integer_least_squares(a, covariance)
+        np.testing.assert_array_equal(found.candidates, right.candidates)
+        np.testing.assert_allclose(found.norms, right.norms)
+    with pytest.raises(bn.InputError, match="covariance has labels, but not 'a'"):
+        bn.integer_least_squares(values, Q.loc[[*"bcd"], [*"bcd"]])

@@ -1,7 +1,8 @@
 """Which integer combinations of the floats can be trusted, and their values.
 
 Decorrelation is cubic and the search exponential, so floats that are uncorrelated with the rest
-are treated by themselves. The success rate and the tests are those of all together.
+are treated by themselves. The success rate is that of all together. Many good floats would hide a
+bad one in a sum of squares, so each set and each float is tested as well.
 """
 
 from __future__ import annotations
@@ -49,6 +50,11 @@ class Piece(NamedTuple):
     @property
     def whitening(self) -> Floats:
         return self.J.T @ self.Z
+
+    def squared_w(self) -> Floats:
+        """For each float that takes part, how much of u'u a bias in it alone would explain."""
+        W = self.whitening[:, self.Z.any(axis=0)]
+        return (self.u @ W) ** 2 / np.sum(W**2, axis=0)
 
 
 class Fix(NamedTuple):
@@ -129,13 +135,18 @@ class Choice:
         limit = self._limit(sum(int(mask.sum()) for mask in free.values()))
         pieces, best, lead = [], 0.0, math.inf
         for each, lattice in lattices.items():
-            found = self._nearest(lattice, lattice.Z @ each.a, limit - best, rate)
-            if found is None or best + found[1][0] > limit:
+            own = self._limit(max(int(free[each].sum()), 1), tests=len(lattices))
+            allowed = min(limit - best, own)
+            found = self._nearest(lattice, lattice.Z @ each.a, allowed, rate)
+            if found is None or found[1][0] > allowed:
                 return Refusal.NO_INTEGERS
             candidates, norms = found
             best, lead = best + norms[0], min(lead, norms[1] - norms[0])
             if free[each].any():
                 pieces.append(each.piece(lattice.Z[free[each]], candidates[0, free[each]]))
+        squares = np.concatenate([each.squared_w() for each in pieces])
+        if squares.max() > self._limit(1, tests=len(squares)):
+            return Refusal.NO_INTEGERS
         return Fix(pieces, rate, float(best), float(lead))
 
     def _trusted(self, cofactors: Sequence[Floats], least: float) -> tuple[list[int], float]:
@@ -158,11 +169,12 @@ class Choice:
             return None
         return search(lattice, z, 2, _STEPS, slack)
 
-    def _limit(self, count: int) -> float:
-        """For a sum of so many squares, in units of the cofactors."""
+    def _limit(self, count: int, tests: int = 1) -> float:
+        """For a sum of so many squares, in units of the cofactors, as one of several `tests`."""
+        alpha = _ALPHA / tests
         if self._dof is None or self._few:  # with so few, Fisher's test would pass anything
-            return float(chdtri(count, _ALPHA) * self._believed)
-        return float(count * fdtri(count, self._dof, 1 - _ALPHA) * self._believed)
+            return float(chdtri(count, alpha) * self._believed)
+        return float(count * fdtri(count, self._dof, 1 - alpha) * self._believed)
 
 
 class _Set:

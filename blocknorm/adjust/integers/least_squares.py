@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from blocknorm.adjust.integers.decorrelation import decorrelated
 from blocknorm.adjust.integers.search import search
 from blocknorm.arguments import checks
+from blocknorm.arguments.alignment import aligned
+from blocknorm.arguments.containers import axes_of
 from blocknorm.arguments.symmetry import symmetric
 from blocknorm.compiled.jit import Floats, Ints, kernel
 from blocknorm.errors import ConvergenceError, InputError, memory_errors
@@ -48,7 +50,8 @@ def integer_least_squares(
     values : array_like
         The real-valued estimates, in cycles, of shape `(n,)`.
     covariance : array_like
-        Their covariance matrix, in square cycles, of shape `(n, n)`.
+        Their covariance matrix, in square cycles, of shape `(n, n)`. If it has labels, it is put
+        into the order of those of `values`.
     candidates : int
         How many vectors to return, up to a million.
     max_steps : int
@@ -71,6 +74,9 @@ def integer_least_squares(
         checks.floats(values, "values", copy=False),
         checks.floats(covariance, "covariance", copy=False),
     )
+    if axes := axes_of(covariance):
+        order = (axes_of(values) or axes)[0]
+        Q = aligned(Q, axes, [order, order], "covariance")
     count, steps = (
         checks.natural(candidates, "candidates", 1),
         checks.natural(max_steps, "max_steps", 1),
