@@ -6,6 +6,7 @@ import resource
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 import blocknorm as bn
 from benchmarks import nets
@@ -25,13 +26,18 @@ def network(points: int, *, blunders: float = 0) -> tuple[bn.NormalEquations, np
     return neq, ends
 
 
-def long_vectors(m: int = 4, r: int = 1000, unknowns: int = 100) -> dict[str, Job]:
+def long_vectors(
+    m: int = 4, r: int = 1000, unknowns: int = 100, *, sparse: bool = False
+) -> dict[str, Job]:
     """The w statistics of m correlated vectors of length r, once the estimates are known."""
     rng, x = np.random.default_rng(0), bn.Group("x", size=unknowns)
     A, l = rng.normal(size=(m, r, unknowns)), rng.normal(size=(m, r))
     P = np.linalg.inv(0.7 ** np.abs(np.subtract.outer(np.arange(r), np.arange(r))))
     neq = bn.NormalEquations(x)
-    neq.observe(l, x.at(0, A), weight=P)
+    if sparse:
+        A *= rng.random(A.shape) < 0.05
+    term = x.design(sp.csr_array(A.reshape(-1, unknowns))) if sparse else x.at(0, A)
+    neq.observe(l, term, weight=P)
     solved = partial(bn.solve, neq, sigma0=1)
     estimate = solved()[x].ravel()
 
@@ -41,7 +47,8 @@ def long_vectors(m: int = 4, r: int = 1000, unknowns: int = 100) -> dict[str, Jo
         return (A @ estimate - l) @ P / np.sqrt(P.diagonal() - np.sum(PA @ Q * PA, axis=2))
 
     np.testing.assert_allclose(solved().w_statistics(), dense(), atol=1e-9)
-    return {"w": Job(bn.Solution.w_statistics, prepare=solved), "w, NumPy": Job(dense)}
+    name = "sparse w" if sparse else "w"
+    return {name: Job(bn.Solution.w_statistics, prepare=solved), f"{name}, NumPy": Job(dense)}
 
 
 def run(*, quick: bool) -> dict:
@@ -64,7 +71,7 @@ def run(*, quick: bool) -> dict:
     for name, points in ("snoop small", 2000), ("snoop large", 20_000):
         spoilt = bn.fix(network(points, blunders=0.005)[0], ("station", [0]))
         jobs[name] = Job(partial(bn.snoop, spoilt, sigma0=1, threshold=5))
-    seconds = medians(long_vectors(), seconds=2)
+    seconds = medians(long_vectors() | long_vectors(sparse=True), seconds=2)
     for names in [*jobs][:3], [*jobs][3:5], [*jobs][5:]:
         seconds |= medians({name: jobs[name] for name in names}, seconds=8, least=least)
     return {"seconds": seconds, "peak_bytes": peak}

@@ -129,6 +129,7 @@ def surveying(r: dict) -> Iterator[Target]:
     yield Target("all measured pairs / all standard deviations", t["pairs"] / t["std"], "<=", 2)
     yield Target("snoop: time at ten times the size", t["snoop large"] / t["snoop small"], "<=", 20)
     yield Target("w of long vectors: ours / NumPy", t["w"] / t["w, NumPy"], "<=", 1)
+    yield Target("the same, sparse design", t["sparse w"] / t["sparse w, NumPy"], "<=", 1)
 
 
 def answers(r: dict) -> Iterator[Target]:

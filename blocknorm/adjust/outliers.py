@@ -41,6 +41,14 @@ _SMALL, _AHEAD = 200, 5
 _ROUNDING = 1e-13  # of v'Pv in an update, and of a misclosure in a residual
 
 
+def significant(t: float, dof: int, threshold: float, trials: int = 1) -> bool:
+    """Whether Student's t, as the largest of some trials, is rarer than a normal `threshold`."""
+    tail = stdtr(dof, -t)
+    if not tail:
+        return t > threshold
+    return bool(math.log(tail) + math.log(trials) < log_ndtr(-threshold))
+
+
 class _Suspect(NamedTuple):
     element: int
     size: float  # of w, for a sigma0 of 1
@@ -104,18 +112,18 @@ class Suspects:
         fit, (_, size, vpv, dof) = self.fit, suspect
         if fit.sigma_dof is None:
             return size > threshold * fit.sigma
-        if dof < 1 or size < threshold * _ROUNDING * np.abs(self._l).max():
+        blur, whole = _ROUNDING * np.abs(self._l).max(), fit.statistics.vpv  # blur of a residual
+        if dof < 1 or size < threshold * blur:
             return False
-        if vpv < _ROUNDING * fit.statistics.vpv:  # what agrees exactly tells no scale
-            return size > threshold * min(fit.sigma, 1.0)
-        level, count = log_ndtr(-threshold), int(self._first[-1])
+        if vpv < _ROUNDING * whole + blur * math.sqrt(whole) + fit.statistics.vpv_rounding:
+            # What agrees exactly tells no scale, and least of all if it was picked for agreeing.
+            return size > threshold * (1.0 if passed else min(fit.sigma, 1.0))
+        trials, count = 1, int(self._first[-1])
         if dof < FEW_DOF and size < threshold:  # its given weight speaks for it
-            level -= math.log(count)
+            trials *= count
         if passed:  # any so many might have been left out, and false alarms must hardly grow
-            level -= math.log(10 * math.comb(count, passed))
-        t = size / math.sqrt(vpv / dof)
-        tail = stdtr(dof, -t)
-        return bool(math.log(tail) < level if tail else t > threshold)
+            trials *= 10 * math.comb(count, passed)
+        return significant(size / math.sqrt(vpv / dof), dof, threshold, trials)
 
     def _worst(self) -> Iterator[_Suspect]:
         """Each as if those before it were gone, for as long as updates are accurate."""

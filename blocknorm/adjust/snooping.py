@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blocknorm.adjust.outliers import SPARE, Suspects
+from blocknorm.adjust.outliers import SPARE, Suspects, significant
 from blocknorm.arguments import checks
 from blocknorm.combine.weighting import Names, observation_sets
 from blocknorm.compiled.jit import Ints
@@ -20,6 +20,8 @@ from blocknorm.plan.plan import Plan
 from blocknorm.solution.fit import Fit
 from blocknorm.solution.schedule import analyze, solve
 from blocknorm.solution.solution import Solution, fit_of
+
+_GROSS = 30.0  # standard deviations, of a blunder that any test must find
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +102,8 @@ def snoop(
     Warns
     -----
     BlocknormWarning
-        If too few degrees of freedom are left to test the observations that remain.
+        If too few degrees of freedom are left to test the observations that remain at this
+        `threshold`.
     """
     system = system_of(neq)
     layout, parts, tested = system.layout, system.contributions, observation_sets(system, names)
@@ -131,18 +134,22 @@ def snoop(
             )
         muted = equations(_muted)
     solution = solve(equations(_without), schedule.plan, sigma0=sigma0)
-    _warn_if_blind(fit_of(solution), max(rows.misclosure.shape[1] for rows in batches.values()))
+    width = max(rows.misclosure.shape[1] for rows in batches.values())
+    _warn_if_blind(fit_of(solution), width, threshold)
     return Snooping({name: np.array(rows, np.int64) for name, rows in outliers.items()}, solution)
 
 
-def _warn_if_blind(fit: Fit, width: int) -> None:
+def _warn_if_blind(fit: Fit, width: int, threshold: float) -> None:
     """`width` is the length of the longest observation."""
     if fit.statistics.dof == 0:
         warn("no degree of freedom is left, so the observations that remain are not tested")
-    elif fit.sigma_dof is not None and fit.sigma_dof - width < SPARE:
+    if fit.sigma_dof is None:
+        return
+    spare, gross = fit.sigma_dof - width, max(_GROSS, 2 * threshold)
+    if spare < SPARE or not significant(gross, spare, threshold):
         warn(
             f"with sigma0 estimated from so few degrees of freedom ({fit.sigma_dof}), even a gross "
-            "blunder may pass the test: give sigma0"
+            f"blunder may pass the test at a threshold of {threshold:g}: give sigma0"
         )
 
 

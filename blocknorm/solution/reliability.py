@@ -91,7 +91,7 @@ class Batch:
         plain = self._observed and rows.border is None and self._border is None
         if F.ndim == 2:
             Q = own * self.redundancy_blocks()
-        elif plain and not any(sp.issparse(each.values) for each in rows.columns):
+        elif plain and all(_compact(each.values, rows) for each in rows.columns):
             Q = own - self._forms(_turned(rows, F, lower))  # with no block of r by r
         else:
             Q = np.sum(F @ self.redundancy_blocks() * F, axis=2)
@@ -145,13 +145,19 @@ def _distinct(root: Floats) -> Floats:
     return root if root.strides[0] else root[:1]
 
 
+def _compact(A: checks.Matrix, rows: Rows) -> bool:
+    """Whether a dense copy is no larger than the blocks of r by r, or than four times itself."""
+    return not sp.issparse(A) or math.prod(A.shape) <= max(rows.root.size, 4 * A.nnz)
+
+
 def _turned(rows: Rows, F: Floats, lower: bool) -> Rows:
     """The rows F A of each observation, taken as uncorrelated."""
     from scipy.linalg.blas import dtrmm
 
     columns = []
     for each in rows.columns:
-        A = each.values.reshape(*rows.misclosure.shape, each.values.shape[-1])
+        A = each.values.toarray() if sp.issparse(each.values) else each.values
+        A = A.reshape(*rows.misclosure.shape, A.shape[-1])
         if A.shape[1] < _LONG or not A.size:
             FA = F @ A
         else:

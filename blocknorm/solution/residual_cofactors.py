@@ -17,6 +17,7 @@ from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.model.rows import Columns, Rows
 
 _BATCH = 2**17  # cofactors that are gathered at a time
+_LOOKUP = 20  # elements of a dense row, which cost as much as looking up one cofactor
 
 
 def row_forms(rows: Rows, Q: SelectedCofactors) -> Floats:
@@ -26,6 +27,8 @@ def row_forms(rows: Rows, Q: SelectedCofactors) -> Floats:
     forms = np.zeros((m, r, r) if rows.root.ndim == 3 else (m * r, 1, 1))
     dense = [c for c in rows.columns if c.index is None and not sp.issparse(c.values)]
     others = [c for c in rows.columns if c.index is not None or sp.issparse(c.values)]
+    if all(each.index is None and _narrow(each.values) for each in others):
+        dense, others = dense + others, []
     if all(each.index is not None for each in others):
         for p, q in combinations_with_replacement(others, 2):
             _add_blocks(forms, p, q, Q)
@@ -37,12 +40,24 @@ def row_forms(rows: Rows, Q: SelectedCofactors) -> Floats:
     return forms if rows.root.ndim == 3 else forms.reshape(m, r)
 
 
+def _narrow(A: sp.csr_array) -> bool:
+    """Whether to look up Q once for all columns, and not for the pairs of each row."""
+    rows, columns = A.shape
+    pairs = (A.nnz / max(rows, 1)) ** 2
+    return columns**2 <= min(rows * pairs, 8 * _BATCH) and columns <= _LOOKUP * pairs
+
+
 def _add(forms: Floats, at: slice | Ints, AQ: Floats, B: Floats, twice: bool) -> None:
     """forms[at] += AQ B', and its transpose too if the two sides are different terms."""
     shape = -1, forms.shape[1], B.shape[-1]
     AQ, B = AQ.reshape(shape), B.reshape(shape)
     form = np.einsum("mrk,mrk->mr", AQ, B)[:, None] if shape[1] == 1 else AQ @ B.transpose(0, 2, 1)
     forms[at] += form + form.transpose(0, 2, 1) if twice else form
+
+
+def _gathered(Q: SelectedCofactors, rows: Ints, columns: Ints) -> Floats:
+    """A pair with no tile has no observation with both in it, and so does not count."""
+    return np.nan_to_num(Q.elements(rows, columns))
 
 
 def _batches(count: int, each: int) -> Iterator[slice]:
@@ -65,10 +80,11 @@ def _add_dense(forms: Floats, p: Columns, q: Columns, Q: SelectedCofactors) -> N
     A, columns = A[:, touched] if sp.issparse(A) else A, layout.positions([q.group])
     part = np.empty((len(touched), len(columns)))
     for at in _batches(len(touched), len(columns)):
-        part[at] = Q.elements(layout.offsets[p.group] + touched[at, None], columns)
+        part[at] = _gathered(Q, layout.offsets[p.group] + touched[at, None], columns)
     for at in _batches(len(forms) if len(columns) else 0, r * len(columns) // 16):
         rows = slice(at.start * r, at.stop * r)
-        _add(forms, at, A[rows] @ part, q.values[rows], p is not q)
+        B = q.values[rows]
+        _add(forms, at, A[rows] @ part, B.toarray() if sp.issparse(B) else B, p is not q)
 
 
 def _joined(columns: Sequence[Columns], Q: SelectedCofactors) -> Matrix:
@@ -91,6 +107,5 @@ def _add_sparse(forms: Floats, A: sp.coo_array, Q: SelectedCofactors) -> None:
         for at in _batches(len(alike) if width else 0, width * width):
             entries = starts[alike[at], None] + np.arange(width)
             columns, own = keys[entries] % length, values[entries].transpose(0, 2, 1)
-            # A pair with no tile has no row with both in it, and so does not count.
-            gathered = np.nan_to_num(Q.elements(columns[:, :, None], columns[:, None, :]))
+            gathered = _gathered(Q, columns[:, :, None], columns[:, None, :])
             _add(forms, alike[at], own @ gathered, own, twice=False)

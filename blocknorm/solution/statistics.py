@@ -61,12 +61,22 @@ class Statistics:
         return all(each.rows is not None for each in self.system.contributions)
 
     @cached_property
-    def vpv(self) -> float:
-        """v'Pv: the reduced l'Pl, or the sum over the residuals where that has cancelled."""
+    def _squares(self) -> tuple[float, float]:
         squares, rounding, parts = self.reduced, self.rounding, self.system.contributions
         if squares < HALF_LOST * rounding and any(each.rows or each.estimates for each in parts):
             squares, rounding = squares_at(self.system.layout, parts, self.x)
             squares += self.border
+        return squares, rounding
+
+    @property
+    def vpv_rounding(self) -> float:
+        """How far off `vpv` may be. Its sums are many, so this is well over their last digit."""
+        return 10 * self._squares[1]
+
+    @cached_property
+    def vpv(self) -> float:
+        """v'Pv: the reduced l'Pl, or the sum over the residuals where that has cancelled."""
+        (squares, rounding), parts = self._squares, self.system.contributions
         published = all(each.estimates or each.constraint for each in parts) and not self.has_rows
         if published and abs(squares) + rounding < 1e-6 * (self.dof or 0):
             return math.nan  # copies of one solution tell no scatter

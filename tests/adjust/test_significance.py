@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import scipy.stats
 
 import blocknorm as bn
@@ -106,6 +107,28 @@ def test_what_agrees_exactly_makes_no_outliers_of_the_rest():
     assert not any(map(len, bn.snoop(equations(A, A @ np.arange(0.1, 5))).outliers.values()))
 
 
+@pytest.mark.parametrize("value", [0, 1, 1.234, 12.345, 100, 6378137])
+def test_the_last_digit_of_equal_readings_is_no_outlier(value):
+    for count, off in (6, [2]), (8, [2]), (10, [2]), (10, [2, 7]):
+        l = np.full((count, 1), float(value))
+        l[off] += 0.001
+        found = bn.snoop(equations(np.full((count, 1, 1), 1e3), 1e3 * l), "solve dense")
+        assert not any(map(len, found.outliers.values()))
+
+
+@pytest.mark.parametrize("threshold", [3.29, 4, 5, 6, 10])
+@pytest.mark.parametrize("count", [5, 6, 8, 14, 40])
+def test_snoop_is_blind_where_students_limit_is_gross(count, threshold):
+    l = np.random.default_rng(0).normal(size=(count, 1))
+    A, limit = np.ones((count, 1, 1)), scipy.stats.t.isf(scipy.stats.norm.sf(threshold), count - 2)
+    if limit > 30:
+        with pytest.warns(bn.BlocknormWarning, match=f"at a threshold of {threshold}"):
+            bn.snoop(equations(A, l), threshold=threshold)
+    else:
+        A, l = np.ones((count + 1, 1, 1)), np.vstack([[50], l])
+        assert bn.snoop(equations(A, l), threshold=threshold).outliers["a"].tolist() == [0]
+
+
 def test_snoop_says_when_it_cannot_test():
     with pytest.warns(bn.BlocknormWarning, match=r"so few degrees of freedom \(1\)"):
         bn.snoop(equations(complete(3), np.array([[0.0], [0], [900]])))
@@ -133,3 +156,32 @@ def test_w_statistics_of_long_vectors(held):
     np.testing.assert_allclose(solution.w_statistics(), w)
     Qvv = np.einsum("mrr->mr", np.linalg.inv(P) - A @ Q @ A.mT)
     np.testing.assert_allclose(solution.standardized_residuals(), v / np.sqrt(Qvv))
+
+
+@pytest.mark.parametrize(("r", "unknowns"), [(120, 30), (8, 12), (3, 40)])
+def test_w_statistics_of_vectors_with_a_sparse_design(r, unknowns):
+    rng, x, y = np.random.default_rng(0), bn.Group("x", count=unknowns), bn.Group("y", count=2)
+    m = 3 * unknowns // min(r, 5)
+    A, l, root = np.zeros((m, r, unknowns + 2)), rng.normal(size=(m, r)), rng.normal(size=(r, 200))
+    for k in range(m):  # so some pairs of unknowns are never observed together
+        A[k][:, (3 * k + np.arange(4)) % unknowns] = rng.normal(size=(r, 4))
+        A[k, :, unknowns + k % 2] = 1
+    neq, P = bn.NormalEquations(x, y), root @ root.T
+    design = sp.csr_array(A[:, :, :unknowns].reshape(m * r, -1))
+    neq.observe(l, x.design(design), y.at(np.arange(m) % 2, np.ones((r, 1))), weight=P)
+    PA = P @ A
+    Q = np.linalg.inv(np.sum(A.mT @ PA, axis=0))
+    v = A @ Q @ np.einsum("mrk,mr->k", PA, l) - l
+    w = v @ P / np.sqrt(np.einsum("mrr->mr", P - PA @ Q @ PA.mT))
+    np.testing.assert_allclose(bn.solve(neq, sigma0=1).w_statistics(), w, rtol=1e-6)
+
+
+@pytest.mark.parametrize("fill", [0.05, 0.3])
+def test_redundancies_with_two_sparse_designs(fill):
+    rng, x, y = np.random.default_rng(0), bn.Group("x", count=20), bn.Group("y", count=5, size=2)
+    A, neq = rng.normal(size=(600, 30)) * (rng.random((600, 30)) < fill), bn.NormalEquations(x, y)
+    A[A[:, 0] != 0, 1] = A[A[:, 2] != 0, 29] = 0  # pairs that have no tile
+    terms = x.design(sp.csr_array(A[:, :20])), y.design(sp.csr_array(A[:, 20:]))
+    neq.observe(rng.normal(size=(3, 200)), *terms)
+    right = 1 - np.sum(A @ np.linalg.inv(A.T @ A) * A, axis=1)
+    np.testing.assert_allclose(bn.solve(neq).redundancy().ravel(), right)
