@@ -86,9 +86,7 @@ class _Unpacker:
                 lambda sink: sink.copy(gzip.GzipFile(fileobj=io.BytesIO(data))), stated
             )
         elif re.match(rb"BZh[1-9]", data):
-            import bz2  # not every Python has it
-
-            inner = self._gathered(lambda sink: sink.copy(bz2.BZ2File(io.BytesIO(data))))
+            inner = self._bunzipped(data)
         elif data[:2] == b"\x1f\x9d":
             inner = self._gathered(lambda sink: _uncompress(data, sink))
         elif data[:4] in (b"PK\3\4", b"PK\5\6"):
@@ -132,13 +130,20 @@ class _Unpacker:
     def _member(self, archive: zipfile.ZipFile, name: str) -> bytes:
         info = copy.copy(archive.getinfo(name))
         self._check(info.file_size)
-        if info.compress_type == zipfile.ZIP_BZIP2:
+        bzipped = info.compress_type == zipfile.ZIP_BZIP2
+        if bzipped:
             # ZipFile would unpack gigabytes at one go. Left packed, it is a bzip2 file like others.
             info.compress_type, info.file_size = zipfile.ZIP_STORED, info.compress_size
             del info.CRC
-        return self._gathered(
+        data = self._gathered(
             lambda sink: sink.copy(archive.open(info), _ZIP_PIECE), info.file_size
         )
+        return self._bunzipped(data) if bzipped else data
+
+    def _bunzipped(self, data: bytes) -> bytes:
+        import bz2  # not every Python has it
+
+        return self._gathered(lambda sink: sink.copy(bz2.BZ2File(io.BytesIO(data))))
 
 
 def _uncompress(data: bytes, sink: _Sink) -> None:

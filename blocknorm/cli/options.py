@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import contextlib
 import copy
 import re
 from pathlib import Path
@@ -18,14 +19,41 @@ class Command(TyperCommand):
         # The parser would keep only the last value, so a twin that keeps them all goes first.
         twin = copy.copy(self)
         twin.params = [copy.copy(each) for each in self.params]
-        single = [p for p in twin.params if isinstance(p, TyperOption) and not p.multiple]
-        for option in single:
+        for option in _single(twin):
             option.multiple = True
         given, _, _ = twin.make_parser(ctx).parse_args([*args])
-        for option in single:
-            if len({*given.get(option.name or "", ())}) > 1:
-                raise BadParameter("it is given more than once, with different values", ctx, option)
+        for option in _single(self):
+            _check_repeats(ctx, option, given.get(option.name or "", []))
         return super().parse_args(ctx, args)
+
+
+def _single(command: TyperCommand) -> list[TyperOption]:
+    return [p for p in command.params if isinstance(p, TyperOption) and not p.multiple]
+
+
+def _check_repeats(ctx: Any, option: TyperOption, texts: list[Any]) -> None:
+    if len({*texts}) < 2:
+        return
+    first, *others = (_meaning(option.name, option.process_value(ctx, text)) for text in texts)
+    if any(each != first for each in others):
+        raise BadParameter("it is given more than once, with different values", ctx, option)
+
+
+def _meaning(name: str | None, value: Any) -> object:
+    """What is the same however an option's value is spelt."""
+    from blocknorm.arguments import times
+    from blocknorm.plan.plan import as_plan
+
+    if isinstance(value, Path):
+        return value.absolute()
+    with contextlib.suppress(bn.BlocknormError):  # what cannot be read is compared as it is
+        if name == "plan":
+            return as_plan(value)
+        if name in ("start", "epoch"):
+            return times.one(value, name)
+    if name in ("matrix", "triangle", "dynamics"):
+        return value.strip().lower()
+    return value
 
 
 def _bytes(text: str) -> float | None:

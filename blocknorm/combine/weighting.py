@@ -149,11 +149,17 @@ def observation_sets(system: System, names: Names | None) -> dict[str, list[int]
     """
     observed = system.observed
     if names is None:
-        names = [name for name in observed if name is not None]
+        given = dict.fromkeys(each.name for each in system.contributions if each.name is not None)
+        names = [name for name in given if name in observed or _only_batches(system, name)]
     sets = {name: observed.get(name) or system.numbers(name) for name in _known(system, names)}
     if not sets:
         raise InputError("there are no named observations: name them in observe, or in stack")
     return sets
+
+
+def _only_batches(system: System, name: str) -> bool:
+    """Whether `observe` added all of that name, so that it has results even if it has no rows."""
+    return all(each.rows is not None and not each.constraint for each in system.named(name))
 
 
 def _known(system: System, names: Names) -> list[str]:

@@ -190,8 +190,8 @@ class System:
         """
         found: dict[str | None, list[int]] = {}
         for k, each in enumerate(self.contributions):
-            # Reducing nothing but constraints leaves an empty part beside them.
-            empty = each.rows is None and each.count == 0 and not each.diagonal.any()
+            # A batch may have no rows, and reducing nothing but constraints leaves such a part.
+            empty = each.count == 0 and not each.diagonal.any()
             if not each.constraint and not empty:
                 found.setdefault(each.name, []).append(k)
         return found

@@ -113,3 +113,20 @@ def test_a_reduction_keeps_the_constraints_of_a_stacked_input_apart():
         bn.stack(bn.reduce(e, "eliminate bias").equations for e in inputs)
     )
     assert_allclose([*found.factors.values()], dense(True)[1], 1e-3)
+
+
+@pytest.mark.parametrize("variances", [False, True])
+@pytest.mark.parametrize("options", [{}, {"name": "none"}, {"keep": False}], ids=str)
+def test_an_empty_batch_does_not_make_observations_of_constraints(options, variances):
+    neq = prior()
+    neq.observe([], FIELD.at([]), **options)
+    sources = [neq.copy, *(partial(arc, k) for k in range(3))]
+    shared = bn.solve_arcs(sources, "eliminate bias; solve", variances=variances)
+    assert_allclose(shared[FIELD], dense(variances)[0], 1e-3)
+    assert 0 not in shared.variance_factors
+
+
+def test_an_empty_batch_has_its_results():
+    neq = stacked("day")
+    neq.observe([], FIELD.at([]), name="none")
+    assert not len(bn.snoop(neq).outliers["none"]) and not len(bn.solve_robust(neq).weights["none"])

@@ -96,3 +96,27 @@ def test_a_reader_that_stops_early_costs_no_file(run, days, tmp_path):
     with open(writing, "w") as pipe:
         assert blocknorm("solve 0.bneq -o a.csv", pipe) == (0, [])
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + days[0].unknowns
+
+
+@pytest.mark.parametrize(
+    ("command", "flag", "first", "same", "other"),
+    [
+        ("solve", "--sigma0", "1", "1.0", "1.1"),
+        ("solve", "--jobs", "2", "02", "3"),
+        ("solve", "--plan", "rapid", "RAPID", "literal"),
+        ("solve", "--plan", "auto", "Auto", "solve"),
+        ("solve", "--plan", "sweep,a;solve", "Sweep,a;SOLVE", "sweep,A;solve"),
+        ("solve", "--memory-limit", "2GiB", "2048mib", "2GB"),
+        ("solve", "--matrix", "normal", "Normal", "covariance"),
+        ("solve", "--rhs", "b.mtx", "./b.mtx", "B.mtx"),
+        ("convert", "--triangle", "l", "L", "U"),
+        ("combine", "--epoch", "2020-01-01", "2020-01-01T00:00", "2020.5"),
+        ("orbit", "--start", "2007-03-21T06", "2007-03-21T06:00", "2007-03-21"),
+        ("orbit", "--dynamics", "pulses", "PULSES", "kinematic"),
+        ("orbit", "--antenna-offset", "0.4 0 0", ".40 0.0 0", "0 0 0.4"),
+    ],
+)
+def test_repeats_are_compared_by_their_meaning(run, command, flag, first, same, other):
+    for second, refused in (same, False), (other, True):
+        _, _, err = run(f"{command} {flag} {first} {flag} {second}")
+        assert ("more than once" in err, "Missing argument" in err) == (refused, not refused)

@@ -177,3 +177,15 @@ def test_an_allocation_that_fails_all_the_same_names_the_file(refused, monkeypat
 
     monkeypatch.setattr(packing, "content", fail)
     refused(reader, b"text", cause="memory ran out")
+
+
+@pytest.mark.parametrize("name", [name for name in PACKINGS if name not in ("gzip twice", "plain")])
+@pytest.mark.parametrize("place", range(3))
+def test_a_file_packed_four_deep_opens(tmp_path, name, place):
+    layers = [gzip.compress] * (2 if name == "zip of gzip" else 3)
+    layers.insert(place, PACKINGS[name])
+    data = b"the content"
+    for pack in layers:
+        data = pack(data)
+    (tmp_path / "deep").write_bytes(data)
+    assert bn.files.read_text(tmp_path / "deep") == "the content"
