@@ -58,6 +58,7 @@ def with_chain_errors(unreduced: Floats, factor: DirectFactor) -> Floats:
 def _within_terms(sizes: Floats, Z: Floats, metric: Floats, factor: DirectFactor) -> Floats:
     """The sizes of the variables in a nearly null combination, cut down to its own terms."""
     sizes = sizes * (np.sqrt(metric) * np.abs(Z).max(axis=1) >= NEARLY_NULL)
+    Z = Z / (np.abs(Z).max() or 1.0)  # its squares may overflow
     claimed = sizes @ Z[:, 0] ** 2
     if claimed:
         follows = factor.recover(np.zeros((len(factor.information), 1)), Z[:, :1])[:, 0]
