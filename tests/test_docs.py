@@ -1,11 +1,18 @@
 """The manual is true: its examples run, and its links and module paths lead somewhere.
 
 The examples of released manuals, which are kept in tests/manual, must keep running too.
+
+A block of text right after an example is what that prints. With BLOCKNORM_REWRITE_MANUAL=1 these
+blocks, and the pictures that the examples draw, are written anew.
 """
 
+import contextlib
 import glob
+import io
+import os
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +26,8 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests" / "manual").glob("*/*.md"))
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PRINTED = re.compile(r"\n\n```text\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+REWRITE = bool(os.environ.get("BLOCKNORM_REWRITE_MANUAL"))
 
 # An example can open a real file only if this page says where that file is published.
 FIRST_CELLS = re.findall(r"^\| `[^|]*", (ROOT / "docs/real-data.md").read_text(), re.MULTILINE)
@@ -30,6 +39,7 @@ class Example(NamedTuple):
 
     language: str
     text: str
+    printed: re.Match | None = None  # the block that shows its output
 
     @property
     def needs_real_data(self):
@@ -41,13 +51,20 @@ def examples_of(page):
     for block in FENCE.finditer(text):
         if block[1] == "python":
             lines_before = "\n" * text.count("\n", 0, block.start(2))  # for tracebacks
-            yield Example("python", lines_before + block[2])
+            printed = PRINTED.match(text, block.end())
+            yield Example("python", lines_before + block[2], printed)
         elif block[1] == "sh":
             for line in block[2].replace("\\\n", " ").splitlines():
                 words = shlex.split(line, comments=True)
                 # A line that names a scheduler is for the reader's own cluster.
                 if words[:1] == ["blocknorm"] and "--scheduler" not in words:
                     yield Example("sh", shlex.join(words))
+
+
+def still_shown(examples):
+    """Whether one page of today's manual has them all."""
+    texts = {each.text.strip() for each in examples}
+    return any(texts <= {each.text.strip() for each in examples_of(page)} for page in PAGES)
 
 
 def cases(*, real):
@@ -61,9 +78,25 @@ def cases(*, real):
             for each in examples_of(page)
             if each.needs_real_data == real and not (page in RELEASED and each.text in covered)
         ]
-        if examples:
+        if examples and not (page in RELEASED and still_shown(examples)):
             name = f"{page.parent.name}/{page.name}" if page in RELEASED else page.name
             yield pytest.param(page, examples, id=name)
+
+
+def assert_alike(shown, printed):
+    """The same words and numbers, but for sizes in memory, which depend on the processor."""
+    memory = r"[\d.]+ [kMG]?B\b"
+    assert re.sub(memory, "", shown).split() == re.sub(memory, "", printed).split()
+
+
+def rewrite(page, outputs):
+    text = page.read_text()
+    for printed, output in reversed(outputs.items()):
+        text = text[: printed.start(1)] + output + text[printed.end(1) :]
+    page.write_text(text)
+    for picture in re.findall(r"figures/([\w-]+\.png)", text):
+        if Path(picture).exists():
+            shutil.copy(picture, ROOT / "docs" / "figures")
 
 
 @pytest.fixture
@@ -74,8 +107,13 @@ def run(tmp_path, monkeypatch):
     def run(page, examples):
         # A released example may rely on the import in one that is run apart from it.
         names = {"__name__": "example"} | ({"bn": bn} if page in RELEASED else {})
-        for language, text in examples:
-            if language == "python":
+        outputs = {}
+        for language, text, printed in examples:
+            if printed:
+                with contextlib.redirect_stdout(io.StringIO()) as output:
+                    exec(compile(text, page, "exec"), names)
+                outputs[printed] = output.getvalue()
+            elif language == "python":
                 exec(compile(text, page, "exec"), names)
             else:
                 words = (sorted(glob.glob(word)) or [word] for word in shlex.split(text))
@@ -83,6 +121,11 @@ def run(tmp_path, monkeypatch):
                 with pytest.raises(SystemExit) as stop:
                     main()
                 assert not stop.value.code, text
+        if REWRITE and page in PAGES:
+            rewrite(page, outputs)
+        elif page in PAGES:
+            for printed, output in outputs.items():
+                assert_alike(printed[1], output)
 
     return run
 

@@ -37,9 +37,9 @@ def plot_plan(neq: NormalEquations, plan: Plan | str = "auto") -> Figure:
     step. Colours along the edges give the groups.
 
     A swept chain is drawn with its states and links, and any other in its start and inputs, or in
-    the local unknowns that stand for these. For a
-    sparse backend, blocknorm's own order stands in for the backend's. Where one dot stands for many
-    elements, it has the colour of N if any of them belongs to N.
+    the local unknowns that stand for these. For a sparse backend, blocknorm's own order stands in
+    for the backend's. Where one dot stands for many elements, it has the colour of N if any of them
+    belongs to N.
 
     Parameters
     ----------
