@@ -9,11 +9,11 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from blocknorm.compiled.jit import Compiled
 from numba.core import event
 
 import blocknorm as bn
 from benchmarks import frames, nets, orbit, problems
-from blocknorm.compiled.jit import Compiled
 
 
 def rapid_plan() -> None:

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.arguments.times import seconds_between
+from blocknorm.arrays import Floats, Ints
 from blocknorm.combine.identity import warn_invented_times
 from blocknorm.combine.selection import Chosen, Selected, selected_parameters
-from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, warn
 from blocknorm.model.assembly import assemble
 from blocknorm.model.border_rows import with_dense_apart

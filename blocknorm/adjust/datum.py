@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from blocknorm.adjust.constraints import with_constraints
 from blocknorm.adjust.free_motions import determined, unfelt
 from blocknorm.arguments import checks, labels
+from blocknorm.arrays import Floats, Ints
 from blocknorm.combine.selection import Selected, selected
-from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, UnknownNameError, warn
 from blocknorm.model import axes
 from blocknorm.model.border_rows import with_dense_apart

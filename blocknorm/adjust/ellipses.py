@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks, units
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.model import axes
 from blocknorm.model.ellipsoid import geodetic, local_axes

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import BlocknormError, gathering_warnings
 from blocknorm.factorization.tolerances import (
     FREE_BESIDE_CONSTRAINTS,

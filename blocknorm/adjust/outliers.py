@@ -23,7 +23,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import log_ndtr, stdtr
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.low_rank import LowRank
 from blocknorm.solution.fit import FEW_DOF, Fit
 from blocknorm.solution.reliability import Batch

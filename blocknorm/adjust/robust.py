@@ -20,8 +20,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blocknorm.arguments import checks
+from blocknorm.arrays import Floats
 from blocknorm.combine.weighting import Names, observation_sets, with_row_weights
-from blocknorm.compiled.jit import Floats
 from blocknorm.errors import ConvergenceError, InputError, warn
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.rows import Rows, joined_batches

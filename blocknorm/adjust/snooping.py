@@ -9,8 +9,8 @@ import numpy as np
 
 from blocknorm.adjust.outliers import SPARE, Suspects, significant
 from blocknorm.arguments import checks
+from blocknorm.arrays import Ints
 from blocknorm.combine.weighting import Names, observation_sets
-from blocknorm.compiled.jit import Ints
 from blocknorm.errors import ConvergenceError, warn
 from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.equations import NormalEquations, equations_of, system_of

@@ -7,12 +7,13 @@ part of the tree whose pivots share one front.
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Ints, inline, kernel
-from blocknorm.compiled.records import Records
+from blocknorm.analysis.pivots import Pivots
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Indices1D, Out
 
 
 @kernel
-def amalgamate(pivots: Records, dense_root: bool, postorder: Ints) -> int:
+def amalgamate(pivots: Out[Pivots], dense_root: bool, postorder: Out[Indices1D]) -> int:
     """Give each pivot its turn in a postorder, the largest subtree first, and its supernode.
 
     Return the number of supernodes.

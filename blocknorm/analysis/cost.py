@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.analysis.tape import Tape
-from blocknorm.compiled.records import Records
+from blocknorm.arrays import Records
 from blocknorm.model.layout import Layout
 from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles

@@ -6,19 +6,21 @@ all that is not eliminated. The nodes that a pivot's row touches are its *border
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Ints, inline, kernel, routine
-from blocknorm.compiled.records import Records
+from blocknorm.analysis.pivots import Nodes, Pivots
+from blocknorm.arrays import Ints, Records
+from blocknorm.compiled.kernel import inline, kernel, routine
+from blocknorm.compiled.signature import Indices1D, Indices2D, Out
 
 
 @kernel
 def sort_edges(
-    ends: Ints,
-    number: Ints,
-    nodes: Records,
-    pivots: Records,
-    pivot_starts: Ints,
-    column_starts: Ints,
-    by_column: Ints,
+    ends: Out[Indices2D],
+    number: Indices1D,
+    nodes: Nodes,
+    pivots: Pivots,
+    pivot_starts: Out[Indices1D],
+    column_starts: Out[Indices1D],
+    by_column: Out[Indices2D],
 ) -> None:
     """Count the edges of each pivot, their earlier end, and list them under their later end.
 
@@ -61,7 +63,9 @@ def _accumulate(counts: Ints) -> None:
 
 
 @kernel
-def grow_tree(nodes: Records, pivots: Records, column_starts: Ints, by_column: Ints) -> None:
+def grow_tree(
+    nodes: Nodes, pivots: Out[Pivots], column_starts: Indices1D, by_column: Indices2D
+) -> None:
     """Find the parents by Liu's method, in which each pivot points to the last known ancestor."""
     root = len(pivots) - 1
     for pivot in pivots:
@@ -83,7 +87,9 @@ def grow_tree(nodes: Records, pivots: Records, column_starts: Ints, by_column: I
 
 
 @kernel
-def count_borders(nodes: Records, pivots: Records, column_starts: Ints, by_column: Ints) -> None:
+def count_borders(
+    nodes: Nodes, pivots: Out[Pivots], column_starts: Indices1D, by_column: Indices2D
+) -> None:
     """A node is in the border of each pivot from its edges up to its own.
 
     Following it step by step would take as long as the factor is large. So it leaps along *paths*

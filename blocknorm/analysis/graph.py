@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import MemoryLimitError
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles

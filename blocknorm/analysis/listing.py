@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from blocknorm.analysis import tape_records as kinds
 from blocknorm.analysis.tape import Tape
-from blocknorm.compiled.records import Record
+from blocknorm.arrays import Record
 from blocknorm.printing import Table
 
 _KINDS = {

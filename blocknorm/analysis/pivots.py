@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 import numpy as np
 
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order
 from blocknorm.analysis.stages import Stages
-from blocknorm.compiled.jit import Ints, kernel, routine
-from blocknorm.compiled.records import Record, Records, record
+from blocknorm.arrays import Ints, Record, Records, record
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Indices1D, Ints1D, Out
 
 NODE = record(
     "",
@@ -19,6 +22,7 @@ NODE = record(
     "lower "  # whether its tiles go into the front's lower triangle, and not into the pivot's rows
     "row",  # the row at which they start there
 )
+Nodes = Annotated[Records, NODE, 1]
 PIVOT = record(
     "",
     "node input makes "  # its node; for a link also the input and the state that it makes, or -1
@@ -39,7 +43,9 @@ PIVOT = record(
     "width width_after "  # of its front, at its turn and after it
     "next_index in_place",  # the index of the state that it makes; whether that takes the old slot
 )
+Pivots = Annotated[Records, PIVOT, 1]
 _GROUP = record("", "first offset size bundled chain")
+_Groups = Annotated[Records, _GROUP, 1]
 
 
 def make_pivots(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Records, Ints]:
@@ -59,14 +65,14 @@ def make_pivots(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Re
 
 @kernel
 def _fill(
-    nodes: Records,
-    pivots: Records,
-    order: Ints,
-    inputs: Ints,
-    makes: Ints,
-    group: Ints,
-    groups: Records,
-    number: Ints,
+    nodes: Out[Nodes],
+    pivots: Out[Pivots],
+    order: Ints1D,
+    inputs: Indices1D,
+    makes: Indices1D,
+    group: Indices1D,
+    groups: _Groups,
+    number: Out[Indices1D],
 ) -> None:
     count, root = 0, pivots[len(order)]
     root.node = root.input = root.makes = -1

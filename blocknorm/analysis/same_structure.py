@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles
 from blocknorm.plan.structure import coupling

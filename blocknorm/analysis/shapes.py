@@ -7,10 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from blocknorm.analysis.slots import Supernodes
 from blocknorm.analysis.stages import Stages
-from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, SUBSTITUTE, Shape
-from blocknorm.compiled.jit import Ints, kernel
-from blocknorm.compiled.records import Records
+from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, SUBSTITUTE, Fronts, Ops, Shape
+from blocknorm.arrays import Records
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Ints1D, Out
 from blocknorm.compiled.vector import padded
 from blocknorm.model.tiles import Tiles
 
@@ -57,7 +59,9 @@ def tile_shapes(tiles: Sequence[Tiles], shaped: bool) -> tuple[tuple[int, int] |
 
 
 @kernel
-def _number(ops: Records, supernodes: Records, fronts: Records, keys: Ints, counts: Ints) -> None:
+def _number(
+    ops: Out[Ops], supernodes: Supernodes, fronts: Fronts, keys: Out[Ints1D], counts: Out[Ints1D]
+) -> None:
     for op in ops:
         link = op.kind == SUBSTITUTE and op.input_size and op.next_slot == op.slot
         usual = op.kind == FLUSH or op.kind == ELIMINATE or link

@@ -5,8 +5,12 @@ A front's *index list* names the nodes that it holds. Each index is given a slot
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Ints, kernel, routine
-from blocknorm.compiled.records import Record, Records, record
+from typing import Annotated
+
+from blocknorm.analysis.pivots import Nodes, Pivots
+from blocknorm.arrays import Record, Records, record
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Indices1D, Indices2D, Out
 
 # One node in the index list of one front. Lists end with -1.
 INDEX = record(
@@ -19,6 +23,7 @@ INDEX = record(
     "next_entering "  # the next that is first touched at the same turn
     "next_free",  # the next whose slot is free
 )
+FrontIndices = Annotated[Records, INDEX, 1]
 # A front while it is being laid out.
 SUPERNODE = record(
     "",
@@ -34,10 +39,13 @@ SUPERNODE = record(
     "opened pending previous "
     "row waiting waiting_slot",  # the last row of the factor that it has taken; its panel so far
 )
+Supernodes = Annotated[Records, SUPERNODE, 1]
 
 
 @kernel
-def number_fronts(pivots: Records, dense: bool, front_of: Ints, supernodes: Records) -> int:
+def number_fronts(
+    pivots: Pivots, dense: bool, front_of: Out[Indices1D], supernodes: Out[Supernodes]
+) -> int:
     """Start a record for each supernode, parents first. Return the number of their border nodes."""
     count, borders = 0, 0
     for p in range(len(pivots) - 1, -1, -1):
@@ -57,14 +65,14 @@ def number_fronts(pivots: Records, dense: bool, front_of: Ints, supernodes: Reco
 
 @kernel
 def list_indices(
-    nodes: Records,
-    pivots: Records,
-    front_of: Ints,
-    supernodes: Records,
-    column_starts: Ints,
-    by_column: Ints,
-    indices: Records,
-    edge_index: Ints,
+    nodes: Out[Nodes],
+    pivots: Out[Pivots],
+    front_of: Indices1D,
+    supernodes: Out[Supernodes],
+    column_starts: Indices1D,
+    by_column: Indices2D,
+    indices: Out[FrontIndices],
+    edge_index: Out[Indices1D],
 ) -> None:
     """Follow each node from the fronts of its edges up to its own, and note each first touch."""
     root, count = len(pivots) - 1, 0
@@ -113,13 +121,13 @@ def _join(
 
 @kernel
 def assign_slots(
-    nodes: Records,
-    pivots: Records,
-    front_of: Ints,
-    supernodes: Records,
-    postorder: Ints,
-    indices: Records,
-    entering: Ints,
+    nodes: Nodes,
+    pivots: Out[Pivots],
+    front_of: Indices1D,
+    supernodes: Out[Supernodes],
+    postorder: Indices1D,
+    indices: Out[FrontIndices],
+    entering: Out[Indices1D],
 ) -> None:
     """Hand out slots from the last turn back: take one at an elimination, free it at a first touch.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import InputError, PlanError
 from blocknorm.model.groups import BUILT_IN
 from blocknorm.model.layout import Layout

@@ -16,8 +16,7 @@ from blocknorm.analysis.shapes import find_shapes, gets_shapes, tile_shapes
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN, Shape
 from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
-from blocknorm.compiled.jit import Ints
-from blocknorm.compiled.records import Records
+from blocknorm.arrays import Ints, Records
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles

@@ -8,10 +8,10 @@ at once. What is left when all its pivots are gone is the front's *update matrix
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from blocknorm.compiled.jit import inline
-from blocknorm.compiled.records import Record, record
+from blocknorm.arrays import Record, Records, record
+from blocknorm.compiled.kernel import inline
 
 OPEN = 0  # clear a front
 ASSEMBLE = 1  # add tiles to a front
@@ -34,6 +34,7 @@ OP = record(
     "next_slot next_position "  # the state that a link makes
     "chain link",  # which of the swept chains, and which of its links
 )
+Ops = Annotated[Records, OP, 1]
 FRONT = record(
     "matrix pending_at vector",  # offsets of the matrix, its pending rows and its right-hand side
     "stride capacity "  # the room in a row, and for pending rows
@@ -41,10 +42,13 @@ FRONT = record(
     "parent first_run last_run "  # where that goes
     "blas",  # whether it is wide enough for BLAS, and its threads
 )
+Fronts = Annotated[Records, FRONT, 1]
 # One tile, and where it is added, counted from the first of the rows that the operation works on.
 # Source 2k is list k as it stands, and 2k + 1 its transpose.
 ENTRY = record("target", "source tile")
+Entries = Annotated[Records, ENTRY, 1]
 RUN = record("", "slot target size")  # slots of a front that lie together in its parent too
+Runs = Annotated[Records, RUN, 1]
 
 
 class Shape(NamedTuple):

@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 from blocknorm.analysis.elimination_tree import claim
-from blocknorm.analysis.tape_records import ASSEMBLE, ELIMINATE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE
+from blocknorm.analysis.pivots import Nodes, Pivots
+from blocknorm.analysis.slots import FrontIndices, Supernodes
+from blocknorm.analysis.tape_records import (
+    ASSEMBLE,
+    ELIMINATE,
+    EXTEND_ADD,
+    FLUSH,
+    OPEN,
+    SUBSTITUTE,
+    Entries,
+    Fronts,
+    Ops,
+    Runs,
+)
 from blocknorm.analysis.tasks import LASTING_STACK
-from blocknorm.compiled.jit import Ints, inline, kernel, routine
-from blocknorm.compiled.records import Record, Records, record
+from blocknorm.arrays import Ints, Record, Records, record
+from blocknorm.compiled.kernel import inline, kernel, routine
+from blocknorm.compiled.signature import Indices1D, Indices2D, Ints1D, Ints2D, Out
 from blocknorm.compiled.vector import LANES, padded
 
 PANEL = 8  # rows that are taken out of a front, and eliminated, together
@@ -14,6 +30,7 @@ _BLOCK = 12  # a wider block is assembled into the front, and then eliminated in
 _NARROW, _MANY = 48, 64  # the greatest stride and the fewest pivots of a front that gets shapes
 MATRICES, VECTORS, MOST_MATRICES, MOST_VECTORS = range(4)  # the rows of the stacks' heights
 COUNTS = record("ops runs factor", "")  # how many have been written
+Counts = Annotated[Records, COUNTS, 1]
 
 
 @inline
@@ -24,7 +41,7 @@ def batch(width: int) -> int:
 
 @kernel
 def size_fronts(
-    pivots: Records, supernodes: Records, fronts: Records, blas_width: int, shaped: bool
+    pivots: Pivots, supernodes: Out[Supernodes], fronts: Out[Fronts], blas_width: int, shaped: bool
 ) -> tuple[int, int]:
     """Set strides and stacks. Return the scratch space needed, and the rows of the factor."""
     scratch = rows = 0
@@ -55,18 +72,18 @@ def size_fronts(
 
 @kernel
 def write_entries(
-    nodes: Records,
-    pivots: Records,
-    front_of: Ints,
-    supernodes: Records,
-    fronts: Records,
-    indices: Records,
-    ends: Ints,
-    inner: Ints,
-    edge_index: Ints,
-    list_starts: Ints,
-    pivot_starts: Ints,
-    entries: Records,
+    nodes: Out[Nodes],
+    pivots: Pivots,
+    front_of: Indices1D,
+    supernodes: Supernodes,
+    fronts: Fronts,
+    indices: FrontIndices,
+    ends: Indices2D,
+    inner: Indices2D,
+    edge_index: Indices1D,
+    list_starts: Ints1D,
+    pivot_starts: Out[Indices1D],
+    entries: Out[Entries],
 ) -> None:
     """Say where each tile goes: into the rows of its pivot, or else into the lower triangle."""
     for node in nodes:
@@ -97,21 +114,21 @@ def write_entries(
 
 @kernel
 def write_ops(
-    nodes: Records,
-    pivots: Records,
-    front_of: Ints,
-    supernodes: Records,
-    fronts: Records,
-    postorder: Ints,
-    indices: Records,
-    pivot_starts: Ints,
+    nodes: Nodes,
+    pivots: Pivots,
+    front_of: Indices1D,
+    supernodes: Out[Supernodes],
+    fronts: Out[Fronts],
+    postorder: Indices1D,
+    indices: FrontIndices,
+    pivot_starts: Indices1D,
     dense_root: bool,
-    ops: Records,
-    runs: Records,
-    variables: Ints,
-    heights: Ints,
-    spans: Ints,
-    counts: Records,
+    ops: Out[Ops],
+    runs: Out[Runs],
+    variables: Out[Indices1D],
+    heights: Out[Ints2D],
+    spans: Out[Ints2D],
+    counts: Out[Counts],
 ) -> None:
     """Write the operations in turn, and the stored variable of each row of the factor.
 

@@ -11,8 +11,9 @@ import heapq
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints, kernel
-from blocknorm.compiled.records import Records
+from blocknorm.arrays import Ints, Records
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Indices1D, Out
 from blocknorm.compiled.threads import cores
 
 LASTING_STACK = 0
@@ -54,6 +55,6 @@ def _even(heap: list[tuple[float, int]], lanes: int) -> bool:
 
 
 @kernel
-def _sum_subtrees(cost: Floats, parent: Ints) -> None:
+def _sum_subtrees(cost: Out[Floats1D], parent: Indices1D) -> None:
     for f in range(len(cost) - 1, 0, -1):
         cost[parent[f]] += cost[f]

@@ -13,10 +13,10 @@ from blocknorm.analysis.stages import Stages
 from blocknorm.arcs.eliminated_blocks import EliminatedBlocks
 from blocknorm.arcs.folder import Folder, Kept
 from blocknorm.arcs.partial_sum import Checksum, PartialSum
+from blocknorm.arrays import Ints
 from blocknorm.combine.reduction.partial_elimination import PartialElimination, eliminate_partly
 from blocknorm.combine.reduction.recovery import by_identity
 from blocknorm.combine.stacking import stack
-from blocknorm.compiled.jit import Ints
 from blocknorm.errors import (
     ArcError,
     BlocknormError,

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.model.groups import Group, labels_of
 from blocknorm.model.layout import Layout
 

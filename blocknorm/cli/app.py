@@ -1,7 +1,5 @@
 """The commands, gathered."""
 
-import atexit
-import gc
 import sys
 from typing import Annotated
 
@@ -51,10 +49,6 @@ def _options(
 
 def main() -> None:
     """Run the command line on `sys.argv`, and exit."""
-    # Numba makes so many objects on import that collecting them, then and at exit, is a good part
-    # of a short run.
-    gc.set_threshold(10_000)
-    atexit.register(gc.freeze)
     try:
         app(prog_name="blocknorm")
     except OSError as error:  # of printing the help or the version, since commands report their own

@@ -56,14 +56,14 @@ def progress_line() -> Iterator[Callable[[str], None]]:
 
 
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command's errors and warnings as plain messages, and say when it is compiling."""
+    """Give a command's errors and warnings as plain messages."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):  # names may have any letters
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            with warnings.catch_warnings(), _compiling_notice():
+            with warnings.catch_warnings():
                 warnings.simplefilter("default", bn.BlocknormWarning)
                 warnings.showwarning = show_warning
                 command(**options)
@@ -79,9 +79,3 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
 
 def show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
     remark(f"warning: {' '.join(str(message).split())}")
-
-
-def _compiling_notice() -> contextlib.AbstractContextManager:
-    from blocknorm.compiled.events import announce_compiling, on_compiling
-
-    return on_compiling(announce_compiling)  # also where the stream is no terminal

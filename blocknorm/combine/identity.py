@@ -9,7 +9,7 @@ import numpy as np
 
 from blocknorm.arguments.times import joined, seconds_between
 from blocknorm.arguments.units import ratio
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, warn
 from blocknorm.model.axes import directions
 from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of, labels_of

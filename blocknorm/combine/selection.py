@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, UnknownNameError
 from blocknorm.model.groups import Group, Selector, spread_over
 from blocknorm.model.layout import Layout

@@ -15,9 +15,9 @@ import numpy as np
 from blocknorm.arguments import checks, labels
 from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.containers import Axis, axes_of
+from blocknorm.arrays import Floats
 from blocknorm.combine.identity import unite, without_apriori
 from blocknorm.combine.repeats import marks_of, warn_of_repeats
-from blocknorm.compiled.jit import Floats
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError, warn
 from blocknorm.model import provenance
 from blocknorm.model.arithmetic import shifted, summed, weighted

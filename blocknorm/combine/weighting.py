@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.arguments.containers import unwrap
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.arithmetic import reassembled, weighted
 from blocknorm.model.equations import NormalEquations, equations_of, system_of

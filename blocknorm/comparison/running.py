@@ -10,9 +10,9 @@ import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.arguments import checks, words
+from blocknorm.arrays import Floats
 from blocknorm.comparison.result import FIELDS, Comparison
 from blocknorm.comparison.trial import Trial
-from blocknorm.compiled.jit import Floats
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import (
     BlocknormError,

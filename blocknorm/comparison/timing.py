@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from blocknorm.comparison.peak_memory import resident
-from blocknorm.compiled.events import on_compiling
+from blocknorm.compiled import loader
 from blocknorm.errors import BlocknormWarning
 
 _PATIENCE = 1.0  # seconds after which a plan is not run again
@@ -24,16 +24,15 @@ class Measured(NamedTuple):
 
 
 def measure(run: Callable[[], Phases], repeats: int, release: Callable[[], object]) -> Measured:
-    """Over runs in which nothing was compiled. `release` frees what the last run has left.
+    """Over runs in which no kernel was loaded. `release` frees what the last run has left.
 
     The run that measures the memory gets fresh pages, so it is timed only if it is slow anyway.
     """
-    modules, runs, compiled = len(sys.modules), list[Phases](), list[bool]()
-    with on_compiling(lambda: compiled.append(True), or_loading=True):
-        peak = resident(lambda: runs.append(run()))
+    modules, runs, loaded = len(sys.modules), list[Phases](), loader.loaded()
+    peak = resident(lambda: runs.append(run()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BlocknormWarning)  # the first run gave them
-        if compiled or (len(sys.modules) > modules and _total(runs) < _PATIENCE):
+        if loader.loaded() > loaded or (len(sys.modules) > modules and _total(runs) < _PATIENCE):
             runs.clear()
             release()
             peak = resident(lambda: runs.append(run()))

@@ -1,1 +1,1 @@
-"""All that touches Numba's or LLVM's internals: compilation options, vectors and BLAS."""
+"""Kernels: functions in Python that `toolchain` turns into machine code ahead of time."""

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from numba import types
 
-from blocknorm.compiled.jit import Floats, intrinsic
-from blocknorm.compiled.records import record
+from blocknorm.arrays import Floats, Records, record
+from blocknorm.compiled.kernel import instruction
 
 ARRAY = record("address length height width", "")
+Arrays = Annotated[Records, ARRAY, 1]
 
 
 def address_of(array: np.ndarray) -> int:
@@ -33,20 +33,7 @@ class ArrayTable:
         return ArrayTable, (self.arrays,)  # addresses do not survive a copy
 
 
-@intrinsic
-def array_at(typing: Any, address: Any, length: Any) -> Any:
+@instruction
+def array_at(code: Any, address: int, length: int) -> Floats:
     """The flat array of doubles at an address."""
-    flat = types.float64[::1]
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array, eight = (
-            context.make_array(flat)(context, builder),
-            context.get_constant(types.intp, 8),
-        )
-        data = builder.inttoptr(args[0], array.data.type)
-        context.populate_array(
-            array, data=data, shape=[args[1]], strides=[eight], itemsize=eight, meminfo=None
-        )
-        return array._getvalue()
-
-    return flat(types.int64, types.int64), emit
+    return code.array(address, length)

@@ -2,224 +2,105 @@
 
 LLVM does not vectorise loops over rows of twenty numbers usefully, so kernels spell the vectors
 out, and LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array
-and an offset into its elements, and obey NUMBA_BOUNDSCHECK like any other access.
+and an offset into its elements, and obey bounds checks like any other access.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import models, register_model
 
-from blocknorm.compiled.code import DOUBLE, I32, I64, LANES, Code
-from blocknorm.compiled.jit import Floats, inline, intrinsic, kernel
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import inline, instruction, kernel
+from blocknorm.compiled.signature import Floats1D
 
+LANES = 8
 NO_WEIGHTS = np.empty(0)
-_VECTOR = ir.VectorType(DOUBLE, LANES)
-_NUMBERS = ir.VectorType(I32, LANES)([I32(lane) for lane in range(LANES)])
+Vector: TypeAlias = Any
 
 
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("vector8")
-
-
-vector = _VectorType()
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    signature = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
-
-
-def _repeat(builder: Any, value: Any) -> Any:
-    empty = ir.VectorType(value.type, LANES)(None)
-    first = builder.insert_element(empty, value, I32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(I32, LANES)(None))
-
-
-def _mask(builder: Any, lanes: Any) -> Any:
-    return builder.icmp_signed("<", _NUMBERS, _repeat(builder, builder.trunc(lanes, I32)))
-
-
-def _window(builder: Any, first: Any, count: Any) -> Any:
-    first, count = (_repeat(builder, builder.trunc(value, I32)) for value in (first, count))
-    return builder.icmp_unsigned("<", builder.sub(_NUMBERS, first), count)
-
-
-def element_pointer(
-    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, span: Any
-) -> Any:
-    """The address of array[offset], checking array[offset : offset + span] if bounds are on."""
-    array = context.make_array(array_type)(context, builder, array)
-    if context.enable_boundscheck:
-        with builder.if_then(builder.icmp_signed(">", span, I64(0))):
-            for index in (offset, builder.add(offset, builder.sub(span, I64(1)))):
-                cgutils.do_boundscheck(context, builder, index, array.nitems)
-    return builder.gep(array.data, [offset])
-
-
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> Any:
-    span = builder.select(builder.icmp_signed("<", lanes, I64(LANES)), lanes, I64(LANES))
-    pointer = element_pointer(context, builder, signature.args[0], args[0], args[1], span)
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
-
-
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
+@instruction
+def load(code: Any, array: Any, offset: int) -> Vector:
     """array[offset : offset + 8]"""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, I64(LANES)), align=8)
-
-    return vector(array, types.int64), emit
+    return code.load(array.at(offset, LANES))
 
 
-@intrinsic
-def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+@instruction
+def store(code: Any, array: Any, offset: int, value: Vector) -> None:
     """array[offset : offset + 8] = value"""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, I64(LANES)), align=8)
-
-    return types.void(array, types.int64, vector), emit
+    code.store(array.written_at(offset, LANES), 0, value)
 
 
-@intrinsic
-def load_part(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+@instruction
+def load_part(code: Any, array: Any, offset: int, lanes: int) -> Vector:
     """Like `load`, of the first `lanes` numbers only; the others are zero."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, mask = (
-            _pointer(context, builder, signature, args, args[2]),
-            _mask(builder, args[2]),
-        )
-        name = "llvm.masked.load.v8f64.p0"
-        return _call(builder, name, _VECTOR, pointer, I32(8), mask, _VECTOR(None))
-
-    return vector(array, types.int64, types.int64), emit
+    return code.load_where(array.at(offset, code.least(lanes, LANES)), code.below(lanes))
 
 
-@intrinsic
-def load_lanes(typing: Any, array: Any, offset: Any, first: Any, count: Any) -> Any:
+@instruction
+def load_lanes(code: Any, array: Any, offset: int, first: int, count: int) -> Vector:
     """Like `load`, of `count` lanes from `first` only; they may lie outside the vector."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values, offset, first, count = args
-        start = element_pointer(context, builder, array, values, builder.add(offset, first), count)
-        pointer = builder.bitcast(builder.gep(start, [builder.neg(first)]), _VECTOR.as_pointer())
-        mask, name = _window(builder, first, count), "llvm.masked.load.v8f64.p0"
-        return _call(builder, name, _VECTOR, pointer, I32(8), mask, _VECTOR(None))
-
-    return vector(array, types.int64, types.int64, types.int64), emit
+    start = array.at(code.builder.add(offset, first), count)
+    return code.load_where(code.at(start, first, -1), code.window(first, count))
 
 
-@intrinsic
-def store_part(typing: Any, array: Any, offset: Any, lanes: Any, value: Any) -> Any:
+@instruction
+def store_part(code: Any, array: Any, offset: int, lanes: int, value: Vector) -> None:
     """Like `store`, of the first `lanes` numbers only."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer, mask = (
-            _pointer(context, builder, signature, args, args[2]),
-            _mask(builder, args[2]),
-        )
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), args[3], pointer, I32(8), mask)
-
-    return types.void(array, types.int64, types.int64, vector), emit
+    code.store_where(array.written_at(offset, code.least(lanes, LANES)), code.below(lanes), value)
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+@instruction
+def prefetch(code: Any, array: Any, offset: int) -> None:
     """Ask for the cache line of array[offset]. It is only a hint, so any offset will do."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
-        pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
-
-    return types.void(array, types.int64), emit
+    code.prefetch(code.at(array.data, offset))
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
+@instruction
+def splat(code: Any, value: float) -> Vector:
     """The value in every lane."""
-    return vector(types.float64), lambda context, builder, _, args: _repeat(builder, args[0])
+    return code.splat(value)
 
 
-@intrinsic
-def mul(typing: Any, a: Any, b: Any) -> Any:
-    """a b"""
-    return vector(vector, vector), lambda context, builder, _, args: builder.fmul(*args)
+@instruction
+def mul(code: Any, a: Vector, b: Vector) -> Vector:
+    return code.builder.fmul(a, b)
 
 
-@intrinsic
-def add(typing: Any, a: Any, b: Any) -> Any:
-    """a + b"""
-    return vector(vector, vector), lambda context, builder, _, args: builder.fadd(*args)
+@instruction
+def add(code: Any, a: Vector, b: Vector) -> Vector:
+    return code.builder.fadd(a, b)
 
 
-@intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
+@instruction
+def sqrt(code: Any, value: float) -> float:
     """The root of one number, by the processor's own instruction."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.sqrt.f64", DOUBLE, *args)
-
-    return types.float64(types.float64), emit
+    return code.sqrt(value)
 
 
-@intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+@instruction
+def fma(code: Any, a: Vector, b: Vector, c: Vector) -> Vector:
     """a b + c"""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.fmuladd.v8f64", _VECTOR, *args)
-
-    return vector(vector, vector, vector), emit
+    return code.fma(a, b, c)
 
 
-@intrinsic
-def without(typing: Any, value: Any, first: Any, count: Any) -> Any:
+@instruction
+def without(code: Any, value: Vector, first: int, count: int) -> Vector:
     """The vector with `count` lanes from `first` set to zero; they may lie outside it."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(_window(builder, *args[1:]), _VECTOR(None), args[0])
-
-    return vector(vector, types.int64, types.int64), emit
+    return code.builder.select(code.window(first, count), value.type(None), value)
 
 
-@intrinsic
-def with_lane(typing: Any, value: Any, lane: Any, number: Any) -> Any:
+@instruction
+def with_lane(code: Any, value: Vector, lane: int, number: float) -> Vector:
     """The vector with one lane set, if that lies in it."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(_window(builder, args[1], I64(1)), _repeat(builder, args[2]), args[0])
-
-    return vector(vector, types.int64, types.float64), emit
+    return code.builder.select(code.window(lane, 1), code.splat(number), value)
 
 
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
+@instruction
+def total(code: Any, value: Vector) -> float:
     """The sum of the lanes, pairwise."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        for half in (4, 2, 1):
-            swap = ir.VectorType(I32, LANES)([I32(lane ^ half) for lane in range(LANES)])
-            value = builder.fadd(value, builder.shuffle_vector(value, value, swap))
-        return builder.extract_element(value, I32(0))
-
-    return types.float64(vector), emit
+    return code.total(value)
 
 
 @inline
@@ -242,17 +123,10 @@ def axpy(y: Floats, y0: int, alpha: float, x: Floats, x0: int, n: int) -> None:
         store_part(y, y0 + j, rest, value)
 
 
-@intrinsic
-def _add_four(typing: Any, y: Any, y0: Any, x: Any, x0: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = element_pointer(context, builder, y, args[0], args[1], I64(4))
-        source, code = (
-            element_pointer(context, builder, x, args[2], args[3], I64(4)),
-            Code(builder),
-        )
-        code.store(target, 0, builder.fadd(code.load(target, 0, 4), code.load(source, 0, 4)))
-
-    return types.void(y, types.int64, x, types.int64), emit
+@instruction
+def _add_four(code: Any, y: Any, y0: int, x: Any, x0: int) -> None:
+    target, source = y.written_at(y0, 4), x.at(x0, 4)
+    code.store(target, 0, code.builder.fadd(code.load(target, 0, 4), code.load(source, 0, 4)))
 
 
 @inline
@@ -281,7 +155,7 @@ def dot(a: Floats, a0: int, b: Floats, b0: int, n: int) -> float:
 
 
 @kernel
-def inner(a: Floats, b: Floats, weights: Floats) -> float:
+def inner(a: Floats1D, b: Floats1D, weights: Floats1D) -> float:
     """The sum of a weights b, or of a b with NO_WEIGHTS.
 
     NumPy's own product wakes BLAS threads, which takes longer than summing a day's unknowns.

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from blocknorm.analysis.tape import Tape
+from blocknorm.arrays import Floats, Ints, Records
 from blocknorm.compiled.array_table import ArrayTable, address_of
-from blocknorm.compiled.jit import Floats, Ints
-from blocknorm.compiled.records import Records
 from blocknorm.compiled.threads import in_threads
-from blocknorm.engine import generated, poison
+from blocknorm.engine import poison, shaped
 from blocknorm.engine.backends import Breakdown, Factor
 from blocknorm.engine.factor import run_factor
 from blocknorm.engine.remainder import Remainder, UpdateMatrices
@@ -37,8 +36,8 @@ def eliminate(
     """
     assert [each.shape for each in values] == [each.values.shape for each in tape.tiles]
     tiles, done = ArrayTable(values), Elimination(tape, links, len(information))
-    arena, code = _aligned(np.zeros, tape.arena), generated.kernels(tape.shapes, "factor")
-    sources = tape.entries, tiles.table, generated.tile_kernels(tape.tile_shapes)
+    arena, code = _aligned(np.zeros, tape.arena), shaped.kernels(tape.shapes, "factor")
+    sources = tape.entries, tiles.table, shaped.tile_kernels(tape.tile_shapes)
     given = *done.program, *sources, information, shift if shift.any() else shift[:0]
 
     def factor(first: int, last: int, work: Floats) -> float:
@@ -76,7 +75,7 @@ class Elimination:
     def forward(self, X: Floats) -> Floats:
         """Substitute forwards in place, and return the right-hand sides of what remains."""
         tape, updates, vectors = self.tape, self.updates, self._vectors(len(X))
-        code = generated.kernels(tape.shapes, "forward")
+        code = shaped.kernels(tape.shapes, "forward")
         _run(tape, partial(run_forward, *self.program, X, vectors, code), vectors)
         reduced = X[:, tape.remaining]
         np.add.at(reduced.T, updates.index, vectors[:, updates.vector].T)
@@ -86,7 +85,7 @@ class Elimination:
         """Substitute backwards in place, from the solutions of what remains."""
         tape, updates, vectors = self.tape, self.updates, self._vectors(len(X))
         X[:, tape.remaining], vectors[:, updates.vector] = solved, solved[:, updates.index]
-        code = generated.kernels(tape.shapes, "backward")
+        code = shaped.kernels(tape.shapes, "backward")
         _run(tape, partial(run_backward, *self.program, X, vectors, code), vectors, backwards=True)
 
     def inverse(self, rest: Factor, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:

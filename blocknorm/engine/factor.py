@@ -2,11 +2,23 @@
 
 from __future__ import annotations
 
-from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE, pivots_of
-from blocknorm.compiled.array_table import array_at
+from blocknorm.analysis.tape_records import (
+    ASSEMBLE,
+    EXTEND_ADD,
+    FLUSH,
+    OPEN,
+    SUBSTITUTE,
+    Entries,
+    Fronts,
+    Ops,
+    Runs,
+    pivots_of,
+)
+from blocknorm.arrays import Floats, Record
+from blocknorm.compiled.array_table import Arrays, array_at
 from blocknorm.compiled.generator import call, pointer
-from blocknorm.compiled.jit import Floats, Ints, inline, kernel
-from blocknorm.compiled.records import Record, Records
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Indices1D, Ints1D, Out
 from blocknorm.compiled.vector import clear, padded
 from blocknorm.engine.frontal_matrix import assemble, extend_add, flush, pivot_rows, take_rows
 from blocknorm.engine.link_substitution import (
@@ -21,25 +33,25 @@ from blocknorm.engine.link_substitution import (
 
 @kernel
 def run_factor(
-    ops: Records,
-    fronts: Records,
-    runs: Records,
-    variables: Ints,
-    links: Records,
-    factor: Floats,
-    reciprocals: Floats,
-    entries: Records,
-    tiles: Records,
-    tile_kernels: Ints,
-    information: Floats,
-    shift: Floats,
-    unreduced: Floats,
-    arena: Floats,
-    generated: Ints,
-    loss: Floats,
+    ops: Ops,
+    fronts: Fronts,
+    runs: Runs,
+    variables: Indices1D,
+    links: Arrays,
+    factor: Out[Floats1D],
+    reciprocals: Out[Floats1D],
+    entries: Entries,
+    tiles: Arrays,
+    tile_kernels: Ints1D,
+    information: Floats1D,
+    shift: Floats1D,
+    unreduced: Out[Floats2D],
+    arena: Out[Floats1D],
+    generated: Ints1D,
+    loss: Out[Floats1D],
     first: int,
     last: int,
-    work: Floats,
+    work: Out[Floats1D],
 ) -> int:
     """Factor N + diag(shift), by the operations from `first` to `last`. The shift may be empty.
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import math
 
+from blocknorm.arrays import Floats, Ints, Record, Records
 from blocknorm.compiled.array_table import array_at
 from blocknorm.compiled.generator import call, pointer
-from blocknorm.compiled.jit import Floats, Ints, inline
+from blocknorm.compiled.kernel import inline
 from blocknorm.compiled.products import multiply_add, subtract_gram
-from blocknorm.compiled.records import Record, Records
 from blocknorm.compiled.vector import (
     LANES,
     add,

@@ -8,38 +8,15 @@ rows stay in registers. An operation that reads the front finds no row pending.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import Any
 
-import numpy as np
-
-from blocknorm.analysis.shapes import SHAPES
-from blocknorm.analysis.tape_records import ELIMINATE, ENTRY, FLUSH, SUBSTITUTE, Shape
-from blocknorm.compiled.code import DOUBLE, I32, I64, LANES, ZERO, Code, Value
-from blocknorm.compiled.generator import Addresses, Doubles, Integer, address_of_kernel
-from blocknorm.compiled.jit import Ints
+from blocknorm.analysis.tape_records import ENTRY, Shape
+from blocknorm.compiled.generator import Addresses, Doubles, Integer
+from blocknorm.compiled.toolchain.code import DOUBLE, I32, I64, LANES, ZERO, Code, Value
 from blocknorm.engine.link_substitution import FOR_LOSS, FOR_RANK
 
 Row = list[Value]
-
-
-@lru_cache(64)
-def kernels(shapes: tuple[tuple[int, Shape], ...], direction: str) -> Ints:
-    """For each number of a shape, the address of its kernel for one pass, or 0."""
-    addresses, generators = np.zeros(SHAPES, np.int64), _PASSES[direction]
-    for number, shape in shapes:
-        if shape.kind in generators:
-            addresses[number] = address_of_kernel(generators[shape.kind], shape)
-    return addresses
-
-
-@lru_cache(64)
-def tile_kernels(shapes: tuple[tuple[int, int] | None, ...]) -> Ints:
-    """For each source of entries, the address of its kernel, or 0."""
-    sources = [(each, transposed) for each in shapes for transposed in (False, True)]
-    return np.array([address_of_kernel(add_tiles, s) if s[0] else 0 for s in sources], np.int64)
 
 
 def add_tiles(
@@ -230,13 +207,6 @@ def backward_link(
     for c, number in enumerate(z):
         code.put(*((x_state, c) if c < n else (x, c - n)), number)
     _set(code, vector, [*state, *free], z)
-
-
-_PASSES: dict[str, dict[int, Callable[..., Any]]] = {
-    "factor": {FLUSH: flush, ELIMINATE: eliminate, SUBSTITUTE: substitute},
-    "forward": {ELIMINATE: forward, SUBSTITUTE: forward_link},
-    "backward": {ELIMINATE: backward, SUBSTITUTE: backward_link},
-}
 
 
 def _slots(shape: Shape) -> tuple[range, range]:

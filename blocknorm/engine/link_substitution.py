@@ -8,9 +8,9 @@ These are the paper's equations [17] and [18].
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Floats, inline
+from blocknorm.arrays import Floats, Record
+from blocknorm.compiled.kernel import inline
 from blocknorm.compiled.products import multiply_add
-from blocknorm.compiled.records import Record
 from blocknorm.compiled.vector import (
     LANES,
     add,

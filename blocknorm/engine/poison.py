@@ -19,7 +19,7 @@ import numpy as np
 
 from blocknorm.analysis.tape import Tape
 from blocknorm.analysis.tape_records import ELIMINATE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.compiled.vector import LANES
 
 ENABLED = os.environ.get("BLOCKNORM_POISON", "0") not in ("", "0")

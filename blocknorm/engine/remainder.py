@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 
 from blocknorm.analysis.tape import Tape, ranges
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.engine.sparse_matrices import add_diagonal, from_tiles
 from blocknorm.stopwatch import phase
 

@@ -15,11 +15,23 @@ that those rows rewrite, the *dirty* ones, whose part is added row by row.
 
 from __future__ import annotations
 
-from blocknorm.analysis.tape_records import ASSEMBLE, EXTEND_ADD, FLUSH, OPEN, SUBSTITUTE, pivots_of
-from blocknorm.compiled.array_table import array_at
-from blocknorm.compiled.jit import Floats, Ints, inline, kernel, routine
+from blocknorm.analysis.tape_records import (
+    ASSEMBLE,
+    EXTEND_ADD,
+    FLUSH,
+    OPEN,
+    SUBSTITUTE,
+    Entries,
+    Fronts,
+    Ops,
+    Runs,
+    pivots_of,
+)
+from blocknorm.arrays import Floats, Record, Records
+from blocknorm.compiled.array_table import Arrays, array_at
+from blocknorm.compiled.kernel import inline, kernel, routine
 from blocknorm.compiled.products import multiply_add, negative_product
-from blocknorm.compiled.records import Record, Records
+from blocknorm.compiled.signature import Floats1D, Indices1D, Out
 from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, padded, store
 from blocknorm.engine.link_substitution import combine_rows, map_of, position_of, slot_of
 
@@ -29,20 +41,20 @@ _DEPTH = 64
 
 @kernel
 def run_inverse(
-    ops: Records,
-    fronts: Records,
-    runs: Records,
-    variables: Ints,
-    links: Records,
-    factor: Floats,
-    reciprocals: Floats,
-    entries: Records,
-    arena: Floats,
-    variances: Floats,
-    targets: Records,
+    ops: Ops,
+    fronts: Fronts,
+    runs: Runs,
+    variables: Indices1D,
+    links: Arrays,
+    factor: Floats1D,
+    reciprocals: Floats1D,
+    entries: Entries,
+    arena: Out[Floats1D],
+    variances: Out[Floats1D],
+    targets: Arrays,
     start: int,
     stop: int,
-    work: Floats,
+    work: Out[Floats1D],
 ) -> None:
     """Fill in the diagonal of Q, and Q on the tiles if there are `targets` for it."""
     for op_index in range(stop - 1, start - 1, -1):

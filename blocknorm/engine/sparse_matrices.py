@@ -10,7 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints, kernel
+from blocknorm.arrays import Floats, Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import (
+    Floats1D,
+    Floats2D,
+    Floats3D,
+    Indices1D,
+    Indices2D,
+    Ints1D,
+    Out,
+)
 
 Part = tuple[Ints, Ints, Floats]
 
@@ -83,14 +93,16 @@ def _compressed(data: Floats, index: Ints, starts: Ints) -> sp.csc_array:
 
 
 @kernel
-def add_diagonal(rows: Ints, cols: Ints, values: Floats, diagonal: Floats) -> None:
+def add_diagonal(rows: Ints1D, cols: Ints1D, values: Floats3D, diagonal: Out[Floats1D]) -> None:
     for k in range(len(rows)):
         for i in range(values.shape[1] * (rows[k] == cols[k])):
             diagonal[rows[k] + i] += values[k, i, i]
 
 
 @kernel
-def _count(rows: Ints, cols: Ints, height: int, width: int, level: Ints, starts: Ints) -> None:
+def _count(
+    rows: Ints1D, cols: Ints1D, height: int, width: int, level: Ints1D, starts: Out[Ints1D]
+) -> None:
     """Column j is counted at j + 2. Summed up, j + 1 is where it starts, until it is filled."""
     for k in range(len(rows)):
         row, col = rows[k], cols[k]
@@ -102,7 +114,13 @@ def _count(rows: Ints, cols: Ints, height: int, width: int, level: Ints, starts:
 
 @kernel
 def _scatter(
-    rows: Ints, cols: Ints, values: Floats, level: Ints, starts: Ints, index: Ints, data: Floats
+    rows: Ints1D,
+    cols: Ints1D,
+    values: Floats3D,
+    level: Ints1D,
+    starts: Out[Ints1D],
+    index: Out[Indices1D],
+    data: Out[Floats1D],
 ) -> None:
     count, height, width = values.shape
     for k in range(count):
@@ -121,21 +139,21 @@ def _scatter(
 
 @kernel
 def _upper_product(
-    N_starts: Ints,
-    N_index: Ints,
-    N: Floats,
-    E_starts: Ints,
-    E_index: Ints,
-    E: Floats,
-    row_starts: Ints,
-    row_index: Ints,
-    row: Floats,
-    sums: Floats,
-    seen: Ints,
-    lists: Ints,
-    starts: Ints,
-    index: Ints,
-    data: Floats,
+    N_starts: Ints1D,
+    N_index: Indices1D,
+    N: Floats1D,
+    E_starts: Ints1D,
+    E_index: Indices1D,
+    E: Floats1D,
+    row_starts: Ints1D,
+    row_index: Indices1D,
+    row: Floats1D,
+    sums: Out[Floats2D],
+    seen: Out[Indices2D],
+    lists: Out[Indices2D],
+    starts: Out[Ints1D],
+    index: Out[Indices1D],
+    data: Out[Floats1D],
 ) -> bool:
     """Gustavson's product for each column e of E: first N e, then E'(N e) down to the diagonal.
 
@@ -173,7 +191,12 @@ def _upper_product(
 
 @kernel
 def _mirror(
-    starts: Ints, rows: Ints, lower: Floats, whole: Ints, index: Ints, data: Floats
+    starts: Ints1D,
+    rows: Indices1D,
+    lower: Floats1D,
+    whole: Out[Ints1D],
+    index: Out[Indices1D],
+    data: Out[Floats1D],
 ) -> None:
     """Both triangles from the lower one. `whole` counts as in `_count`."""
     size = len(starts) - 1
@@ -194,7 +217,14 @@ def _mirror(
 
 
 @kernel
-def _lower(starts: Ints, rows: Ints, N: Floats, kept: Ints, index: Ints, data: Floats) -> None:
+def _lower(
+    starts: Ints1D,
+    rows: Indices1D,
+    N: Floats1D,
+    kept: Out[Ints1D],
+    index: Out[Indices1D],
+    data: Out[Floats1D],
+) -> None:
     at = 0
     for j in range(len(starts) - 1):
         for k in range(starts[j], starts[j + 1]):

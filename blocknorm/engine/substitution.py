@@ -7,11 +7,21 @@ vector as it enters the front: idle slots are read too, if only to be multiplied
 
 from __future__ import annotations
 
-from blocknorm.analysis.tape_records import ELIMINATE, EXTEND_ADD, OPEN, SUBSTITUTE, pivots_of
-from blocknorm.compiled.array_table import array_at
+from blocknorm.analysis.tape_records import (
+    ELIMINATE,
+    EXTEND_ADD,
+    OPEN,
+    SUBSTITUTE,
+    Fronts,
+    Ops,
+    Runs,
+    pivots_of,
+)
+from blocknorm.arrays import Floats, Ints, Record
+from blocknorm.compiled.array_table import Arrays, array_at
 from blocknorm.compiled.generator import call, pointer
-from blocknorm.compiled.jit import Floats, Ints, inline, kernel
-from blocknorm.compiled.records import Record, Records
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Indices1D, Ints1D, Out
 from blocknorm.compiled.vector import (
     LANES,
     clear,
@@ -29,19 +39,19 @@ from blocknorm.engine.link_substitution import combine_rows, map_of, prefetch_ma
 
 @kernel
 def run_forward(
-    ops: Records,
-    fronts: Records,
-    runs: Records,
-    variables: Ints,
-    links: Records,
-    factor: Floats,
-    reciprocals: Floats,
-    X: Floats,
-    vectors: Floats,
-    generated: Ints,
+    ops: Ops,
+    fronts: Fronts,
+    runs: Runs,
+    variables: Indices1D,
+    links: Arrays,
+    factor: Floats1D,
+    reciprocals: Floats1D,
+    X: Out[Floats2D],
+    vectors: Out[Floats2D],
+    generated: Ints1D,
     start: int,
     stop: int,
-    work: Floats,
+    work: Out[Floats1D],
 ) -> None:
     """y = inv(D) inv(L) b: the right-hand sides of the paper's [4] to [7], [19] and [20]."""
     for op_index in range(start, stop):
@@ -124,19 +134,19 @@ def _link_forward(
 
 @kernel
 def run_backward(
-    ops: Records,
-    fronts: Records,
-    runs: Records,
-    variables: Ints,
-    links: Records,
-    factor: Floats,
-    reciprocals: Floats,
-    X: Floats,
-    vectors: Floats,
-    generated: Ints,
+    ops: Ops,
+    fronts: Fronts,
+    runs: Runs,
+    variables: Indices1D,
+    links: Arrays,
+    factor: Floats1D,
+    reciprocals: Floats1D,
+    X: Out[Floats2D],
+    vectors: Out[Floats2D],
+    generated: Ints1D,
     start: int,
     stop: int,
-    work: Floats,
+    work: Out[Floats1D],
 ) -> None:
     """x = inv(L') y: the paper's equations [8] and [26] to [28]."""
     for op_index in range(stop - 1, start - 1, -1):

@@ -14,7 +14,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats3D, Out
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.factorization.information import probe_noise
 from blocknorm.model.layout import Layout
@@ -69,7 +71,7 @@ def imbalance(layout: Layout, scale: Scale, chains: Iterable[int], x: Floats, r:
 
 
 @kernel
-def _largest(vector: Floats, factors: Floats) -> float:
+def _largest(vector: Floats1D, factors: Floats1D) -> float:
     """max |vector factors|, or NaN if that holds one."""
     largest = total = 0.0
     for i in range(len(vector)):
@@ -80,7 +82,13 @@ def _largest(vector: Floats, factors: Floats) -> float:
 
 @kernel
 def _follow_links(
-    links: Floats, start: int, inputs: int, states: int, root: Floats, x: Floats, y: Floats
+    links: Floats3D,
+    start: int,
+    inputs: int,
+    states: int,
+    root: Floats1D,
+    x: Floats1D,
+    y: Out[Floats1D],
 ) -> float:
     """Set the states of y to T state + B input, and return how far those of x are from that."""
     count, n, width = links.shape

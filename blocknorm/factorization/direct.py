@@ -12,7 +12,7 @@ import numpy as np
 
 from blocknorm.analysis import cost
 from blocknorm.analysis.tape import Tape, make_tape
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.engine.backends import Breakdown, Factor, factor_remainder, failure_as_breakdown
 from blocknorm.engine.driver import Elimination, eliminate

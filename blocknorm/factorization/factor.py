@@ -17,7 +17,7 @@ from blocknorm.analysis.auto import choose
 from blocknorm.analysis.cost import peak_bytes
 from blocknorm.analysis.same_structure import same_tiles
 from blocknorm.analysis.tape import Tape, make_tape
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.compiled.vector import inner
 from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import LibraryError, PrecisionError, SingularError, prefixed, warn

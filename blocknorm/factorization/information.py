@@ -9,7 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Out
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
@@ -43,7 +45,13 @@ def link_information(layout: Layout, c: int, G: Floats, information: Floats) -> 
 
 
 @kernel
-def _look_ahead(links: Floats, states: Floats, inputs: Floats, G: Floats, product: Floats) -> None:
+def _look_ahead(
+    links: Floats3D,
+    states: Out[Floats1D],
+    inputs: Out[Floats1D],
+    G: Out[Floats2D],
+    product: Out[Floats2D],
+) -> None:
     """Fill zeros from G[i] = diag(states[i]) + T' G[i+1] T, which fades where there are data."""
     count, n, width = links.shape
     for i in range(count - 1, -1, -1):

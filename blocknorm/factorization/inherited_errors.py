@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.engine.remainder import Remainder
 from blocknorm.factorization.direct import DirectFactor
 from blocknorm.factorization.information import probe_noise

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles, no_values

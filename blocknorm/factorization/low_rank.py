@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.factorization.inverse import BorderFit, Inverse
 from blocknorm.factorization.tolerances import HALF_LOST
 from blocknorm.model.rows import Rows

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import SingularError
 from blocknorm.factorization.conditions.border_matrix import largest_columns
 from blocknorm.factorization.information import probe_noise

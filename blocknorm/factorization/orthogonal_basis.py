@@ -16,7 +16,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats2D, Floats3D, Out
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles
 
@@ -78,7 +80,9 @@ class OrthogonalBasis:
 
 
 @kernel
-def _decompose(links: Floats, bases: Floats, rotated: Floats, work: Floats) -> None:
+def _decompose(
+    links: Floats3D, bases: Out[Floats3D], rotated: Out[Floats3D], work: Out[Floats2D]
+) -> None:
     """Rotate the columns of [T C, B] until it is triangular; the identity below it becomes Q'."""
     count, n, width = links.shape
     for i in range(count):

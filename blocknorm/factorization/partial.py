@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.engine.backends import Factor
 from blocknorm.engine.remainder import Remainder
 from blocknorm.factorization.conditions.bordered import Bordered

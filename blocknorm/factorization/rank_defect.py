@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from blocknorm.analysis.auto import choose
 from blocknorm.analysis.tape import Tape
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import SingularError
 from blocknorm.factorization.conditions.border_matrix import largest_columns

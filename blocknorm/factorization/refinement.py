@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.model.rows import Rows
 from blocknorm.model.tiles import multiply

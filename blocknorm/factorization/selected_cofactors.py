@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.analysis.tape import Tape
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.engine.backends import Breakdown, Factor, factor_sparse
 from blocknorm.engine.remainder import Remainder
 from blocknorm.engine.sparse_matrices import congruent, symmetric

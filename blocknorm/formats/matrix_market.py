@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import PACKING, PathLike, companion, together, writing
 from blocknorm.formats.common.fact_comments import with_facts, write_facts

@@ -20,8 +20,8 @@ from blocknorm.adjust.constraints import constrain, constrain_linear, with_const
 from blocknorm.adjust.datum import datum_rows, motions_of
 from blocknorm.adjust.variance_components import Shares
 from blocknorm.arguments.units import YEAR
+from blocknorm.arrays import Floats, Ints
 from blocknorm.combine.reduction.reduction import reduce
-from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import MemoryLimitError, warn
 from blocknorm.formats.sinex.site_lines import epochs_line
 from blocknorm.formats.sinex.sites import EPOCHS

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import InputTypeError, warn
 from blocknorm.files import PathLike
 from blocknorm.formats.sinex.discontinuities import EVER, Interval, read_discontinuities

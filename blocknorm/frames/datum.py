@@ -9,7 +9,7 @@ import numpy as np
 
 from blocknorm.adjust.datum import constrain_datum, observed
 from blocknorm.arguments.words import one_of
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, warn
 from blocknorm.files import PathLike
 from blocknorm.formats.sinex.coordinates import Coordinates, read_coordinates

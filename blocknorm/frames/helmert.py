@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
 from blocknorm.factorization.tolerances import DROWNING, FREE_MOTION, NULL_FROM_NORMALS, SLIGHT
 from blocknorm.model.arithmetic import EPS

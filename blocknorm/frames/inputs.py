@@ -9,9 +9,9 @@ from typing import IO
 
 import numpy as np
 
+from blocknorm.arrays import Floats
 from blocknorm.combine.parameter_edits import fix, set_apriori
 from blocknorm.combine.reduction.reduction import reduce
-from blocknorm.compiled.jit import Floats
 from blocknorm.errors import BlocknormError, InputError, prefixed, warn
 from blocknorm.factorization.semidefinite import any_solution
 from blocknorm.files import PathLike, file_errors

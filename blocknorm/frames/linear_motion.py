@@ -6,11 +6,20 @@ among its velocities. A frame with no velocities has an empty `v`.
 
 from __future__ import annotations
 
-from blocknorm.compiled.jit import Floats, Ints, kernel
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Ints1D, Out
 
 
 @kernel
-def add_weights(N: Floats, x: Ints, v: Ints, t: Floats, xx: Floats, xv: Floats, vv: Floats) -> None:
+def add_weights(
+    N: Floats2D,
+    x: Ints1D,
+    v: Ints1D,
+    t: Floats1D,
+    xx: Out[Floats2D],
+    xv: Out[Floats2D],
+    vv: Out[Floats2D],
+) -> None:
     """[xx, xv; xv', vv] += A'N A"""
     for i in range(len(x)):
         for j in range(len(x)):
@@ -21,7 +30,9 @@ def add_weights(N: Floats, x: Ints, v: Ints, t: Floats, xx: Floats, xv: Floats, 
 
 
 @kernel
-def propagate(x: Ints, v: Ints, t: Floats, xx: Floats, xv: Floats, vv: Floats, out: Floats) -> None:
+def propagate(
+    x: Ints1D, v: Ints1D, t: Floats1D, xx: Floats2D, xv: Floats2D, vv: Floats2D, out: Out[Floats2D]
+) -> None:
     """out = A [xx, xv; xv', vv] A'"""
     for i in range(len(x)):
         for j in range(len(x)):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import warn
 from blocknorm.frames.adjustment import AGREEING, Adjustment
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.arguments.units import YEAR
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, warn
 from blocknorm.formats.sinex.coordinates import Coordinates
 from blocknorm.frames.breaks import Pieces

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from blocknorm.arguments.units import YEAR
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import warn
 from blocknorm.frames.breaks import BreakList, pieces_of
 from blocknorm.frames.inputs import Input

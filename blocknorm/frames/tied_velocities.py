@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from blocknorm.adjust.constraints import constrain_linear
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.model.equations import equations_of, system_of
 from blocknorm.model.layout import Layout

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.model.assembly import assemble
 from blocknorm.model.chain import push_forward
 from blocknorm.model.layout import Layout

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.model.facts import OBSERVED, Facts
 from blocknorm.model.layout import Layout
 from blocknorm.model.pattern import Pattern

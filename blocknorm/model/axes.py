@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
 from blocknorm.model.groups import Group
 

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks, units
 from blocknorm.arguments.alignment import aligned
-from blocknorm.compiled.jit import Floats, kernel
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats3D, Out
 from blocknorm.compiled.vector import axpy
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.groups import Group, block_axis, component_axis, restore_group
@@ -176,7 +178,7 @@ def pull_back(links: Floats, Y: Floats) -> Floats:
 
 
 @kernel
-def _push(links: Floats, X: Floats, S: Floats, r: int) -> None:
+def _push(links: Floats3D, X: Floats1D, S: Out[Floats1D], r: int) -> None:
     """S[i] = T S[i-1] + B X[input i-1]"""
     count, n, width = links.shape
     for i in range(1, count):
@@ -187,7 +189,7 @@ def _push(links: Floats, X: Floats, S: Floats, r: int) -> None:
 
 
 @kernel
-def _pull(links: Floats, X: Floats, S: Floats, r: int) -> None:
+def _pull(links: Floats3D, X: Out[Floats1D], S: Out[Floats1D], r: int) -> None:
     """S[i-1] += T' S[i] and X[input i-1] = B' S[i], from the last link to the first."""
     count, n, width = links.shape
     for i in range(count - 1, 0, -1):

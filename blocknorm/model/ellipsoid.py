@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 
 SEMI_MAJOR_AXIS = 6_378_137.0
 _FLATTENING = 1 / 298.257222101

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
 from blocknorm.memory import allowed_bytes
 from blocknorm.model import metadata as notes

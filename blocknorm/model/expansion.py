@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.model.chain import pull_back, push_forward
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles, no_values, to_sparse

@@ -13,7 +13,7 @@ from blocknorm.arguments import checks, units
 from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.containers import Tags
 from blocknorm.arguments.symmetry import symmetric
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.groups import Group, Selector, block_axis, component_axis, parameter_axis
 from blocknorm.model.layout import Layout

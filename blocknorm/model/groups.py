@@ -18,7 +18,7 @@ from blocknorm.arguments import times as timing
 from blocknorm.arguments import units as measuring
 from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.containers import PLAIN, Axis, Tags, axes_of, flattened
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import ImmutableError, InputError, InputTypeError
 
 FIELDS = ("name", "count", "size", "labels", "components", "times", "apriori", "units", "local")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.chain import Chain, apriori_states, links_of
 from blocknorm.model.groups import FIELDS, Group, Selector, word_for

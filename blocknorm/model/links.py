@@ -13,7 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints, kernel, routine
+from blocknorm.arrays import Floats, Ints
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Floats1D, Floats2D, Floats4D, Ints1D, Out
 from blocknorm.compiled.vector import (
     LANES,
     fma,
@@ -44,7 +46,13 @@ def invert_links(links: Floats, information: Floats | None = None) -> Floats | N
 
 
 @kernel
-def _invert_all(links: Floats, weights: Floats, work: Floats, chosen: Ints, maps: Floats) -> bool:
+def _invert_all(
+    links: Floats1D,
+    weights: Floats2D,
+    work: Out[Floats1D],
+    chosen: Out[Ints1D],
+    maps: Out[Floats4D],
+) -> bool:
     n, both = len(chosen), maps.shape[2]
     for i in range(maps.shape[1] - _SPARE):
         for c in range(both):

@@ -14,12 +14,13 @@ states. What no input can undo, such as a constant force, runs to the end of the
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints, kernel, routine
-from blocknorm.compiled.records import Records, record
+from blocknorm.arrays import Floats, Ints, Records, record
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Ints1D, Ints2D, Out
 from blocknorm.model.layout import Layout
 
 _DEPENDENT, _AT_REST = 1e-7, 1e-13  # in equilibrated rows and columns
@@ -28,6 +29,7 @@ TERM = record(
     "step height width "  # from one of their rows to the next, and its shape
     "source target",  # the positions of its block of states or inputs, and of its block of y
 )
+Terms = Annotated[Records, TERM, 1]
 
 
 class LocalBasis(NamedTuple):
@@ -119,7 +121,9 @@ def _terms(
 
 
 @kernel
-def _add_products(terms: Records, E: Floats, X: Floats, out: Floats, transposed: bool) -> None:
+def _add_products(
+    terms: Terms, E: Floats1D, X: Floats2D, out: Out[Floats2D], transposed: bool
+) -> None:
     for k in range(len(X)):
         for term in terms:
             for r in range(term.height):
@@ -132,7 +136,9 @@ def _add_products(terms: Records, E: Floats, X: Floats, out: Floats, transposed:
 
 
 @kernel
-def _list_elements(terms: Records, E: Floats, rows: Ints, cols: Ints, values: Floats) -> int:
+def _list_elements(
+    terms: Terms, E: Floats1D, rows: Out[Ints1D], cols: Out[Ints1D], values: Out[Floats1D]
+) -> int:
     count = 0
     for term in terms:
         for r in range(term.height):
@@ -145,14 +151,14 @@ def _list_elements(terms: Records, E: Floats, rows: Ints, cols: Ints, values: Fl
 
 @kernel
 def _trajectories(
-    links: Floats,
-    initial: Floats,
-    S: Floats,
-    work: Floats,
-    V: Floats,
-    pivots: Ints,
-    at: Ints,
-    blocks: Floats,
+    links: Floats3D,
+    initial: Floats2D,
+    S: Out[Floats3D],
+    work: Out[Floats3D],
+    V: Out[Floats2D],
+    pivots: Out[Ints1D],
+    at: Out[Ints2D],
+    blocks: Out[Floats3D],
 ) -> int:
     """List the blocks of E, and return their number, or -1 if there is no room.
 

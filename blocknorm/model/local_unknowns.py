@@ -9,13 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Annotated
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints, inline, kernel
-from blocknorm.compiled.records import Record, Records, record
+from blocknorm.arrays import Floats, Ints, Record, Records, record
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Floats1D, Ints1D, Out
 from blocknorm.model.layout import Layout
-from blocknorm.model.local_basis import TERM, LocalBasis
+from blocknorm.model.local_basis import TERM, LocalBasis, Terms
 from blocknorm.model.tiles import Tiles, no_values
 
 _PAIR = record(
@@ -24,6 +26,7 @@ _PAIR = record(
     "flipped "  # whether the new tile is kept as its mirror image
     "copies",  # 2 if it lands on the diagonal with its own mirror image; 0 if that stands for it
 )
+_Pairs = Annotated[Records, _PAIR, 1]
 
 
 class LocalUnknowns:
@@ -175,15 +178,15 @@ def _parts(values: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Floats]:
 
 @kernel
 def _list_pairs(
-    a: Ints,
-    b: Ints,
-    starts: Ints,
-    targets: Ints,
-    side: Ints,
-    first: Ints,
-    sizes: Ints,
-    pairs: Records,
-    keys: Ints,
+    a: Ints1D,
+    b: Ints1D,
+    starts: Ints1D,
+    targets: Ints1D,
+    side: Ints1D,
+    first: Ints1D,
+    sizes: Ints1D,
+    pairs: Out[_Pairs],
+    keys: Out[Ints1D],
 ) -> None:
     """A key counts the new tiles list by list, as if every list were full."""
     given = count = 0
@@ -204,7 +207,13 @@ def _list_pairs(
 
 @kernel
 def _transform(
-    pairs: Records, terms: Records, E: Floats, given: Floats, made: Floats, work: Floats, back: bool
+    pairs: _Pairs,
+    terms: Terms,
+    E: Floats1D,
+    given: Out[Floats1D],
+    made: Out[Floats1D],
+    work: Out[Floats1D],
+    back: bool,
 ) -> None:
     """made += L' given R for each pair; or `back`, given += L made R'."""
     for pair in pairs:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.model.border_rows import voided
 from blocknorm.model.chain import Chain, relinked
 from blocknorm.model.groups import Group, Invented, derived

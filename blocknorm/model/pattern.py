@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints, kernel
+from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Indices1D, Ints1D, Ints2D, Out
 
 _IN_TURN = np.empty(0, np.int32)
 
@@ -56,7 +58,9 @@ class Pattern(NamedTuple):
 
 
 @kernel
-def _number_blocks(index: Ints, bins: Ints, number: Ints, blocks: Ints) -> tuple[int, bool]:
+def _number_blocks(
+    index: Ints1D, bins: Out[Indices1D], number: Out[Indices1D], blocks: Out[Ints1D]
+) -> tuple[int, bool]:
     """Return how many blocks are touched, and whether the rows come in their order."""
     for k in range(len(bins)):
         bins[k] = 0
@@ -71,7 +75,7 @@ def _number_blocks(index: Ints, bins: Ints, number: Ints, blocks: Ints) -> tuple
 
 
 @kernel
-def _sort_rows(key: Ints, bins: Ints, order: Ints) -> None:
+def _sort_rows(key: Indices1D, bins: Out[Indices1D], order: Out[Indices1D]) -> None:
     """A stable counting sort."""
     for k in range(len(bins)):
         bins[k] = 0
@@ -86,7 +90,14 @@ def _sort_rows(key: Ints, bins: Ints, order: Ints) -> None:
 
 
 @kernel
-def _number_pairs(i: Ints, j: Ints, order: Ints, bins: Ints, number: Ints, found: Ints) -> int:
+def _number_pairs(
+    i: Ints1D,
+    j: Ints1D,
+    order: Indices1D,
+    bins: Out[Indices1D],
+    number: Out[Indices1D],
+    found: Out[Ints2D],
+) -> int:
     """bins[j] is the latest pair with that j, so it is this row's if it came since i last rose."""
     for k in range(len(bins)):
         bins[k] = -1

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from blocknorm.arrays import Floats
 from blocknorm.compiled.array_table import address_of
-from blocknorm.compiled.code import I32, I64, Code, Value
 from blocknorm.compiled.generator import Addresses, Integer, address_of_kernel, run
-from blocknorm.compiled.jit import Floats, Ints, kernel
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Indices1D, Out
 from blocknorm.compiled.vector import LANES, fma, load, splat, store
 from blocknorm.model.pattern import Pairs
 
@@ -34,7 +35,11 @@ def sum_products(factors: Sequence[Floats], wanted: dict[tuple[int, int], Pairs]
     sums = [flat[a:b] for a, b in pairwise(ends)]
     short = 0 < r * sum(height * width for _, height, width in shapes) <= _LONGEST
     factors = [np.ascontiguousarray(each, float).reshape(-1) for each in factors]
-    if m >= MANY_ROWS and short and (code := address_of_kernel(_all, _Shape(r, sizes, (*wanted,)))):
+    if (
+        m >= MANY_ROWS
+        and short
+        and (code := address_of_kernel(f"{__name__}._all", _Shape(r, sizes, (*wanted,))))
+    ):
         arrays = *factors, *sums, *(pairs.number for pairs in wanted.values())
         addresses = np.array([*map(address_of, arrays)], np.uint64)
         run(code, address_of(addresses), m)
@@ -45,7 +50,9 @@ def sum_products(factors: Sequence[Floats], wanted: dict[tuple[int, int], Pairs]
 
 
 @kernel
-def _one(number: Ints, A: Floats, B: Floats, out: Floats, r: int, height: int, width: int) -> None:
+def _one(
+    number: Indices1D, A: Floats1D, B: Floats1D, out: Out[Floats1D], r: int, height: int, width: int
+) -> None:
     """out[number[row]] += A[row]' B[row]"""
     for row in range(len(number)):
         for part in range(row * r, row * r + r):
@@ -57,18 +64,18 @@ def _one(number: Ints, A: Floats, B: Floats, out: Floats, r: int, height: int, w
                     out[at + j] += a * B[b + j]
 
 
-def _all(code: Code, shape: _Shape, addresses: Addresses, m: Integer) -> None:
+def _all(code: Any, shape: _Shape, addresses: Addresses, m: Integer) -> None:
     """The same for all pairs, in one pass over the rows."""
-    (r, sizes, wanted), builder = shape, code.builder
+    r, sizes, wanted = shape
     arrays = [code.number(addresses, k) for k in range(len(sizes) + 2 * len(wanted))]
     sums = arrays[len(sizes) :][: len(wanted)]
-    numbers = [builder.bitcast(each, I32.as_pointer()) for each in arrays[-len(wanted) :]]
+    numbers = arrays[-len(wanted) :]
 
-    def add_row(row: Value) -> list[Value]:
+    def add_row(row: Any) -> list[Any]:
         own = [code.at(each, row, r * size) for each, size in zip(arrays, sizes, strict=False)]
         for (p, q), out, number in zip(wanted, sums, numbers, strict=True):
             height, width = sizes[p], sizes[q]
-            tile = code.at(out, builder.zext(code.number(number, row), I64), height * width)
+            tile = code.at(out, code.index(number, row), height * width)
             for j, lanes in code.pieces(width):
                 B = [code.load(own[q], part * width + j, lanes) for part in range(r)]
                 for i in range(height):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError
 
 KEY = "reductions"  # under which the metadata show the origins

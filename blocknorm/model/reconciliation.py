@@ -12,7 +12,7 @@ import numpy as np
 from blocknorm.arguments import units
 from blocknorm.arguments.alignment import agreement, aligned, warn_of_order
 from blocknorm.arguments.containers import Axis, Tags
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import warn
 from blocknorm.model.groups import IDENTITY, Term, block_axis, component_axis
 

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from blocknorm.arguments import checks
 from blocknorm.arguments.containers import PLAIN
 from blocknorm.arguments.symmetry import symmetric
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError
 from blocknorm.model.groups import Term
 from blocknorm.model.layout import Layout

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import warn
 
 _LONG_NAME = re.compile(r"[A-Za-z0-9]{4}[0-9]{2}[A-Za-z]{3}")

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, UnknownNameError
 from blocknorm.model.descriptions import UNDESCRIBED, Descriptions
 from blocknorm.model.facts import OBSERVED, Facts, Role

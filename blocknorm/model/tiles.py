@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats, Ints, inline, kernel
+from blocknorm.arrays import Floats, Ints
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Ints1D, Out
 from blocknorm.compiled.vector import LANES, axpy, fma, load_part, splat, total
 from blocknorm.model.layout import Layout
 
@@ -134,15 +136,15 @@ def quadratic_form(layout: Layout, tiles: Iterable[Tiles], x: Floats) -> float:
 def _add_products(
     first_row: int,
     row_step: int,
-    rows: Ints,
+    rows: Ints1D,
     first_col: int,
     col_step: int,
-    cols: Ints,
-    values: Floats,
+    cols: Ints1D,
+    values: Floats1D,
     height: int,
     width: int,
-    vectors: Floats,
-    products: Floats,
+    vectors: Floats2D,
+    products: Out[Floats2D],
 ) -> None:
     """y += N x for one list of tiles, and each of some vectors."""
     for k in range(len(vectors)):

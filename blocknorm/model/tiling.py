@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles, tiles_of
 

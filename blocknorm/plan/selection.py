@@ -15,7 +15,7 @@ from blocknorm.arguments import labels as labelling
 from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.containers import Axis, axes_of, unwrap
 from blocknorm.arguments.times import Time
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import InputError, OutOfRangeError, UnknownNameError, warn
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.model.groups import Group, Selector, block_axis, labels_of, word_for

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.model.groups import Group, Selector
 from blocknorm.model.layout import Layout
 from blocknorm.model.tiles import Tiles

@@ -12,7 +12,7 @@ import numpy as np
 
 from blocknorm.analysis.graph import Graph
 from blocknorm.analysis.tape import Tape
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 
 EMPTY, FILL, GIVEN = range(3)
 _CELLS = 400  # along one side

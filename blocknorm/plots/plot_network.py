@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.adjust.ellipses import Ellipses, Points, ends_of, error_ellipses
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.model.ellipsoid import SEMI_MAJOR_AXIS, geodetic
 from blocknorm.model.groups import Selector

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import step_costs
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import InputError
 from blocknorm.factorization.factor import to_factor
 from blocknorm.model.equations import NormalEquations, system_of

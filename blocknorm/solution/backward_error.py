@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.conditions.border_matrix import BorderMatrix
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.system import System

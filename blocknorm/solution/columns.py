@@ -7,7 +7,7 @@ import contextlib
 import numpy as np
 
 from blocknorm.arguments.times import joined
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
 from blocknorm.model.chain import Chain, apriori_states
 from blocknorm.model.groups import Group

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.selected_cofactors import SelectedCofactors

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.facts import Role

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.model.rows import Columns, Rows
 

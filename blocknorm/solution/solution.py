@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model.equations import NormalEquations, equations_of

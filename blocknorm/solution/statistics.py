@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.errors import warn
 from blocknorm.factorization.conditions.bordered import Bordered

@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.factor import border_of, factor
 from blocknorm.factorization.tolerances import NULL_FROM_NORMALS
 from blocknorm.model.arithmetic import EPS

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape import make_tape
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, PlanError
 from blocknorm.factorization.factor import factor_partly
 from blocknorm.factorization.inherited_errors import with_chain_errors, with_inherited

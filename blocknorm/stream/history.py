@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.files import PathLike, file_errors, read_bytes
 from blocknorm.formats import bneq
 from blocknorm.formats.common.group_records import malformed, require

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.engine.backends import Factor
 from blocknorm.errors import InputError, SingularError, UnknownNameError
 from blocknorm.factorization.inverse import Answer, Inverse

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import (
     BlocknormError,

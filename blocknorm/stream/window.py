@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from blocknorm.arguments import checks, times
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import InputError, OutOfRangeError, PlanError
 from blocknorm.model.chain import Chain, apriori_states, relinked
 from blocknorm.model.groups import Group, Selector

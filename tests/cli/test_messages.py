@@ -4,10 +4,10 @@ import sys
 
 import numba
 import pytest
+from blocknorm.compiled.events import announce_compiling
 
 import blocknorm as bn
 from blocknorm.cli.messages import progress_line, reporting
-from blocknorm.compiled.events import announce_compiling
 
 
 def python(*arguments, **variables):

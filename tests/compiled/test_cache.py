@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from blocknorm.compiled.events import on_compiling
 
 from blocknorm.compiled import cache
-from blocknorm.compiled.events import on_compiling
 from tests.compiled.tiny import VALUES, tiny_kernel
 
 DAMAGE = {

@@ -8,13 +8,13 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from blocknorm.compiled.events import announce_compiling, on_compiling
+from blocknorm.compiled.jit import Compiled
 from numba.core import compiler, event
 
 import blocknorm as bn
 from blocknorm import compiled
 from blocknorm.compiled import numba_cache, pipeline, tuning
-from blocknorm.compiled.events import announce_compiling, on_compiling
-from blocknorm.compiled.jit import Compiled
 from tests.compiled.tiny import VALUES, tiny_kernel
 
 

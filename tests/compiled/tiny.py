@@ -1,7 +1,6 @@
 """A kernel that compiles at once, made afresh as another process would make it."""
 
 import numpy as np
-
 from blocknorm.compiled.jit import inline, kernel
 
 VALUES = np.arange(5.0)

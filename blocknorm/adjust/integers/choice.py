@@ -21,7 +21,7 @@ from scipy.special import chdtri, fdtri
 from blocknorm.adjust.integers.decorrelation import Decorrelated, decorrelated
 from blocknorm.adjust.integers.search import bootstrapped_norm, search
 from blocknorm.adjust.integers.success_rate import success_rates
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import PrecisionError
 from blocknorm.factorization.tolerances import CANCELLED
 from blocknorm.solution.fit import FEW_DOF, Fit

@@ -7,13 +7,14 @@ its inverse are integer, so z is integer exactly if a is.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, kernel, routine
-from blocknorm.compiled.vector import axpy
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Floats1D, Floats2D, Out
+from blocknorm.compiled.vector import axpy, sqrt
 
 _GAIN = 0.99  # a swap must shrink a variance by more than rounding could
 _ROUNDING = 1e-15  # of a variance, for each unknown
@@ -38,7 +39,9 @@ def decorrelated(Q: Floats, rows: Floats) -> Decorrelated | None:
 
 
 @kernel
-def _decorrelate(L: Floats, d: Floats, Z: Floats, inverse: Floats) -> bool:
+def _decorrelate(
+    L: Out[Floats2D], d: Out[Floats1D], Z: Out[Floats2D], inverse: Out[Floats2D]
+) -> bool:
     """The lattice reduction of Lenstra, Lenstra and Lovász. L comes in as Q."""
     n = len(d)
     if not _is_definite(L, inverse):
@@ -73,7 +76,7 @@ def _is_definite(Q: Floats, R: Floats) -> bool:
                 value -= R[i, k] * R[j, k]
             if i == j and not value > 0:
                 return False
-            R[i, j] = math.sqrt(value) if i == j else value / R[j, j]
+            R[i, j] = sqrt(value) if i == j else value / R[j, j]
     return True
 
 

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.adjust.integers.choice import Choice, Fix, Refusal, independent_sets
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.inverse import BorderFit
 from blocknorm.factorization.low_rank import LowRank, Obeyed

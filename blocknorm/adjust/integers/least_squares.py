@@ -13,7 +13,9 @@ from blocknorm.arguments import checks
 from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.containers import axes_of
 from blocknorm.arguments.symmetry import symmetric
-from blocknorm.compiled.jit import Floats, Ints, kernel
+from blocknorm.arrays import Floats, Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Ints2D, Out
 from blocknorm.errors import ConvergenceError, InputError, memory_errors
 
 _MOST, _EXACT = 1_000_000, 2.0**52
@@ -105,7 +107,7 @@ def integer_least_squares(
 
 
 @kernel
-def _restore(found: Floats, inverse: Floats, whole: Floats, out: Ints) -> bool:
+def _restore(found: Floats2D, inverse: Floats2D, whole: Floats1D, out: Out[Ints2D]) -> bool:
     """out = found inverse + whole, unless a term is too large to be exact."""
     for k in range(len(found)):
         for j in range(len(whole)):

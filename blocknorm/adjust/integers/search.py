@@ -14,7 +14,9 @@ import math
 import numpy as np
 
 from blocknorm.adjust.integers.decorrelation import Decorrelated
-from blocknorm.compiled.jit import Floats, kernel, routine
+from blocknorm.arrays import Floats
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Floats1D, Floats2D, Out
 
 
 def search(
@@ -43,14 +45,14 @@ def bootstrapped_norm(lattice: Decorrelated, z: Floats) -> float:
 
 @kernel
 def _search(
-    L: Floats,
-    d: Floats,
-    z: Floats,
-    found: Floats,
-    norms: Floats,
+    L: Floats2D,
+    d: Floats1D,
+    z: Floats1D,
+    found: Out[Floats2D],
+    norms: Out[Floats1D],
     steps: int,
     slack: float,
-    work: Floats,
+    work: Out[Floats2D],
 ) -> bool:
     mean, candidate, step, r, sums, best = work[0], work[1], work[2], work[3], work[4], work[5]
     last, i, entered = len(norms) - 1, 0, True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, erf
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 
 _TAIL, _NODES = 1e-15, 300  # of the chi-squared distribution that is left out; and for the rest
 

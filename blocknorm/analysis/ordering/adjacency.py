@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 from blocknorm.analysis.graph import Index
 from blocknorm.analysis.ordering.fill import components
-from blocknorm.compiled.jit import Ints, kernel
+from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Indices1D, Indices2D, Mask, Out
 
 
 class Adjacency(NamedTuple):
@@ -70,7 +72,13 @@ class Adjacency(NamedTuple):
 
 
 @kernel
-def _list_neighbours(ends: Ints, vertex: Ints, starts: Ints, neighbours: Ints, seen: Ints) -> None:
+def _list_neighbours(
+    ends: Indices2D,
+    vertex: Indices1D,
+    starts: Out[Indices1D],
+    neighbours: Out[Indices1D],
+    seen: Out[Indices1D],
+) -> None:
     """A counting sort of the edges, and then a pass that drops the repeated ones."""
     for placing in range(2):
         for edge in range(ends.shape[1]):
@@ -93,7 +101,12 @@ def _list_neighbours(ends: Ints, vertex: Ints, starts: Ints, neighbours: Ints, s
 
 @kernel
 def _renumber(
-    starts: Ints, neighbours: Ints, vertices: Ints, number: Ints, new_starts: Ints, new: Ints
+    starts: Indices1D,
+    neighbours: Indices1D,
+    vertices: Indices1D,
+    number: Indices1D,
+    new_starts: Out[Indices1D],
+    new: Out[Indices1D],
 ) -> None:
     kept = 0
     for u in range(len(vertices)):
@@ -104,7 +117,9 @@ def _renumber(
 
 
 @kernel
-def _search(starts: Ints, neighbours: Ints, seen: np.ndarray, queue: Ints) -> None:
+def _search(
+    starts: Indices1D, neighbours: Indices1D, seen: Out[Mask], queue: Out[Indices1D]
+) -> None:
     seed = count = 0
     for head in range(len(seen)):
         if head == count:

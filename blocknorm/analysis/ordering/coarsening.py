@@ -8,7 +8,9 @@ import numpy as np
 
 from blocknorm.analysis.graph import Index
 from blocknorm.analysis.ordering.adjacency import Adjacency
-from blocknorm.compiled.jit import Ints, kernel
+from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Indices1D, Indices2D, Out
 
 
 class Level(NamedTuple):
@@ -37,7 +39,12 @@ def coarsen(graph: Adjacency, fewest: int) -> list[Level]:
 
 @kernel
 def _match(
-    starts: Ints, neighbours: Ints, ties: Ints, weight: Ints, coarse: Ints, pairs: Ints
+    starts: Indices1D,
+    neighbours: Indices1D,
+    ties: Indices1D,
+    weight: Indices1D,
+    coarse: Out[Indices1D],
+    pairs: Out[Indices2D],
 ) -> int:
     """Pair each vertex with the free neighbour that has the most `ties` to it for its weight."""
     count = 0
@@ -55,17 +62,17 @@ def _match(
 
 @kernel
 def _contract(
-    starts: Ints,
-    neighbours: Ints,
-    ties: Ints,
-    weight: Ints,
-    coarse: Ints,
-    pairs: Ints,
-    place: Ints,
-    new_weight: Ints,
-    new_starts: Ints,
-    new_neighbours: Ints,
-    new_ties: Ints,
+    starts: Indices1D,
+    neighbours: Indices1D,
+    ties: Indices1D,
+    weight: Indices1D,
+    coarse: Indices1D,
+    pairs: Indices2D,
+    place: Out[Indices1D],
+    new_weight: Out[Indices1D],
+    new_starts: Out[Indices1D],
+    new_neighbours: Out[Indices1D],
+    new_ties: Out[Indices1D],
 ) -> None:
     count, spare = 0, len(ties)
     for c in range(len(new_weight)):

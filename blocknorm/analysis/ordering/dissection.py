@@ -17,7 +17,9 @@ from blocknorm.analysis.graph import Index
 from blocknorm.analysis.ordering.adjacency import Adjacency
 from blocknorm.analysis.ordering.coarsening import Level, coarsen
 from blocknorm.analysis.ordering.separators import SEPARATOR, cost, grow, refine, workspace
-from blocknorm.compiled.jit import Ints, kernel
+from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Indices1D, Ints1D, Out
 
 # Vertices of a region: on which a separator is first sought, on which the best of some tries is
 # chosen, and below which none is sought.
@@ -104,7 +106,13 @@ class _Depth:
 
 
 @kernel
-def _restrict(coarse: Ints, region: Ints, weight: Ints, its_region: Ints, its_weight: Ints) -> None:
+def _restrict(
+    coarse: Indices1D,
+    region: Indices1D,
+    weight: Indices1D,
+    its_region: Out[Indices1D],
+    its_weight: Out[Indices1D],
+) -> None:
     for u in range(len(coarse)):
         its_region[coarse[u]] = max(its_region[coarse[u]], region[u])
     for u in range(len(coarse)):
@@ -113,7 +121,13 @@ def _restrict(coarse: Ints, region: Ints, weight: Ints, its_region: Ints, its_we
 
 @kernel
 def _project(
-    coarse: Ints, above: Ints, region: Ints, weight: Ints, label: Ints, sums: Ints, separators: Ints
+    coarse: Indices1D,
+    above: Indices1D,
+    region: Indices1D,
+    weight: Indices1D,
+    label: Out[Indices1D],
+    sums: Out[Ints1D],
+    separators: Out[Indices1D],
 ) -> int:
     """A vertex whose coarse vertex went to another region starts in the separator."""
     found = 0

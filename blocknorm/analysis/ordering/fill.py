@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from blocknorm.analysis.graph import Index
-from blocknorm.compiled.jit import Ints, inline, kernel
+from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Indices1D, Indices2D, Mask, Out
 
 
 def components(ends: Ints, gone: np.ndarray) -> Ints:
@@ -35,7 +37,7 @@ def _find(root: Ints, node: int) -> int:
 
 
 @kernel
-def _unite(ends: Ints, gone: np.ndarray, root: Ints) -> None:
+def _unite(ends: Indices2D, gone: Mask, root: Out[Indices1D]) -> None:
     for edge in range(ends.shape[1]):
         u, v = ends[0, edge], ends[1, edge]
         if gone[u] & gone[v]:
@@ -45,7 +47,9 @@ def _unite(ends: Ints, gone: np.ndarray, root: Ints) -> None:
 
 
 @kernel
-def _spread_latest(ends: Ints, gone: np.ndarray, root: Ints, place: Ints, last: Ints) -> None:
+def _spread_latest(
+    ends: Indices2D, gone: Mask, root: Indices1D, place: Indices1D, last: Out[Indices1D]
+) -> None:
     for edge in range(ends.shape[1]):
         u, v = root[ends[0, edge]], root[ends[1, edge]]
         last[u] = max(last[u], place[v])

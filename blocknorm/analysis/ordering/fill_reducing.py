@@ -10,7 +10,7 @@ from blocknorm.analysis.graph import Index
 from blocknorm.analysis.ordering.adjacency import Adjacency
 from blocknorm.analysis.ordering.dissection import dissect
 from blocknorm.analysis.ordering.minimum_fill import Ordered, minimum_fill
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.errors import import_extra, library_errors
 
 _BEYOND_CACHE, _LARGE = 5_000, 20_000  # vertices

@@ -9,14 +9,15 @@ d*d - c*c (Rothberg and Eisenstat). Vertices with the same neighbours merge into
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from blocknorm.analysis.graph import Index
 from blocknorm.analysis.ordering.adjacency import Adjacency
-from blocknorm.compiled.jit import Ints, inline, kernel, routine
-from blocknorm.compiled.records import Record, Records, record
+from blocknorm.arrays import Ints, Record, Records, record
+from blocknorm.compiled.kernel import inline, kernel, routine
+from blocknorm.compiled.signature import Indices1D, Out
 from blocknorm.compiled.vector import sqrt
 
 _VERTEX = record(
@@ -28,6 +29,7 @@ _VERTEX = record(
     "hash alike "  # of its list, and the next vertex with that hash
     "follower last",  # the vertices that are eliminated along with it
 )
+_Vertices = Annotated[Records, _VERTEX, 1]
 _RESOLUTION = 4  # scores to a unit of degree
 
 
@@ -59,7 +61,12 @@ def minimum_fill(
 
 @kernel
 def _begin(
-    starts: Ints, neighbours: Ints, weight: Ints, stage: Ints, vertices: Records, pool: Ints
+    starts: Indices1D,
+    neighbours: Indices1D,
+    weight: Indices1D,
+    stage: Indices1D,
+    vertices: Out[_Vertices],
+    pool: Out[Indices1D],
 ) -> None:
     for u in range(len(vertices)):
         own, first, last = vertices[u], starts[u], starts[u + 1]
@@ -88,13 +95,13 @@ def _score(outside: int, inside: int, weight: int) -> int:
 
 @kernel
 def _order(
-    vertices: Records,
-    pool: Ints,
+    vertices: Out[_Vertices],
+    pool: Out[Indices1D],
     edges: int,
-    by_stage: Ints,
-    queue: Ints,
-    hashed: Ints,
-    order: Ints,
+    by_stage: Indices1D,
+    queue: Out[Indices1D],
+    hashed: Out[Indices1D],
+    order: Out[Indices1D],
     left: int,
     dense_from: float,
 ) -> tuple[int, float]:

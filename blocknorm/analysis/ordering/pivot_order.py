@@ -12,7 +12,7 @@ from blocknorm.analysis.ordering import fill
 from blocknorm.analysis.ordering.adjacency import Adjacency
 from blocknorm.analysis.ordering.fill_reducing import fill_reducing_order
 from blocknorm.analysis.stages import Blocks, Stage, Stages
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.model.tiles import Tiles
 
 

@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from blocknorm.analysis.graph import Index
-from blocknorm.compiled.jit import Ints, inline, kernel, routine
+from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import inline, kernel, routine
+from blocknorm.compiled.signature import Indices1D, Indices2D, Ints1D, Out
 
 SEPARATOR = 2  # the third side
 _PATIENCE, _PASSES = 300, 6  # moves without a gain, and passes in all
@@ -31,7 +33,13 @@ def cost(left: int, right: int, separator: int) -> float:
 
 @kernel
 def grow(
-    starts: Ints, neighbours: Ints, weight: Ints, label: Ints, sums: Ints, seeds: Ints, queue: Ints
+    starts: Indices1D,
+    neighbours: Indices1D,
+    weight: Indices1D,
+    label: Out[Indices1D],
+    sums: Out[Ints1D],
+    seeds: Ints1D,
+    queue: Out[Indices1D],
 ) -> None:
     """All vertices lie on side 1. Grow each side 0 breadth first, from as few seeds as it takes."""
     for seed in seeds:
@@ -73,14 +81,14 @@ def refine(
 
 @kernel
 def _refine(
-    starts: Ints,
-    neighbours: Ints,
-    weight: Ints,
-    label: Ints,
-    sums: Ints,
-    separators: Ints,
-    work: Ints,
-    heap: Ints,
+    starts: Indices1D,
+    neighbours: Indices1D,
+    weight: Indices1D,
+    label: Out[Indices1D],
+    sums: Out[Ints1D],
+    separators: Indices1D,
+    work: Out[Indices2D],
+    heap: Out[Ints1D],
 ) -> int:
     """Push each separator to and fro while that improves it."""
     k = found = 0

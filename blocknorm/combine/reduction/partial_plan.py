@@ -8,8 +8,8 @@ import numpy as np
 
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.tape import Tape
+from blocknorm.arrays import Ints
 from blocknorm.combine.reduction.last_states import with_sound_last_states
-from blocknorm.compiled.jit import Ints
 from blocknorm.errors import PlanError
 from blocknorm.model.chain import Chain, last_state
 from blocknorm.model.groups import Group

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from blocknorm.arrays import Floats, Ints
 from blocknorm.combine.identity import unite
-from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.engine.backends import Factor
 from blocknorm.errors import InputError, UnknownNameError, warn
 from blocknorm.model.chain import Chain, pull_back, push_forward

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import warn
 from blocknorm.factorization.direct import DirectFactor
 from blocknorm.factorization.inherited_errors import with_inherited

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import PlanError
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from sksparse import cholmod
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.engine.backends.base import Breakdown, Factor
 from blocknorm.engine.sparse_matrices import lower_triangle
 from blocknorm.stopwatch import phase

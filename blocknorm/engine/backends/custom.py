@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.engine.backends.base import Factor, failure_as_breakdown
 from blocknorm.errors import PlanError, UnconvergedBackendError
 from blocknorm.plan.steps import Backend, describe

@@ -7,7 +7,7 @@ import importlib
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.engine.backends.base import Breakdown, Factor
 from blocknorm.engine.backends.dense import DenseFactor
 from blocknorm.errors import library_errors

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import MemoryLimitError
 from blocknorm.factorization.conditions.border_matrix import (
     BorderMatrix,

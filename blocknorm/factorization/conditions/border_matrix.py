@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.factorization.tolerances import AGREE, CANCELLED, DEPENDENT
 from blocknorm.model.border_rows import NOISE, row_sizes

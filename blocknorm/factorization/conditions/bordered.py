@@ -29,7 +29,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import PrecisionError
 from blocknorm.factorization import check
 from blocknorm.factorization.conditions.border import Border

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.factorization.conditions.border_matrix import Independent, dense_part, made_up_errors
 from blocknorm.factorization.tolerances import FEW_DIGITS, SLIGHT
 from blocknorm.model.arithmetic import EPS

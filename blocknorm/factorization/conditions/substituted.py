@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.analysis.tape import ranges
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.conditions.substitution import Substitution
 from blocknorm.factorization.information import probe_noise
 from blocknorm.factorization.inverse import Inverse

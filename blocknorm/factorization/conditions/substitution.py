@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.conditions.border_matrix import BorderMatrix, made_up_errors
 from blocknorm.factorization.tolerances import AGREE, CANCELLED, PIVOT, SLIGHT
 from blocknorm.model.border_rows import DENSE

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import PrecisionError, SingularError
 from blocknorm.factorization.information import information_diagonal
 from blocknorm.factorization.rank_defect import weak_directions

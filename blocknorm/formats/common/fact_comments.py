@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from blocknorm.arguments import checks
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import warn
 from blocknorm.formats.common.comments import read_comments, write_comments
 from blocknorm.formats.common.fact_records import facts_from, facts_record

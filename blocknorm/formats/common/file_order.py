@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import FormatError, warn
 from blocknorm.factorization.conditions.tightness import drowning_parts
 from blocknorm.model.border_rows import exact_parts, with_dense_inside

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import warn
 from blocknorm.formats.common.comments import read_comments, write_comments
 from blocknorm.formats.common.file_order import FileOrder

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from blocknorm.compiled.jit import Ints
+from blocknorm.arrays import Ints
 from blocknorm.formats.common.group_records import require
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows

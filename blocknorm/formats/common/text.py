@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError
 from blocknorm.files import PathLike, decode, plain, read_bytes
 from blocknorm.numerals import to_float, to_floats, to_natural

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError, warn
 from blocknorm.files import PathLike, decode, plain, read_bytes
 from blocknorm.formats.common.text import Text

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError, MissingFileError, warn
 from blocknorm.files import PACKING, PathLike, companion
 from blocknorm.formats.common.file_order import FileOrder, Statistics, possible_lpl, unknown_sigma0

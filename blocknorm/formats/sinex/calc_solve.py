@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import FormatError
 from blocknorm.formats.common.file_order import FileOrder, Statistics
 from blocknorm.formats.sinex.blocks import Block

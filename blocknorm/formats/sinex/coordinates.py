@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError
 from blocknorm.files import PathLike
 from blocknorm.formats.common.group_comments import read_groups

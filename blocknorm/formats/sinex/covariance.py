@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigvalsh, lapack
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.matrix import read_symmetric

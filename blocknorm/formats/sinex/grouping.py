@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.formats.common.file_order import FileOrder
 from blocknorm.formats.sinex.parameters import Parameter, numbered
 from blocknorm.model.geodetic_groups import TYPES

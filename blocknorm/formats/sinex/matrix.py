@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.formats.common.text import Text
 from blocknorm.formats.sinex.blocks import Block
 from blocknorm.formats.sinex.parameters import MAX_INDEX

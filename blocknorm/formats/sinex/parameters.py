@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import Floats, Ints
+from blocknorm.arrays import Floats, Ints
 from blocknorm.formats.sinex.blocks import Block, framed
 from blocknorm.numerals import lost_exponent
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError, warn
 from blocknorm.factorization.semidefinite import any_solution
 from blocknorm.formats.common.fact_comments import with_facts

@@ -12,7 +12,7 @@ import numpy as np
 
 from blocknorm import __version__
 from blocknorm.arguments import words
-from blocknorm.compiled.jit import Floats
+from blocknorm.arrays import Floats
 from blocknorm.errors import FormatError, InputError, warn
 from blocknorm.files import PathLike, writing
 from blocknorm.formats.common.fact_comments import write_facts

@@ -13,7 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import blocknorm as bn
-from blocknorm.compiled.jit import inline, kernel
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Floats4D, Ints1D, Out
+from blocknorm.compiled.vector import sqrt
 
 LIGHT = 299_792_458.0
 GM = 3.986004415e14
@@ -215,13 +217,13 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 # r(s) = r0 + h s (v0 + s (b + s c)), the cubic with the positions and velocities of both ends
 @kernel
 def _hermite(
-    nodes: np.ndarray,
-    interval: np.ndarray,
-    step: np.ndarray,
-    s: np.ndarray,
+    nodes: Floats4D,
+    interval: Ints1D,
+    step: Ints1D,
+    s: Floats1D,
     h: float,
     first: int,
-    out: np.ndarray,
+    out: Out[Floats3D],
 ) -> None:
     for k in range(len(s)):
         y0, y1 = nodes[interval[k], step[k]], nodes[interval[k], step[k] + 1]
@@ -240,7 +242,7 @@ def _hermite(
 def _slope(y: np.ndarray, force: np.ndarray, slope: np.ndarray) -> None:
     z = y[2, 0]
     u = 1 / (y[0, 0] * y[0, 0] + y[1, 0] * y[1, 0] + z * z)
-    central = GM * u * math.sqrt(u)
+    central = GM * u * sqrt(u)
     flat = _FLATTENING / GM * central * u
     f = flat * (5 * z * z * u - 1) - central
     p = u * (3 * central + flat * (5 - 35 * z * z * u))
@@ -271,8 +273,8 @@ def _add_steady(y: np.ndarray, steady: np.ndarray, force: np.ndarray, first: int
             vv + y[3 + i, 0] * y[3 + i, 0],
         )
     for i in range(3):
-        force[i, first] = y[i, 0] / math.sqrt(rr)
-        force[i, first + 1] = (y[3 + i, 0] - rv / rr * y[i, 0]) / math.sqrt(vv - rv * rv / rr)
+        force[i, first] = y[i, 0] / sqrt(rr)
+        force[i, first + 1] = (y[3 + i, 0] - rv / rr * y[i, 0]) / sqrt(vv - rv * rv / rr)
     for i in range(3):
         j, k = (i + 1) % 3, (i + 2) % 3
         force[i, first + 2] = (
@@ -285,7 +287,7 @@ def _add_steady(y: np.ndarray, steady: np.ndarray, force: np.ndarray, first: int
 # The classical fourth-order rule: y += h (k1 + 2 k2 + 2 k3 + k4) / 6
 @kernel
 def _runge_kutta(
-    nodes: np.ndarray, forces: np.ndarray, steady: np.ndarray, h: float, work: np.ndarray
+    nodes: Out[Floats4D], forces: Floats3D, steady: Floats2D, h: float, work: Out[Floats3D]
 ) -> None:
     trial, slope, total, force = work[0], work[1], work[2], work[3]
     steps = nodes.shape[1] - 1

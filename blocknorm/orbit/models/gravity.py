@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocknorm.compiled.jit import kernel
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Out
 from blocknorm.compiled.vector import LANES, fma, load, mul, splat, store
 from blocknorm.orbit.formats.icgem import GravityField
 
@@ -43,7 +44,7 @@ def _table(field: GravityField) -> np.ndarray:
 
 # Eight points at a time. The sums are those for x and y, for dA/du, and for (n + m + 1) A.
 @kernel
-def _synthesise(table: np.ndarray, rho: np.ndarray, up: np.ndarray, sums: np.ndarray) -> None:
+def _synthesise(table: Floats3D, rho: Floats1D, up: Floats2D, sums: Out[Floats2D]) -> None:
     count, zero = len(rho), splat(0.0)
     for k in range(0, count, LANES):
         r, cos, sin = load(rho, k), load(up, k), load(up, count + k)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocknorm.compiled.jit import kernel
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Ints1D, Out
 
 
 class Tabulated(NamedTuple):
@@ -31,12 +32,12 @@ class Tabulated(NamedTuple):
 # f(t) = sum over j of f_j prod over k != j of (t - t_k) / (t_j - t_k)
 @kernel
 def _interpolate(
-    nodes: np.ndarray,
-    values: np.ndarray,
+    nodes: Floats1D,
+    values: Floats2D,
     points: int,
-    first: np.ndarray,
-    times: np.ndarray,
-    out: np.ndarray,
+    first: Ints1D,
+    times: Floats1D,
+    out: Out[Floats3D],
 ) -> None:
     for i in range(len(times)):
         for j in range(first[i], first[i] + points):

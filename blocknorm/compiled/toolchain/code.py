@@ -7,16 +7,18 @@ vector of eight doubles, and a row is a list of pieces. Offsets are numbers or v
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
 
-from blocknorm.compiled.processor import has_wide_registers
+from blocknorm.compiled.vector import LANES
 
-LANES = 8
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 PIECE = ir.VectorType(DOUBLE, LANES)
 ZERO = PIECE(None)
+WIDE = "wide_registers"  # a constant of each target: whether there are 32 of eight doubles
+_NUMBERS = ir.VectorType(I32, LANES)([*map(I32, range(LANES))])
 Value = Any
 
 
@@ -26,13 +28,29 @@ class Code:
     def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
 
+    @staticmethod
+    def integer(number: int | Value) -> Value:
+        return I64(number) if isinstance(number, int) else number
+
+    def least(self, a: int | Value, b: int | Value) -> Value:
+        return self.call("llvm.smin.i64", I64, self.integer(a), self.integer(b))
+
+    def span(self, stride: Value, rows: int | Value, width: int | Value) -> Value:
+        """How many elements a matrix stretches over."""
+        before = self.builder.mul(self.builder.sub(self.integer(rows), I64(1)), stride)
+        return self.builder.add(before, self.integer(width))
+
     def at(self, pointer: Value, offset: int | Value, times: int = 1) -> Value:
         """The address `offset * times` elements further on."""
-        offset = I64(offset) if isinstance(offset, int) else offset
-        return self.builder.gep(pointer, [self.builder.mul(offset, I64(times))])
+        return self.builder.gep(pointer, [self.builder.mul(self.integer(offset), I64(times))])
 
     def number(self, pointer: Value, offset: int | Value = 0) -> Value:
         return self.builder.load(self.at(pointer, offset))
+
+    def index(self, pointer: Value, offset: Value) -> Value:
+        """An element of an array of 32-bit integers."""
+        pointer = self.builder.bitcast(pointer, I32.as_pointer())
+        return self.builder.sext(self.number(pointer, offset), I64)
 
     def put(self, pointer: Value, offset: int | Value, number: Value) -> None:
         self.builder.store(number, self.at(pointer, offset))
@@ -44,6 +62,30 @@ class Code:
     def store(self, pointer: Value, offset: int | Value, vector: Value) -> None:
         pointer = self.builder.bitcast(self.at(pointer, offset), vector.type.as_pointer())
         self.builder.store(vector, pointer, align=8)
+
+    def below(self, count: Value) -> Value:
+        """A mask of the first lanes."""
+        return self.builder.icmp_signed("<", _NUMBERS, self._in_all_lanes(count))
+
+    def window(self, first: Value, count: int | Value) -> Value:
+        """A mask of some lanes, which may lie outside the piece."""
+        past_first = self.builder.sub(_NUMBERS, self._in_all_lanes(first))
+        return self.builder.icmp_unsigned("<", past_first, self._in_all_lanes(count))
+
+    def _in_all_lanes(self, number: int | Value) -> Value:
+        return self.splat(self.builder.trunc(self.integer(number), I32))
+
+    def load_where(self, pointer: Value, mask: Value) -> Value:
+        return self.call("llvm.masked.load.v8f64.p0", PIECE, pointer, I32(8), mask, ZERO)
+
+    def store_where(self, pointer: Value, mask: Value, piece: Value) -> None:
+        self.call("llvm.masked.store.v8f64.p0", ir.VoidType(), piece, pointer, I32(8), mask)
+
+    def prefetch(self, pointer: Value) -> None:
+        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
+
+    def sqrt(self, number: Value) -> Value:
+        return self.call("llvm.sqrt.f64", DOUBLE, number)
 
     @staticmethod
     def pieces(width: int) -> Iterator[tuple[int, int]]:
@@ -57,7 +99,7 @@ class Code:
         return self.pick(self.gathered([number]), [0] * lanes)
 
     def gathered(self, numbers: Sequence[Value]) -> Value:
-        vector = ir.VectorType(DOUBLE, len(numbers))(None)
+        vector = ir.VectorType(numbers[0].type, len(numbers))(None)
         for lane, number in enumerate(numbers):
             vector = self.builder.insert_element(vector, number, I32(lane))
         return vector
@@ -119,6 +161,28 @@ class Code:
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self.builder.call(function, arguments)
 
+    def call_at(self, address: Value, arguments: Sequence[Value]) -> Value:
+        function = ir.FunctionType(I64, [I64] * len(arguments)).as_pointer()
+        return self.builder.call(self.builder.inttoptr(address, function), arguments)
+
+    def call_blas(self, name: str, *arguments: str | float | Value) -> None:
+        """Fortran takes everything by reference.
+
+        SciPy's BLAS takes integers of 32 bits or, in some builds, of 64. On our processors the low
+        half of an integer comes first in memory, so one of 64 bits serves both.
+        """
+        pointers = []
+        for each in arguments:
+            if isinstance(each, str | float):
+                each = ir.IntType(8)(ord(each)) if isinstance(each, str) else DOUBLE(each)
+            if not isinstance(each.type, ir.PointerType):
+                with self.builder.goto_entry_block():
+                    place = self.builder.alloca(each.type)
+                self.builder.store(each, place)
+                each = place
+            pointers.append(each)
+        self.call(f"blas_{name}", ir.VoidType(), *pointers)
+
     def repeat(
         self,
         count: Value | Callable[[Value], Value],
@@ -161,20 +225,23 @@ class Code:
 
         C and B give a row's address, and A a number. All the sums that fit stay in registers.
         """
-        height, width = (LANES, 3) if has_wide_registers() else (4, 1)
-        for top in range(0, LANES, height):
-            for left in range(0, pieces, width):
-                rows, columns = range(top, top + height), range(left, min(left + width, pieces))
-                places = [(i, j) for i in rows for j in columns]
 
-                def add(
-                    k: Value, *sums: Value, rows: range = rows, columns: range = columns
-                ) -> list[Value]:
-                    row, old = [self.load(B(k), LANES * j) for j in columns], iter(sums)
-                    lefts = (self.splat(A(i, k)) for i in rows)
-                    return [self.fma(a, b, next(old)) for a in lefts for b in row]
+        def block(rows: range, columns: range) -> None:
+            def add(k: Value, *sums: Value) -> list[Value]:
+                row, old = [self.load(B(k), LANES * j) for j in columns], iter(sums)
+                lefts = (self.splat(A(i, k)) for i in rows)
+                return [self.fma(a, b, next(old)) for a in lefts for b in row]
 
-                sums = self.repeat(depth, add, *[ZERO] * len(places))
-                for (i, j), each in zip(places, sums, strict=True):
-                    old = self.load(C(i), LANES * j)
-                    self.store(C(i), LANES * j, self.fma(self.splat(sign), each, old))
+            places = [*product(rows, columns)]
+            for (i, j), each in zip(
+                places, self.repeat(depth, add, *[ZERO] * len(places)), strict=True
+            ):
+                self.store(
+                    C(i), LANES * j, self.fma(self.splat(sign), each, self.load(C(i), LANES * j))
+                )
+
+        with self.builder.if_else(self.call(WIDE, ir.IntType(1))) as branches:
+            for branch, (height, width) in zip(branches, [(LANES, 3), (4, 1)], strict=True):
+                with branch:
+                    for top, left in product(range(0, LANES, height), range(0, pieces, width)):
+                        block(range(top, top + height), range(left, min(left + width, pieces)))

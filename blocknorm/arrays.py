@@ -1,13 +1,16 @@
-"""Arrays of records, the structures that kernels read and write."""
+"""The names of arrays in annotations."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-Record = Any  # in kernels, fields read like attributes
+Floats = NDArray[np.float64]
+Ints = NDArray[Any]  # of 32 or 64 bits
 Records = np.ndarray
+Record = Any  # one of those. In kernels, its fields read like attributes
 
 
 def record(wide: str, narrow: str) -> np.dtype:

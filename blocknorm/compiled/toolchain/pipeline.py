@@ -12,18 +12,12 @@ from typing import Any
 
 from numba import types
 from numba.core import ir
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.ir_utils import build_definitions
 from numba.core.untyped_passes import LiteralUnroll
 from numba.extending import intrinsic
-
-from blocknorm.compiled.shortcuts import (
-    KernelLibrary,
-    RoutineLibrary,
-    remembering,
-    without_collection,
-)
 
 
 @intrinsic
@@ -100,22 +94,28 @@ def _call(block: Any, function: Any, *args: Any) -> Any:
     return result
 
 
-class Pipeline(CompilerBase):
-    def compile_extra(self, function: Any) -> Any:
-        with (
-            without_collection(),
-            remembering(self.state.typingctx, "resolve_function_type"),
-            remembering(self.state.targetctx, "make_array"),
-            remembering(self.state.targetctx, "get_function"),
-        ):
-            return super().compile_extra(function)
+class _Library(JITCodeLibrary):
+    """It only gathers LLVM's text, which `machine` optimises once for each target."""
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class Pipeline(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         state = self.state
-        library = RoutineLibrary if state.flags.no_cpython_wrapper else KernelLibrary
-        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.library.enable_object_caching()
-        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.flags.no_compile = True
+        passes = DefaultPassBuilder.define_nopython_pipeline(state)
         passes.passes = [each for each in passes.passes if each[0].__name__ not in _NEEDLESS]
         passes.add_pass_after(_Rewrite, LiteralUnroll)
         passes.finalize()
