@@ -18,17 +18,16 @@ from blocknorm.compiled.processor import Target
 from blocknorm.compiled.threads import cores
 
 
-def kernels(package: str = "blocknorm") -> Iterator[Kernel]:
-    """Only modules that have some are imported, since others may need an extra."""
-    for file in resources.files(package).iterdir():
+def kernels(folder: Any = None, package: str = "blocknorm") -> Iterator[Kernel]:
+    """Only modules that have some are imported, since others need more to be installed."""
+    for file in (folder or resources.files(package)).iterdir():
         name = f"{package}.{file.name.removesuffix('.py')}"
-        if file.is_dir() and file.joinpath("__init__.py").is_file():
-            yield from kernels(name)
+        if file.is_dir():
+            yield from kernels(file, name)
         elif file.name.endswith(".py") and b"\n@kernel" in file.read_bytes():
-            members = vars(importlib.import_module(name)).values()
-            yield from (
-                k for k in members if isinstance(k, Kernel) and k.function.__module__ == name
-            )
+            for each in vars(importlib.import_module(name)).values():
+                if isinstance(each, Kernel) and each.function.__module__ == name:
+                    yield each
 
 
 def build_all(folder: Path, targets: Sequence[Target]) -> None:
