@@ -15,6 +15,7 @@ from blocknorm.plan.plan import Plan
 from blocknorm.plan.steps import Solve
 from blocknorm.printing import in_units
 
+_SMALL = 5000  # variables
 _FAR_WORSE = 10  # times the flops of `auto`
 
 
@@ -90,9 +91,10 @@ class Analysis:
         """For a sparse backend, the same plan with our own fill-reducing order in its place."""
         if self.tape.stages.backend in (None, "auto", "dense"):
             return None
-        stages = copy.copy(self.tape.stages)
-        if stages.sparse:
-            stages.stages, stages.sparse = stages.stages[:-1], []
-            return make_tape(stages.completed(Plan(Solve())), self._tiles)
-        stages.backend = "auto"
+        # `auto` would leave a small system to LAPACK, which a sparse backend does not.
+        solve = Solve(ordering="minimum_fill" if self._layout.length < _SMALL else "auto")
+        stages, last = copy.copy(self.tape.stages), self.tape.stages.stages[-1]
+        stages.stages, stages.sparse = stages.stages[:-1], []
+        stages = stages.completed(Plan(solve))
+        stages.stages[-1].text = last.text
         return make_tape(stages, self._tiles)

@@ -60,10 +60,13 @@ def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, floa
     plain = [g for g in counts if g not in layout.chained and g not in whole and counts[g] > 1]
     plain.sort(key=lambda g: -counts[g])
     tied = {t.a for t in tiles if t.a == t.b and ties_itself([t], t.a)}
+    networks = {
+        t.a for t in tiles if t.a == t.b in tied and np.abs(t.rows - t.cols).max(initial=0) > _BAND
+    }
     entries = sum(len(each.rows) for each in tiles)
     search = Plan(Solve()), cost.least_seconds(entries, len(chains))
     if not chains:
-        step = _plain_to_see(layout, tiles, plain, tied)
+        step = _plain_to_see(layout, plain, tied, networks)
         return [(Plan(step, Solve()), 0.0), search] if step else [search]
 
     first = _of_one_epoch(layout, tiles, [g for g in plain if g not in tied])
@@ -74,15 +77,16 @@ def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, floa
         merging[times is not None and times.dtype.kind].append(g)
     *earlier, last = (_words(layout, each) for each in merging.values())
     steps += [Sweep(*words) for words in earlier]
-    steps.append(Sweep(*last, carry=_words(layout, sorted({*plain} - {*first}))))
-    sweep = Plan(*steps, Solve()), cost.sweep_seconds(layout, chains, entries)
+    carried = sorted({*plain} - {*first} - networks)
+    steps.append(Sweep(*last, carry=_words(layout, carried)))
+    sweep = Plan(*steps, Solve()), cost.sweep_seconds(layout, chains, entries, bool(carried))
     if not before.may_go_local:
         return [sweep, (search[0], math.inf)]
     return sorted([sweep, search], key=lambda each: each[1])
 
 
 def _plain_to_see(
-    layout: Layout, tiles: Sequence[Tiles], plain: list[int], tied: set[int]
+    layout: Layout, plain: list[int], tied: set[int], networks: set[int]
 ) -> AnyStep | None:
     """A step for most of the blocks, if they are epochs or if none is tied to another."""
     if len(plain) < 2:
@@ -92,10 +96,7 @@ def _plain_to_see(
     if plain[0] not in tied and 2 * counts[plain[0]] > total:
         return Eliminate(*_words(layout, plain[:1]))
     epochs = [g for g in plain if 2 * counts[g] > counts[plain[0]] and _timed(layout, g, times)]
-    own = (t for t in tiles if t.a == t.b and t.a in epochs)
-    if 2 * sum(counts[g] for g in epochs) < total:
-        return None
-    if any(np.abs(t.rows - t.cols).max(initial=0) > _BAND for t in own):
+    if 2 * sum(counts[g] for g in epochs) < total or networks & {*epochs}:
         return None
     return Sweep(*_words(layout, epochs), carry=_words(layout, sorted({*plain} - {*epochs})))
 
@@ -107,12 +108,12 @@ def _timed(layout: Layout, g: int, like: np.ndarray | None) -> bool:
 
 def _of_one_epoch(layout: Layout, tiles: Sequence[Tiles], loose: list[int]) -> list[int]:
     """The groups whose blocks each see one state of a chain, as clocks do."""
-    most: dict[int, int] = {}
+    once: dict[int, bool] = {}
     for each in tiles:
-        for g, c in (each.a, each.b), (each.b, each.a):
-            if c in layout.chains:
-                most[g] = max(most.get(g, 0), len(each.rows))
-    return [g for g in loose if 0 < most.get(g, 0) <= layout.counts[g]]
+        for g, blocks, c in (each.a, each.rows, each.b), (each.b, each.cols, each.a):
+            if c in layout.chains and g in loose and once.get(g, True) and len(blocks):
+                once[g] = len(blocks) <= layout.counts[g] and np.bincount(blocks).max() == 1
+    return [g for g in loose if once.get(g)]
 
 
 def _words(layout: Layout, numbers: list[int]) -> list[str]:

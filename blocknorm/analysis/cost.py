@@ -137,11 +137,11 @@ def least_seconds(entries: int, chains: int) -> float:
     return entries * LOCAL_PER_ENTRY + chains * LOCAL_PER_CHAIN
 
 
-def sweep_seconds(layout: Layout, chains: Sequence[int], entries: int) -> float:
+def sweep_seconds(layout: Layout, chains: Sequence[int], entries: int, carrying: bool) -> float:
     """Of analysing and running one sweep. Each link updates a front as wide as all the states."""
-    width = float(sum(layout.sizes[c] for c in chains))
+    width = sum(layout.sizes[c] for c in chains) * (CARRIED if carrying else 1.0)
     rows = sum(layout.counts[c] * layout.sizes[layout.chains[c].inputs] for c in chains)
-    return entries * SWEEP_PER_ENTRY + rows * (CARRIED * width) ** 2 * SECONDS_PER.flop
+    return entries * SWEEP_PER_ENTRY + rows * width**2 * SECONDS_PER.flop
 
 
 def peak_bytes(

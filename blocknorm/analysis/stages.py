@@ -160,8 +160,11 @@ class Stages:
 
     def _solve(self, step: Solve) -> None:
         self.backend, chains = step.backend, self.open_chains
-        if step.sparse:
-            self.sparse = chains
+        if step.sparse:  # chains with the same inputs have their local unknowns together
+            self._open(
+                [c for own in self.opened for c in self._drives[self.layout.chains[own].inputs]]
+            )
+            self.sparse = self.open_chains
             return
         if step.backend != "auto":
             self._dense = self._dense | {self.layout.chains[c].inputs for c in chains}
@@ -192,9 +195,7 @@ class Stages:
         return [Blocks(g, indices)] if len(indices) else []
 
     def _open(self, chains: Sequence[int]) -> None:
-        """With all others that have the same inputs."""
-        inputs = [self.layout.chains[c].inputs for c in chains]
-        for c in (each for g in inputs for each in self._drives[g]):
+        for c in chains:
             if c not in self.swept and c not in self.opened:
                 self.opened.append(c)
                 self.left[c][:] = False
@@ -232,6 +233,7 @@ class Stages:
         matches = [self._chosen(word) for word in step.groups]
         named = {g for found in matches for g, indices in found.items() if indices is None}
         through = [c for c, parts in chains.items() if c in named or parts.inputs in named]
+        fresh = {*through} & {*self.open_chains}
         if step.direction != "forward":
             self._open(through)
         # A chain stands at the first word that names any part of it.
@@ -251,7 +253,7 @@ class Stages:
                         into = stage.carried if each in chains else stage.swept
                         into += self._take(each, indices)
             taken = len(stage.swept) + len(stage.carried) - taken
-            self._once(word, found, taken + len(linked.keys() & found))
+            self._once(word, found, taken + len((linked.keys() | fresh) & found.keys()))
         stage.times = self._times(stage.swept)
         self._eliminate(step.carry, stage.carried, linking=False)
         left = {g: np.flatnonzero(self.left[g]) for g, _, own in stage.swept if not own}

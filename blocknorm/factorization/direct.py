@@ -23,6 +23,7 @@ from blocknorm.factorization.information import information_diagonal, link_infor
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.orthogonal_basis import OrthogonalBasis
 from blocknorm.factorization.sparse_form import SparseForm
+from blocknorm.model.arithmetic import EPS
 from blocknorm.model.chain import links_of
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.links import invert_links
@@ -110,8 +111,15 @@ class DirectFactor(Inverse):
 
     @property
     def loss(self) -> float:
-        """The largest factor by which cancellation at a link shrank a diagonal element."""
-        return self.elimination.loss
+        """The largest factor by which cancellation shrank a diagonal element, along a chain."""
+        if self.remainder is None or not self.tape.local:
+            return self.elimination.loss
+        # A start that remains has the weight of its manoeuvre to rest, which must cancel.
+        layout, left = self.system.layout, self.tape.remaining
+        starts = layout.positions(layout.chains[c].start for c in self.tape.stages.local)
+        own = np.isin(left, starts) & (self.information[left] > 0)
+        kept = (self.remainder.diagonal[own] / self.information[left[own]]).min(initial=1.0)
+        return max(self.elimination.loss, 1 / max(float(kept), EPS))
 
     def pivots(self) -> Floats:
         """D in N = L D L', for each variable that has one; else NaN."""

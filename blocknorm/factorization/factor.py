@@ -105,7 +105,7 @@ def factor(
     """Factor and solve, or raise an error that says why not. Warn if few digits are left."""
     batches = rows_of(system.contributions, "refinement") if refine else None
     if border is None:
-        best, failure = _best_attempt(system, tape)
+        best, failure = _best_attempt(system, tape, memory_limit)
         growth = best.growth if best else math.inf
         tight = tight_rows(system, FEW if growth < FEW_DIGITS else MANY) if growth > DOUBT else {}
         if not (tight or (refine and growth > DOUBT)):
@@ -131,7 +131,9 @@ def factor_partly(system: System, tape: Tape, memory_limit: float | None = None)
     tight = tight_rows(system, FEW)
     if not (tight or system.bordered):
         with blaming_tight_constraints(system, FEW):
-            return PartialFactor(*_accepted(system, tape, *_best_attempt(system, tape)), None)
+            return PartialFactor(
+                *_accepted(system, tape, *_best_attempt(system, tape, memory_limit)), None
+            )
     eliminated = np.ones(system.layout.length, bool)
     eliminated[tape.remaining] = False
     border = take_apart(system, tight, memory_limit, eliminated)
@@ -176,7 +178,9 @@ def _allowed(direct: DirectFactor, growth: float) -> float:
     return STABLE + UNSTABLE * max(direct.loss, growth) + SLIGHT * direct.rest.residual
 
 
-def _best_attempt(system: System, tape: Tape) -> tuple[Attempt | None, Breakdown]:
+def _best_attempt(
+    system: System, tape: Tape, memory_limit: float | None
+) -> tuple[Attempt | None, Breakdown]:
     """Of the ways to pivot, the first that is good or else the best; and why one has failed."""
     best: Attempt | None = None
     failure = Breakdown()
@@ -190,15 +194,17 @@ def _best_attempt(system: System, tape: Tape) -> tuple[Attempt | None, Breakdown
                 failure = error.with_traceback(None)
         if best is not None and best.direct.loss < SLIGHT and best.growth < HALF_LOST:
             break
-    if tape.local and (best is None or best.growth > HALF_LOST):
-        safe = _without_local_unknowns(system, tape)
-        other, failure = _best_attempt(system, safe) if safe else (None, failure)
-        if best is None or (other and other.growth < best.growth / 10):
+    if tape.local and (best is None or best.growth > HALF_LOST or best.direct.loss > SLIGHT):
+        safe = _without_local_unknowns(system, tape, memory_limit)
+        other, failure = _best_attempt(system, safe, memory_limit) if safe else (None, failure)
+        if best is None or (
+            other and (other.growth < best.growth / 10 or best.direct.loss > SLIGHT)
+        ):
             return other, failure
     fast = tape.shapes or tape.tasks or any(tape.tile_shapes)
     if best is None and isinstance(failure, FailedCheck) and fast:
         plain = replace(tape, shapes=(), tile_shapes=(None,) * len(tape.tile_shapes), tasks=[])
-        best = _best_attempt(system, plain)[0]
+        best = _best_attempt(system, plain, memory_limit)[0]
         if best is not None:
             warn(
                 f"at first {failure.text}. It was solved again without generated kernels and "
@@ -207,7 +213,7 @@ def _best_attempt(system: System, tape: Tape) -> tuple[Attempt | None, Breakdown
     return best, failure
 
 
-def _without_local_unknowns(system: System, tape: Tape) -> Tape | None:
+def _without_local_unknowns(system: System, tape: Tape, limit: float | None) -> Tape | None:
     """The sweep through the links, if it fits. A reduction must leave the same, and so expands."""
     tiles = [each.pattern() for each in system.tiles]
     if tape.stages.partial:
@@ -215,7 +221,7 @@ def _without_local_unknowns(system: System, tape: Tape) -> Tape | None:
     else:
         safe = choose(system.layout, tiles, local=False)[1]
     needed = peak_bytes(safe, None, tiles)
-    return safe if needed <= allowed_bytes(needed) else None
+    return safe if needed <= allowed_bytes(needed, limit) else None
 
 
 def _accepted(system: System, tape: Tape, best: Attempt | None, failure: Breakdown) -> Attempt:
@@ -285,7 +291,7 @@ def _pinned(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, Float
         system, own = border.pinned(pins), tape
         if not same_tiles(border.inner.tiles, system.tiles):
             own = make_tape(tape.stages, [each.pattern() for each in system.tiles], like=tape)
-        best, failure = _best_attempt(system, own)
+        best, failure = _best_attempt(system, own, border.memory_limit)
         if (best and best.growth < DOUBT) or not tries or np.count_nonzero(pins) >= most:
             break
         if refine:

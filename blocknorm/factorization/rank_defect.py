@@ -46,6 +46,7 @@ class Directions(NamedTuple):
     root: Floats  # of the information, as a column: the combinations themselves are Y / root
     factor: DirectFactor  # of N + damping D
     damping: float
+    tape: Tape
 
     @property
     def indefinite(self) -> bool:
@@ -99,7 +100,7 @@ def weak_directions(
     """Those along which x'N x / x'D x is below the limit. `like` lends its tape."""
     layout, untouched = system.layout, system.untouched()
     patterns = [each.pattern() for each in system.tiles]
-    tape = like.factor.tape if like else choose(layout, patterns, local=False)[1]
+    tape = like.tape if like else choose(layout, patterns, local=False)[1]
     factor, damping = _damped(system, tape, fixed)
     metric = information_diagonal(system)
     if factor.pivoting is not Pivoting.ORTHOGONAL:
@@ -110,7 +111,7 @@ def weak_directions(
     tied[unknowns], tied[fixed] = untouched[unknowns], metric[fixed]
 
     if not most:
-        return Directions(np.empty((layout.length, 0)), root, factor, damping)
+        return Directions(np.empty((layout.length, 0)), root, factor, damping, tape)
     most, width = min(len(unknowns), most), min(len(unknowns), FEW)
     while True:
         Y = np.random.default_rng(0).standard_normal((width, layout.length)).T
@@ -125,7 +126,7 @@ def weak_directions(
         if count < width or width >= most:
             break
         width = min(4 * width, most)
-    found = Directions(Y @ vectors[:, :count], root, factor, damping)
+    found = Directions(Y @ vectors[:, :count], root, factor, damping, tape)
     return found._replace(Y=Y @ vectors[:, :1]) if found.indefinite else found
 
 

@@ -93,9 +93,11 @@ def _selection(text: str) -> Selection:
     try:
         call = ast.parse(f"f({arguments}", mode="eval").body
         assert isinstance(call, ast.Call)
+        if len({each.arg for each in call.keywords}) < len(call.keywords):
+            raise SyntaxError("a keyword is given twice")
         groups: list[Any] = [*map(_value, call.args)] if name == "Selection" else [name, *call.args]
         return Selection(*groups, **{str(each.arg): _value(each.value) for each in call.keywords})
-    except (InputError, SyntaxError, TypeError, ValueError, OverflowError) as error:
+    except (InputError, IndexError, SyntaxError, TypeError, ValueError, OverflowError) as error:
         raise PlanError(f"cannot read the selection {text:.200}: {error}") from None
 
 

@@ -1,5 +1,7 @@
 """Any order along a chain: random selections, directions and users' steps, against dense NumPy."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -186,3 +188,67 @@ def test_arcs_take_any_order(plan):
 def test_a_stream_refuses_what_has_no_meaning_in_it(plan, reason):
     with pytest.raises(bn.PlanError, match=reason):
         feed_orbit(bn.Stream(f"{plan}; solve"), simulated(1), 0, 10)
+
+
+@pytest.mark.parametrize("sigma", [1e-6, 1e-8, 1e-10])
+def test_a_start_that_is_handed_on_keeps_its_digits(sigma):
+    pulse, k = bn.Pulses(count=20, size=1), np.arange(21)[:, None]
+    links = {"transition": [[1, 60], [0, 1]], "gain": [[0], [1]]}
+    neq = bn.NormalEquations(
+        track := bn.Chain("track", start=bn.Group("first", size=2), inputs=pulse, **links)
+    )
+    neq.constrain(pulse, sigma=sigma)
+    neq.observe(np.cos(k[:, 0]), track.at(k[:, 0], [1.0, 0]))
+    A, U = np.hstack([1 + 0 * k, 60 * k]), 60 * sigma * np.maximum(k - 1 - np.arange(20), 0)
+    N = bn.reduce(neq, "eliminate pulse").equations.to_scipy()[0].toarray()
+    np.testing.assert_allclose(N, A.T @ np.linalg.solve(np.eye(21) + U @ U.T, A), 1e-10)
+
+
+def test_a_fallback_stays_within_the_memory_limit():
+    arrays = bn.orbit.simulate(hours=8).arrays
+    tight = {"pulse_prior_mean": 1e-3 * arrays["pulse_prior_mean"], "pulse_sigma": 1e-8}
+    neq = bn.orbit.SimulatedArc(dict(arrays) | tight, {}).equations()
+    tracemalloc.start()
+    bn.reduce(neq, "eliminate clock; backward sweep pulse carry ambiguity", memory_limit=2e7)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4e7  # an expansion takes twice that
+
+
+def twins():
+    pulse = bn.Pulses(count=5, size=1)
+    a = bn.Chain("a", start=bn.Group("a0"), inputs=pulse, gain=1)
+    b = bn.Chain("b", start=bn.Group("b0"), inputs=pulse, gain=1, transition=0.5)
+    neq = bn.NormalEquations(a, b)
+    for chain in a, b:
+        neq.observe(np.cos(np.arange(6)), chain.at(np.arange(6)))
+    return neq
+
+
+def test_a_reduction_leaves_the_chain_that_shares_only_its_inputs():
+    left = bn.reduce(twins(), "eliminate b0").equations
+    assert sorted(group.name for group in left.groups) == ["a", "a0", "pulse"]
+
+
+@pytest.mark.parametrize("last", ["solve", "solve dense", "solve superlu sparse", "sweep a; solve"])
+def test_chains_with_the_same_inputs_end_alike(last):
+    right = bn.solve(twins(), "solve dense")
+    np.testing.assert_allclose(bn.solve(twins(), f"eliminate b0; {last}").std("a"), right.std("a"))
+
+
+def test_many_defects_of_a_chain_are_counted():
+    rng, pulse = np.random.default_rng(1), bn.Pulses(count=12, size=2)
+    links = {"transition": rng.integers(0, 2, (2, 2)), "gain": rng.integers(-1, 3, (2, 2))}
+    chain = bn.Chain("chain", start=bn.InitialState(size=2), inputs=pulse, **links)
+    neq, at = bn.NormalEquations(chain), rng.integers(12, size=36)
+    neq.observe(rng.normal(size=36), chain.at(at, rng.normal(size=(36, 2))), sigma=0.01)
+    neq.observe(rng.normal(size=3), pulse.design(rng.normal(size=(3, 24))))
+    with pytest.raises(bn.SingularError) as error:
+        bn.solve(neq)
+    assert error.value.defect == 26 - np.linalg.matrix_rank(neq.to_scipy()[0].toarray())
+
+
+@pytest.mark.parametrize("text", ["a(end=np.datetime64())", "a(end=1, end=2)", "a(index=x)"])
+def test_a_malformed_selection_is_refused(text):
+    with pytest.raises(bn.PlanError, match="cannot read the selection"):
+        bn.Plan.parse(f"sweep {text}")
