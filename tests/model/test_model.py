@@ -10,6 +10,7 @@ import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import blocknorm as bn
+from blocknorm.engine import poison
 from tests.problems import random_problem
 
 
@@ -68,6 +69,8 @@ def test_matrices_out(seed):
     "kind", [np.array, sp.csr_array, sp.csc_matrix, sparse.COO, sparse.GCXS.from_numpy]
 )
 def test_matrices_in(kind):
+    if poison.ENABLED and kind == sparse.GCXS.from_numpy:
+        pytest.skip("pydata-sparse has Numba compile np.empty, which is now the poisoned one")
     rng = np.random.default_rng(0)
     A, l = rng.normal(size=(30, 8)) * (rng.random((30, 8)) < 0.5), rng.normal(size=30)
     a, b = bn.Group("a", count=2, size=3), bn.Group("b", count=2)
