@@ -38,7 +38,11 @@ def determined(system: System, B: Floats) -> Floats:
     Other parameters may follow a motion, as orientations do a rotation, so only a solve can tell.
     Every unknown gets a faint prior, and a function is free if its variance comes from that.
     """
-    faint, B = _faint_weights(system), B / np.linalg.norm(B, axis=0)
+    faint, touched = _faint_weights(system), B.any(axis=1)
+    # Functions to which the prior alone gives a variance of 1, however unlike the axes' weights.
+    root = np.sqrt(np.where(faint > 0, faint, faint.max() or 1.0))
+    T = np.linalg.inv(np.linalg.qr((B / root[:, None])[touched], mode="r"))
+    lengths, B = np.linalg.norm(B, axis=0), B @ T
     parts = [each for each in system.contributions if not _is_loose(each, system)]
     held = equations_of(system.rebuilt([*parts, _prior(system, faint)]))
     try:
@@ -48,13 +52,14 @@ def determined(system: System, B: Floats) -> Floats:
         return np.zeros((B.shape[1], 0))
     variances, directions = np.linalg.eigh(B.T @ Y)
     # A function that earlier conditions hold already is only repeated.
-    best = 1 / (system.diagonal + faint)[B.any(axis=1)].max()
+    best = 1 / ((system.diagonal + faint) / root**2)[touched].max()
     new = variances > max(100 * EPS * variances[-1], REPEATED * best)
     if not new.any():
         return directions[:, new]
     Y = Y @ directions[:, new]
     shares, own = scipy.linalg.eigh(Y.T * faint @ Y, np.diag(variances[new]))
-    return np.linalg.qr(directions[:, new] @ own[:, shares < 0.1])[0].astype(float, copy=False)
+    found = lengths[:, None] * T @ directions[:, new] @ own[:, shares < 0.1]
+    return np.linalg.qr(found)[0].astype(float, copy=False)
 
 
 def _faint_weights(system: System) -> Floats:

@@ -11,7 +11,7 @@ from blocknorm.arguments.times import joined, seconds_between
 from blocknorm.arguments.units import ratio
 from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import InputError, warn
-from blocknorm.model.axes import directions
+from blocknorm.model import axes
 from blocknorm.model.groups import Group, Invented, derived, has_labels, invented_of
 from blocknorm.model.parameter_map import GroupMap
 
@@ -47,6 +47,7 @@ def unite(groups: Sequence[Group], *, timeless: bool = False) -> Union:
     count = first.count if labels is None else len(labels)
     invented = _invented(groups, blocks, count, times, timeless)
     doubts = [*_doubts(groups, blocks, times if labels and not timeless else None)]
+    doubts += _doubts_of_components(groups)
     unchanged = (
         invented == invented_of(first)
         and labels is None
@@ -208,7 +209,8 @@ def _times(groups: Sequence[Group], timeless: bool) -> np.ndarray | None:
 
 
 def _components(groups: Sequence[Group]) -> tuple[list[Ints | None], tuple[str, ...] | None]:
-    spelt = _respelt(groups)
+    first = axes.spellings(groups)
+    spelt = [g.components and tuple(first.get(c, c) for c in g.components) for g in groups]
     named = list(dict.fromkeys(each for each in spelt if each is not None))
     if len(named) <= 1 and len({group.size for group in groups}) == 1:
         return [None] * len(groups), named[0] if named else None
@@ -226,17 +228,22 @@ def _components(groups: Sequence[Group]) -> tuple[list[Ints | None], tuple[str, 
     return parts, components
 
 
-def _respelt(groups: Sequence[Group]) -> list[tuple[str, ...] | None]:
-    """The names of each group's components; for the same axes, as the first spells them."""
-    spellings: dict[frozenset[str], dict[str, str]] = {}
-    spelt = {}
-    for names, group in {group.components: group for group in groups}.items():
-        found = directions(group) if {"station", "velocity"} & {*group.kinds} else []
-        spelt[names] = names
-        if names and len(names) == len({*found} - {""}) > 1:
-            first = spellings.setdefault(frozenset(found), dict(zip(found, names, strict=True)))
-            spelt[names] = tuple(first[each] for each in found)
-    return [spelt[group.components] for group in groups]
+def _doubts_of_components(groups: Sequence[Group]) -> Iterator[str]:
+    name = groups[0].name
+    pair = next(axes.doubtful_pairs(groups), None)
+    if pair:
+        yield (
+            f"{name!r} has the component {pair[0]!r} in one input and {pair[1]!r} in another, "
+            "which stay apart. If they are one, give them one name and one sign"
+        )
+    named = next((group for group in groups if group.components), None)
+    if named is None or "station" not in named.kinds or all(group.components for group in groups):
+        return
+    if (axes.to_xyz(named) != np.eye(named.size)).any():
+        yield (
+            f"{name!r} has the components {named.components} in one input. Those without names in "
+            "another are taken in this order, and not as x, y and z: name them in every input"
+        )
 
 
 def _units(

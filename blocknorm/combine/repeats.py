@@ -41,11 +41,16 @@ def marks_of(systems: Sequence[System]) -> list[set[Hashable]]:
     by_sum: dict[Hashable, set[Hashable]] = {}
     found = []
     for system in systems:
-        parts = [each for each in system.contributions if not each.constraint and each.rhs.any()]
+        parts = [each for each in system.contributions if _has_data(each)]
         apriori = system.layout.apriori()
         own = {_mark(system.layout, [each], apriori) for each in parts}
         found.append(by_sum.setdefault(_mark(system.layout, parts, apriori), own) if own else own)
     return found
+
+
+def _has_data(part: Contribution) -> bool:
+    """A published solution with no a priori values of its own has its data in ours."""
+    return not part.constraint and bool(part.rhs.any() or part.estimates is not None)
 
 
 def _mark(layout: Layout, parts: Sequence[Contribution], apriori: Floats) -> Hashable:
@@ -59,4 +64,5 @@ def _mark(layout: Layout, parts: Sequence[Contribution], apriori: Floats) -> Has
     time = None if group.times is None else group.times[block]
     lpl = sum(each.lpl or 0.0 for each in parts)
     sums = b.max(), np.abs(b).sum(), lpl, np.abs(apriori[index]).sum()
-    return group.name, label, time, *(f"{each:.8e}" for each in sums)
+    values = None if b.any() else np.sort(apriori[index]).tobytes()  # a sum is too coarse for these
+    return group.name, label, time, values, *(f"{each:.8e}" for each in sums)

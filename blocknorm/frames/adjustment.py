@@ -26,7 +26,7 @@ from blocknorm.errors import MemoryLimitError, warn
 from blocknorm.formats.sinex.site_lines import epochs_line
 from blocknorm.formats.sinex.sites import EPOCHS
 from blocknorm.frames import helmert
-from blocknorm.frames.datum import Datum
+from blocknorm.frames.datum import Datum, Target
 from blocknorm.frames.inputs import Input
 from blocknorm.frames.linear_motion import add_weights, propagate
 from blocknorm.frames.segments import Segments
@@ -86,6 +86,7 @@ class Adjustment:
         free = [s for s in helmert.SORTS if s not in own and all(s in i.free_sorts for i in inputs)]
         tied = (datum.sorts or own + free or helmert.SORTS) if datum else ()
         self._datum = datum._replace(sorts=(*tied, *free))
+        self._targets: list[Target] = []
         self._internal = [sort for sort in own if sort not in tied]
         if forced := [sort for sort in tied if sort not in own + free]:
             warn(
@@ -147,6 +148,9 @@ class Adjustment:
         if agreeing := statistics.sigma0 < AGREEING:
             warn("the inputs agree but for rounding, so standard deviations are scaled by 1")
         fit = replace(fit, statistics=statistics, apriori_sigma=1.0 if agreeing else None)
+        if self._targets:
+            corrections = self._x[: self._n].reshape(-1, 3)
+            self._datum.warn_of_misfits(self._targets[0], corrections, self.segments.labels)
         self._Q = None
         std = self._helmert_std(fit)
         self._reduction = None
@@ -269,7 +273,8 @@ class Adjustment:
         usable = np.bincount(segments.of_entry, segments.kept(), segments.count) > 0
         usable[self.short()] = False
         layout, batches = system.layout, []
-        for g, blocks, mean in datum.targets(system, usable, segments.pieces):
+        self._targets = datum.targets(system, usable, segments.pieces)
+        for g, blocks, mean in self._targets:
             motions = motions_of(layout.groups[g], datum.sigmas)
             batches.append(datum_rows(layout, g, blocks, motions, mean))
         return system_of(with_constraints(equations_of(system), batches, "datum"))

@@ -215,6 +215,12 @@ def _check(inputs: Sequence[Input], constraints: bool, *, moving: bool, dated: b
         warn(f"the constraints of {listing(names, 3)} are kept, since they cannot be removed")
     if names := [each.name for each in inputs if each.has_velocities]:
         warn(f"the velocities of {listing(names, 3)} are pre-eliminated: only positions count")
+    merged = [each.name for each in inputs if each.merged_times]
+    if dated and merged:
+        warn(
+            f"the positions of {listing(merged, 3)} were merged by ignore_times and kept only "
+            "their first time, on which velocities and the sides of breaks may now rest"
+        )
     years = np.ptp([each.time for each in inputs]).astype(float) / YEAR
     if years > 1 and not moving:
         warn(f"the inputs span {years:.1f} years, in which stations move: give an epoch")

@@ -15,6 +15,6 @@ def dates_and_spans(station: Group, system: System) -> tuple[np.ndarray, np.ndar
     dates = np.full(station.count, "NaT", "M8[s]")
     if station.times is not None and station.times.dtype.kind == "M":
         dates = station.times.astype("M8[s]")
-    spans = stated_spans(system.descriptions.sites, labels_of(station).tolist())
+    spans = stated_spans(system.descriptions.sites, labels_of(station).tolist(), dates)
     start, end = np.fmin(dates, spans[:, 1]), np.fmax(dates, spans[:, 0])
     return dates, np.where(np.isnat(spans), np.column_stack([start, end]), spans)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from blocknorm.adjust.datum import constrain_datum, observed
+from blocknorm.arguments.units import ratio
 from blocknorm.arguments.words import one_of
 from blocknorm.combine.identity import labels_of
 from blocknorm.compiled.jit import Floats, Ints
@@ -20,7 +21,8 @@ from blocknorm.frames.helmert import SORTS
 from blocknorm.frames.reference import Network, targets
 from blocknorm.model import axes
 from blocknorm.model.equations import NormalEquations, system_of
-from blocknorm.model.sites import Site, SiteIndex
+from blocknorm.model.groups import Group
+from blocknorm.model.sites import JUMP, Site, SiteIndex
 from blocknorm.model.system import System
 from blocknorm.printing import listing
 
@@ -97,10 +99,24 @@ class Datum(NamedTuple):
         blocks, first = np.unique([rates[labels[k]] for k in index], return_index=True)
         if self.reference is None:
             return [Target(g, index, mean), Target(h, blocks, 0.0)]
-        rate = velocities[first] @ R @ axes.between(station, velocity).T
+        rate = (
+            velocities[first] @ R @ axes.between(station, velocity).T * _per_metre_a_year(velocity)
+        )
         if velocity.apriori is not None:
             rate -= velocity.apriori[blocks]
         return [Target(g, index, mean), Target(h, blocks, rate)]
+
+    def warn_of_misfits(self, target: Target, corrections: Floats, labels: Sequence[str]) -> None:
+        """Another monument under the same label would drag the whole network along."""
+        if self.reference is None:
+            return
+        misfits = corrections[target.blocks] - target.mean
+        sizes = np.linalg.norm(misfits - np.median(misfits, axis=0), axis=1)
+        if sizes.max() > JUMP:
+            warn(
+                f"{labels[target.blocks[sizes.argmax()]]} lies {sizes.max():.0f} m from where "
+                f"{self.reference.path} has it: if that is another site, leave it out of the datum"
+            )
 
     def _chosen(self, labels: list[str], usable: np.ndarray) -> Ints:
         """A word that starts with ^ leaves stations out."""
@@ -118,6 +134,14 @@ class Datum(NamedTuple):
         if idle:
             warn(unmatched)
         return np.flatnonzero(chosen & usable)
+
+
+def _per_metre_a_year(velocity: Group) -> list[float]:
+    """For each component, how many of its units make that of a reference."""
+    factors = [ratio("m/y", unit or "m/y") or 0.0 for unit in velocity.units or [""]]
+    if not all(factors) or axes.is_local(velocity):
+        raise InputError(f"a reference needs geocentric speeds in {velocity.name!r}, as in m/y")
+    return factors
 
 
 def _words(given: Words | None, what: str, *, split: bool) -> tuple[str, ...]:

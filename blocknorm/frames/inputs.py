@@ -22,6 +22,8 @@ from blocknorm.model import axes
 from blocknorm.model.border_rows import exact_parts, with_dense_inside
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import Role
+from blocknorm.model.groups import Invented, invented_of
+from blocknorm.model.sites import Site, short_name
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import to_sparse
 from blocknorm.plan.plan import Plan
@@ -45,6 +47,7 @@ class Input:
     free_motions: Floats  # what they still leave free, since no Helmert parameter takes it up
     constrained: bool
     has_velocities: bool
+    merged_times: bool  # by ignore_times, which kept only the first
     store: IO[bytes]  # a series' matrices may not fit in memory
     offset: int
 
@@ -54,10 +57,11 @@ class Input:
 
     @property
     def identity(self) -> Hashable:
-        """What another copy of it has too, in any order and rounded by any file."""
-        order = np.argsort(self.labels)
-        millimetres = np.round(1e3 * self.positions[order], 1)
-        return (*sorted(self.labels), self.times[order].tobytes(), millimetres.tobytes())
+        """What another copy of it has too, in any order or spelling and rounded by any file."""
+        millimetres = np.round(1e3 * self.positions, 1)
+        order = np.lexsort((self.times, *millimetres.T))
+        codes = sorted(short_name(Site.of(label).name).upper() for label in self.labels)
+        return *codes, self.times[order].tobytes(), millimetres[order].tobytes()
 
     def weights(self) -> Floats:
         N = np.empty((self.positions.size,) * 2)
@@ -149,6 +153,8 @@ def _prepared(
         free_motions=left,
         constrained=isinstance(described, dict) and "constraint_code" in described,
         has_velocities="velocity" in whole.layout.numbers,
+        merged_times=Invented.TIMES
+        in invented_of(whole.layout.groups[whole.layout.find("station")]),
         store=store,
         offset=store.seek(0, os.SEEK_END),
     )

@@ -34,6 +34,8 @@ def targets(
 ) -> tuple[Ints, Floats, Floats]:
     """Those of `index` that the reference has too, with its positions and its velocities."""
     path = reference.path
+    if moving:
+        network = network._replace(spans=_unless_epoch(network.spans, network.times))
     ours, theirs = _pairs(network, index, reference)
     if not len(ours):
         wanted = listing([network.labels[i] for i in index])
@@ -89,7 +91,8 @@ def _pairs(network: Network, index: Ints, reference: Coordinates) -> Ints:
             for b in others
             if _unbroken(a, b, network.pieces.get(a.place))
         ]
-        if pairs and len(others) > 1 and not all(each.dated for pair in pairs for each in pair):
+        broken = len(others) > 1 or any(_has_breaks(network, each.place) for each in ours[site])
+        if pairs and broken and not all(each.dated for pair in pairs for each in pair):
             guessed.append(site.label)
         if pairs:
             found.append([each.place for each in max(pairs, key=lambda pair: _overlap(*pair))])
@@ -97,8 +100,9 @@ def _pairs(network: Network, index: Ints, reference: Coordinates) -> Ints:
             parted.append(site.label)
     if guessed:
         warn(
-            f"{reference.path} has several solutions for {listing(guessed)}, and the spans of the "
-            "data are not known. They are paired by their numbers, which must count the same breaks"
+            f"there are several solutions or breaks for {listing(guessed)}, and the spans of the "
+            f"data are not known. They are paired with those of {reference.path} by their numbers, "
+            "which must count the same breaks"
         )
     if parted:
         warn(
@@ -106,6 +110,10 @@ def _pairs(network: Network, index: Ints, reference: Coordinates) -> Ints:
             "which so take no part in the datum"
         )
     return np.array(found, np.int64).reshape(-1, 2).T
+
+
+def _has_breaks(network: Network, place: int) -> bool:
+    return place in network.pieces and len(network.pieces[place].spans) > 1
 
 
 def _by_site(
@@ -119,11 +127,18 @@ def _by_site(
 
 def _data_spans(reference: Coordinates) -> np.ndarray:
     """A position with no velocity holds at its date. With one, that date may be any."""
-    start, end = reference.spans.T
-    date = np.where(np.isnan(reference.velocities[:, 0]), reference.times, np.datetime64("NaT"))
+    still = np.isnan(reference.velocities[:, :1])
+    stated = np.where(still, reference.spans, _unless_epoch(reference.spans, reference.times))
+    start, end = stated.T
     spans = np.column_stack([np.fmin(start, end - _BRIEF), np.fmax(end, start + _BRIEF)])
-    spans = np.where(np.isnat(reference.spans), spans, reference.spans)
-    return np.where(np.isnat(spans), date[:, None], spans)
+    spans = np.where(np.isnat(stated), spans, stated)
+    return np.where(np.isnat(spans) & still, reference.times[:, None], spans)
+
+
+def _unless_epoch(spans: np.ndarray, epochs: np.ndarray) -> np.ndarray:
+    """No velocity comes from an instant, so there the epoch only stands in for an unknown span."""
+    instant = (spans == epochs[:, None]).all(axis=1, keepdims=True)
+    return np.where(instant, np.datetime64("NaT"), spans)
 
 
 def _unbroken(ours: _Solution, theirs: _Solution, pieces: Pieces | None) -> bool:

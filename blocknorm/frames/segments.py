@@ -12,7 +12,7 @@ from blocknorm.compiled.jit import Floats, Ints
 from blocknorm.errors import warn
 from blocknorm.frames.breaks import BreakList, pieces_of
 from blocknorm.frames.inputs import Input
-from blocknorm.model.sites import Site, identify
+from blocknorm.model.sites import DRIFT, Site, identify
 from blocknorm.printing import listing
 
 
@@ -59,6 +59,7 @@ class Segments:
         self.velocity = np.unique(self.leader, return_inverse=True)[1]
         self.apriori = np.vstack([each.apriori for each in inputs])[first]
         self._warn_of_unlisted_breaks(np.array([each.order for each in entries]))
+        self._warn_of_namesakes()
         if straddling.any():
             owner = np.repeat(np.arange(len(inputs)), sizes)
             names = [
@@ -69,6 +70,13 @@ class Segments:
                 "data lie on both sides of a break, and their position goes to the side with most "
                 f"of them, which it may bias: {listing(names)}"
             )
+
+    def _warn_of_namesakes(self) -> None:
+        positions = np.vstack([each.positions for each in self._inputs])
+        far = np.linalg.norm(positions - self.apriori[self.of_entry], axis=1) > DRIFT
+        if far.any():
+            names = listing([self.labels[k] for k in np.unique(self.of_entry[far])])
+            warn(f"the inputs have {names} over {DRIFT:.0f} m apart: rename what is another site")
 
     def _warn_of_unlisted_breaks(self, numbers: Ints) -> None:
         """The list decides. But where the inputs' own numbers rise, it may be out of date."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations, product
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from blocknorm.model.groups import Group
 
 # In the order in which they are tried: `d_e` is east, and `x_north` north.
 _WORDS = {
-    "east": "e|east.*|este?|oo?st|lon|longitude",
-    "north": "n|north.*|noo?rd|norte|lat|latitude",
+    "east": "e|east.*|este?|oo?st|ew|we|rechts(wert)?|lon|longitude|lambda|λ",
+    "north": "n|north.*|noo?rd|norte|ns|sn|hochwert|lat|latitude|phi|φ",
     "west": "w|west.*",
     "south": "s|south.*",
     "up": "u|up|upwards?|h|heights?|hgt|elev.*|alt|altitude|vertical",
@@ -24,6 +25,9 @@ _WORDS = {
     "down": "d|down.*|depth",
 }
 _PREFIX = "(d|delta|δ|r|v|vel|sta|pos|grid|local)?"
+# A name that says no more than its direction. A height may be above the ellipsoid or the geoid.
+_BARE = "[xyzenu]|east(ing)?|north(ing)?|up"
+_BARE_PREFIX = {"station": "d|sta|pos", "velocity": "v|vel"}
 # The place among east, north and up, and the sign. Local x and y may be either horizontal axis.
 _LOCAL = {
     "east": (0, 1),
@@ -89,6 +93,57 @@ def between(source: Group, target: Group) -> Floats:
     if "" in ours or sorted(ours) != sorted(theirs) or len({*ours}) < len(ours):
         return to_xyz(target).T @ to_xyz(source)
     return np.eye(source.size)[[ours.index(each) for each in theirs]]
+
+
+def spellings(groups: Sequence[Group]) -> dict[str, str]:
+    """For each name of a coordinate, the first name in these groups that can only mean the same."""
+    groups = _distinct(groups)
+    first: dict[tuple[str, bool], str] = {}
+    spelt: dict[str, str] = {}
+    for group in groups:
+        for name, direction in _coordinates(group):
+            meaning = direction if _is_bare(name, group) else name.lower()
+            if meaning == "h":  # geodesists tell h from H
+                meaning = name
+            spelt.setdefault(name, first.setdefault((meaning, is_local(group)), name))
+    for group in groups:
+        names = group.components or ()
+        if len({spelt.get(name, name) for name in names}) < len({*names}):
+            return {}
+    return spelt
+
+
+def doubtful_pairs(groups: Sequence[Group]) -> Iterator[tuple[str, str]]:
+    """Names that lie along one axis and are no spellings of each other, so that they stay apart."""
+    groups, spelt = _distinct(groups), spellings(groups)
+    held = [{spelt.get(name, name) for name in group.components or ()} for group in groups]
+    for a, b in combinations(groups, 2):
+        # Who names some components alike tells two heights apart on purpose.
+        one_author = {*(a.components or ())} & {*(b.components or ())}
+        for (ours, this), (theirs, that) in product(_coordinates(a), _coordinates(b)):
+            pair = {spelt.get(ours, ours), spelt.get(theirs, theirs)}
+            meant = one_author and this == that and not (_is_bare(ours, a) or _is_bare(theirs, b))
+            local = this in _LOCAL and that in _LOCAL
+            parallel = _LOCAL[this][0] == _LOCAL[that][0] if local else this == that
+            if parallel and not meant and not any(pair <= each for each in held):
+                yield ours, theirs
+
+
+def _distinct(groups: Sequence[Group]) -> list[Group]:
+    return [*{group.components: group for group in groups}.values()]
+
+
+def _coordinates(group: Group) -> list[tuple[str, str]]:
+    """The names and directions of a station's or a velocity's components, if all have one."""
+    if group.components is None or not _BARE_PREFIX.keys() & {*group.kinds}:
+        return []
+    found = directions(group)
+    return [] if "" in found else [*zip(group.components, found, strict=True)]
+
+
+def _is_bare(name: str, group: Group) -> bool:
+    prefix = _BARE_PREFIX["velocity" if "velocity" in group.kinds else "station"]
+    return bool(re.fullmatch(f"({prefix})?[ _]?({_BARE})", name.lower()))
 
 
 def check_geocentric(group: Group) -> None:

@@ -102,3 +102,27 @@ def test_ellipses_go_by_the_names_of_components(names, local):
     neq.observe(np.zeros((1, 3)), station.at([0]), weight=np.linalg.inv(C))
     found = bn.error_ellipses(bn.solve(neq, sigma0=1)).covariance[0]
     np.testing.assert_allclose(found, local @ C @ np.transpose(local))
+
+
+@pytest.mark.parametrize("levelling", [1e-3, 1e-4, 1e-5])
+def test_tilts_are_named_however_precise_the_heights(levelling):
+    rng = np.random.default_rng(0)
+    apriori = rng.uniform(0, 1, (8, 3)) * [2000, 2000, 10]
+    station = bn.Stations(apriori=apriori, count=8, units="m", components=[*"enu"])
+    i, j = np.triu_indices(8, 1)
+    line, neq = apriori[j] - apriori[i], bn.NormalEquations(station)
+    along, up = line / np.linalg.norm(line, axis=1)[:, None], np.tile([0.0, 0, 1], (28, 1))
+    for partial, sigma in (along, 0.05), (up, levelling):
+        terms = station.at(j, partial), station.at(i, -partial)
+        neq.observe(rng.normal(0, sigma, 28), *terms, sigma=sigma)
+    with pytest.warns(bn.BlocknormWarning, match="2 of its 6"):
+        bn.constrain_datum(neq, translation=0, rotation=0)
+    bn.constrain_datum(neq, translation=0, rotation=(None, None, 0))
+
+
+@pytest.mark.parametrize("names", [("NS", "EW"), ("Hochwert", "Rechtswert"), ("phi", "lambda")])
+def test_other_names_for_north_and_east(names):
+    station = bn.Stations(count=1, size=2, components=names)
+    neq = bn.NormalEquations(station)
+    neq.observe(np.zeros((1, 2)), station.at([0]), sigma=[1.0, 2.0])
+    assert bn.error_ellipses(bn.solve(neq, sigma0=1)).azimuth == pytest.approx([90])

@@ -5,6 +5,8 @@ import pytest
 
 import blocknorm as bn
 from blocknorm.frames import adjustment
+from blocknorm.frames.datum import Datum
+from blocknorm.model.equations import system_of
 from tests.frames.series import EPOCH, Series, helmert
 
 RNG = np.random.default_rng(1)
@@ -252,6 +254,135 @@ def test_an_input_with_a_tight_datum_in_all_seven_parameters():
     frame = bn.combine_solutions(sources, constraints=True)
     assert frame.solution.dof == right.solution.dof
     np.testing.assert_allclose(frame.residuals["up"], right.residuals["up"], atol=1e-3)
+
+
+def series(days, first, *, moved):
+    """Positions and velocities from our own equations, which state no span of their data."""
+    positions = X + np.outer(np.arange(8) == 0, JUMP * moved)
+    return bn.stack([solution_for([first, *NAMES[1:]], day, positions, abs(day)) for day in days])
+
+
+def test_the_epoch_of_a_moving_reference_is_no_span_of_data(tmp_path):
+    before = bn.add_velocities(series([-900, -500, -100], "ST00", moved=False), epoch="2022-02-01")
+    bn.save(bn.solve(before), path := tmp_path / "before.snx")
+    listed, sources = breaks(tmp_path / "list"), jumping(["ST00"] * 4)
+    with warns("a break may lie between .* ST00, which so take no part"):
+        frame = bn.combine_solutions(sources[2:], reference=path, discontinuities=listed)
+    right = X + np.outer(np.arange(8) == 0, JUMP)
+    np.testing.assert_allclose(frame.solution.estimate("station"), right, rtol=0, atol=1e-3)
+    with warns("ST00, and the spans of the data are not known"):
+        frame = bn.combine_solutions(sources, reference=path, discontinuities=listed)
+    np.testing.assert_allclose(frame.solution.estimate("station")[0], X[0], rtol=0, atol=1e-3)
+
+
+def test_our_own_epoch_does_not_choose_the_solution_of_a_reference(tmp_path):
+    rows = [(name, 1, "20:001", "15:001", "22:016", x) for name, x in zip(NAMES, X, strict=True)]
+    rows.append(("ST00", 2, "20:001", "22:017", "24:001", X[0] + JUMP))
+    path = sinex(tmp_path / "frame.snx", rows, rates=True)
+    neq = bn.add_velocities(series([100, 700], "ST00:A:2", moved=True), epoch="2020-01-01")
+    with warns("spans of the data are not known"):
+        positions, _ = Datum.of(None, None, path).targets(system_of(neq), np.ones(8, bool), {})
+    assert len(positions.blocks) == 8
+    np.testing.assert_allclose(positions.mean, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("route", ["files", "one file"])
+def test_each_date_of_a_stack_has_its_own_side_of_a_break(route, tmp_path):
+    days = jumping(["ST00"] * 4)
+    if route == "files":
+        for k, each in enumerate(days):
+            bn.save(each, tmp_path / f"{k}.snx")
+        whole = bn.stack([bn.load(tmp_path / f"{k}.snx") for k in range(4)])
+    else:
+        bn.save(bn.stack(days), whole := tmp_path / "all.snx")
+    frame = bn.combine_solutions([whole], helmert=0, discontinuities=breaks(tmp_path / "list"))
+    np.testing.assert_allclose(jump_of(frame, "ST00"), JUMP, atol=5e-4)
+
+
+def test_times_that_a_stack_has_merged_are_named(tmp_path):
+    days = jumping(["ST00"] * 4)
+    sources = [days[0], bn.stack(days[1:3], ignore_times="station"), days[3]]
+    with warns("input 1 were merged by ignore_times"):
+        bn.combine_solutions(sources, discontinuities=breaks(tmp_path / "list"))
+
+
+def test_one_label_for_two_monuments_is_named(tmp_path):
+    sources, first = [solution_for(NAMES, day, X) for day in (1, 2)], np.eye(8)[:, :1]
+    bn.save(bn.solve(solution_for(NAMES, 3, X + 40 * first)), path := tmp_path / "frame.snx")
+    with warns("ST00 lies .* m from where"):
+        bn.combine_solutions(sources, reference=path)
+    bn.combine_solutions(sources, reference=path, datum_stations="^ST00")
+    with warns("ST00 over 1000 m apart"):
+        bn.combine_solutions([*sources, solution_for(NAMES, 3, X + 1e4 * first)])
+
+
+def test_a_repeat_in_another_spelling_or_with_no_apriori_values(tmp_path):
+    a, b = (solution_for(NAMES, 1, X, seed) for seed in (1, 2))
+    with warns("input 2 repeats input 0"):
+        bn.combine_solutions([a, b, bn.rename(a, "station", labels={"ST00": "st0000XYZ"})])
+    rows = [(name, 1, "22:001", "22:001", "22:002", x) for name, x in zip(NAMES, X, strict=True)]
+    one, other = (sinex(tmp_path / name, rows) for name in ("one.snx", "other.snx"))
+    with warns("input 1 repeats input 0"):
+        bn.stack([bn.load(one), bn.load(one)])
+    bn.stack([bn.load(one), bn.load(other)])
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("mm/y", 1e3), ("m/s", 1 / 31_557_600)])
+def test_a_reference_gives_velocities_in_our_unit(unit, factor, tmp_path):
+    V = np.random.default_rng(0).normal(0, 0.02, (8, 3))
+    years = [solution_for(NAMES, 1 + 1461 * k, X + 4 * k * V) for k in range(3)]
+    frame = bn.solve(bn.add_velocities(bn.stack(years), epoch="2022-01-01"))
+    bn.save(frame, path := tmp_path / "frame.snx")
+    station, i, j = years[0].group("station"), np.arange(8), np.roll(np.arange(8), 1)
+
+    def tied(velocity):
+        neq = bn.NormalEquations(station, velocity)
+        neq.observe(0 * V, station.at(i), station.at(j, -1.0))
+        neq.observe(factor * (V - V[j]), velocity.at(i), velocity.at(j, -1.0), sigma=factor)
+        return bn.solve(Datum.of("translation", None, path).added_to(neq), sigma0=1)
+
+    found = tied(bn.Velocities(labels=NAMES, units=unit))["velocity"]
+    np.testing.assert_allclose(found / factor, V, atol=1e-4)
+    with pytest.raises(bn.InputError, match="geocentric speeds"):
+        tied(bn.Velocities(labels=NAMES, units=unit, components=[*"enu"]))
+
+
+def components_of_stack(*names):
+    inputs = [
+        solution_for(NAMES, 1, X[:, : len(each or "xyz")], k, components=each and [*each])
+        for k, each in enumerate(names)
+    ]
+    return bn.stack(inputs).group("station").components
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "united"),
+    [
+        ("ENh", "ENH", "ENhH"),
+        (("E", "N", "h_ell"), ("E", "N", "h_geoid"), ("E", "N", "h_ell", "h_geoid")),
+        ("xy", "XYZ", "xyZ"),
+        ("enu", ("North", "East"), "enu"),
+        ("xyz", ("dz", "dy", "dx"), "xyz"),
+        (None, "xyz", "xyz"),
+    ],
+)
+def test_a_stack_joins_only_spellings_of_one_coordinate(first, second, united):
+    assert components_of_stack(first, second) == tuple(united)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "count"),
+    [
+        ("enu", "ned", 4),
+        ("enh", "ENH", 4),
+        (("lat", "lon"), ("north", "east"), 4),
+        (("x_old", "y_old"), ("x_new", "y_new"), 4),
+        (None, "zyx", 3),
+    ],
+)
+def test_a_stack_names_the_components_in_doubt(first, second, count):
+    with warns("has the component"):
+        assert len(components_of_stack(first, second)) == count
 
 
 def test_a_stack_knows_axes_in_any_spelling():

@@ -43,11 +43,12 @@ def read_coordinates(path: PathLike) -> Coordinates:
         rates = dict(zip(velocity.labels, velocity.apriori, strict=True))
     own = read_groups(text, table.block.title, seal(table.parameters), "*", table.values)
     meant = dict(zip(listed.labels(), (own or listed).labels(), strict=True))
+    times = np.full(station.count, "NaT", "M8[s]") if station.times is None else station.times
     return Coordinates(
         path,
         tuple(meant[label] or label for label in station.labels),
-        np.full(station.count, "NaT", "M8[s]") if station.times is None else station.times,
-        stated_spans(read_descriptions(blocks)["sites"], station.labels),
+        times,
+        stated_spans(read_descriptions(blocks)["sites"], station.labels, times),
         station.apriori,
         np.array([rates.get(label, np.full(3, np.nan)) for label in station.labels]),
     )

@@ -70,11 +70,19 @@ def data_span(blocks: Mapping[str, list[str]]) -> list[np.datetime64]:
     return [epoch for line in blocks[EPOCHS] for epoch in _span(line)]
 
 
-def stated_spans(described: Mapping[str, Any], labels: Sequence[str]) -> np.ndarray:
-    """For each label, the start and the end of its data; NaT where they are not stated."""
+def stated_spans(
+    described: Mapping[str, Any], labels: Sequence[str], dates: np.ndarray
+) -> np.ndarray:
+    """For each position, the start and the end of its data; NaT where they are not stated.
+
+    A stack may have a label at several dates. A line then speaks of the one date that it holds.
+    """
+    places = defaultdict(list)
+    for k, label in enumerate(labels):
+        places[label].append(k)
     spans = np.full((len(labels), 2), "NaT", "M8[s]")
     index, sites = SiteIndex(map(Site, described)), [*map(Site.of, labels)]
-    solutions = Counter(site[:2] for site in sites)
+    solutions = Counter(site[:2] for site in {*sites})
     for k, (name, point, number) in enumerate(sites):
         names = [name, *(index.sites[j].name for j in index.find(name))]
         blocks = [described[each][EPOCHS] for each in names if EPOCHS in described.get(each, ())]
@@ -86,9 +94,13 @@ def stated_spans(described: Mapping[str, Any], labels: Sequence[str]) -> np.ndar
         own = own or [line for line in lines if not line[9:13].strip(" -")]  # for any number
         if not own and solutions[name, point] == len({*map(_solution, lines)}) == 1:  # renumbered
             own = lines
-        if own:
-            starts, ends = np.array([[_epoch(e, 16), _epoch(e, 29)] for e in own], "M8[s]").T
-            spans[k] = np.fmin.reduce(starts), np.fmax.reduce(ends)
+        found = np.array([[_epoch(e, 16), _epoch(e, 29)] for e in own], "M8[s]").reshape(-1, 2)
+        if len(places[labels[k]]) > 1:
+            others = dates[places[labels[k]]]
+            holds = (found[:, :1] <= others) & (others <= found[:, 1:])
+            found = found[(holds == (others == dates[k])).all(axis=1)]
+        if len(found):
+            spans[k] = np.fmin.reduce(found[:, 0]), np.fmax.reduce(found[:, 1])
     return spans
 
 
