@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
-
 import numpy as np
 
 from blocknorm.analysis.slots import Supernodes
@@ -14,9 +11,8 @@ from blocknorm.arrays import Records
 from blocknorm.compiled.kernel import kernel
 from blocknorm.compiled.signature import Ints1D, Out
 from blocknorm.compiled.vector import padded
-from blocknorm.model.tiles import Tiles
 
-OFTEN = 200  # repeats, from which a kernel is worth its hundredths of a second
+OFTEN, _SHARE = 24, 64  # a shape is worth a kernel from so many repeats, and from one in so many
 SHAPES = 252  # one more than are told apart, which is a prime
 _LINK_ROWS = 16  # the code of a link grows with the square of its rows
 _BITS = 6  # for each field of a shape, which is packed into one integer
@@ -32,36 +28,29 @@ def gets_shapes(stages: Stages) -> bool:
     return bool(stages.swept) or any(stage.swept for stage in stages.stages)
 
 
-def find_shapes(
-    ops: Records, supernodes: Records, fronts: Records
-) -> tuple[tuple[int, Shape], ...]:
-    """Number the shapes in the operations, and return the frequent ones with their numbers."""
-    if len(ops) < OFTEN or not supernodes["narrow"].any():
-        return ()
-    keys, counts = np.zeros((2, SHAPES), np.int64)
-    _number(ops, supernodes, fronts, keys, counts)
-    shifts = _BITS * np.arange(len(Shape._fields))[::-1]
-    frequent = np.flatnonzero(counts >= OFTEN).tolist()
-    fields = ((keys[frequent, None] >> shifts) % 2**_BITS).tolist()
-    return tuple(zip(frequent, map(Shape._make, fields), strict=True))
+def find_shapes(ops: Records, supernodes: Records, fronts: Records) -> bytes:
+    """Number the shapes in the operations, and return the frequent ones, packed by number."""
+    keys, counts = np.zeros(SHAPES, np.int64), np.zeros(SHAPES, np.int64)
+    found = _number(ops, supernodes, fronts, max(OFTEN, len(ops) // _SHARE), keys, counts)
+    return keys.tobytes() if found else b""
 
 
-def tile_shapes(tiles: Sequence[Tiles], shaped: bool) -> tuple[tuple[int, int] | None, ...]:
-    """For each list of tiles, their shape if the tape is `shaped` and it is small and frequent."""
-    if not shaped or sum(len(each.rows) for each in tiles) < 5 * OFTEN:
-        return (None,) * len(tiles)
-    shapes, counts = [each.values.shape[1:] for each in tiles], Counter[tuple[int, ...]]()
-    for each, shape in zip(tiles, shapes, strict=True):
-        counts[shape] += len(each.rows)
-    return tuple(
-        (h, w) if counts[h, w] >= 5 * OFTEN and 0 < h * w <= 144 else None for h, w in shapes
-    )
+def unpacked(shapes: bytes) -> dict[int, Shape]:
+    keys, shifts = np.frombuffer(shapes, np.int64), _BITS * np.arange(len(Shape._fields))[::-1]
+    return {
+        k: Shape(*((keys[k] >> shifts) % 2**_BITS).tolist()) for k in keys.nonzero()[0].tolist()
+    }
 
 
 @kernel
 def _number(
-    ops: Out[Ops], supernodes: Supernodes, fronts: Fronts, keys: Out[Ints1D], counts: Out[Ints1D]
-) -> None:
+    ops: Out[Ops],
+    supernodes: Supernodes,
+    fronts: Fronts,
+    often: int,
+    keys: Out[Ints1D],
+    counts: Out[Ints1D],
+) -> int:
     for op in ops:
         link = op.kind == SUBSTITUTE and op.input_size and op.next_slot == op.slot
         usual = op.kind == FLUSH or op.kind == ELIMINATE or link
@@ -76,3 +65,8 @@ def _number(
                 keys[k], op.shape = key, k
                 counts[k] += 1
                 break
+    found = 0
+    for k in range(SHAPES):
+        keys[k] = keys[k] if counts[k] >= often else 0
+        found += keys[k] != 0
+    return found

@@ -12,11 +12,12 @@ from blocknorm.analysis.amalgamation import amalgamate
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order, make_order
 from blocknorm.analysis.pivots import make_pivots
-from blocknorm.analysis.shapes import find_shapes, gets_shapes, tile_shapes
+from blocknorm.analysis.shapes import find_shapes, gets_shapes
 from blocknorm.analysis.stages import Stages
-from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN, Shape
+from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN
 from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
 from blocknorm.arrays import Ints, Records
+from blocknorm.compiled.vector import LANES
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles
@@ -25,6 +26,7 @@ from blocknorm.model.tiles import Tiles
 @dataclass(frozen=True, eq=False)
 class Tape:
     stages: Stages
+    given: Sequence[Tiles]  # the pattern that it was made for
     tiles: Sequence[Tiles]  # the pattern that it assembles, with opened chains changed
     local: LocalUnknowns | None
     ops: Records
@@ -32,8 +34,8 @@ class Tape:
     entries: Records
     runs: Records
     variables: Ints  # the stored variable of each row of the factor
-    shapes: tuple[tuple[int, Shape], ...]  # the frequent ones, with their numbers
-    tile_shapes: tuple[tuple[int, int] | None, ...]
+    tile_shapes: list[tuple[int, ...]]  # of their values
+    shapes: bytes  # the frequent ones; see `shapes`
     tasks: list[tuple[int, int]]  # spans of operations that need nothing from outside
     # Numbers of doubles: in all fronts; in their vectors; in the factor; for a link's work.
     arena: int
@@ -54,7 +56,7 @@ class Tape:
 
 def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) -> Tape:
     """The tape for a pattern; in the order of `like`, if that has the same graph but for loops."""
-    basis = stages.local_basis()
+    given, basis = tiles, stages.local_basis()
     local = None if basis is None else LocalUnknowns(stages.layout, basis, tiles)
     if local is not None:
         tiles = local.pattern(tiles)
@@ -113,6 +115,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
 
     return Tape(
         stages=stages,
+        given=given,
         tiles=tiles,
         local=local,
         ops=ops[:used],
@@ -120,13 +123,13 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         entries=entries,
         runs=runs[:run_count],
         variables=variables,
-        shapes=find_shapes(ops[:used], supernodes, fronts),
-        tile_shapes=tile_shapes(tiles, shaped),
+        shapes=find_shapes(ops[:used], supernodes, fronts) if shaped else b"",
+        tile_shapes=[each.values.shape for each in tiles],
         tasks=[*map(tuple, spans[1:].tolist())],
         arena=arena,
         vectors=vectors,
         factor=factor,
-        scratch=scratch,
+        scratch=scratch + LANES,
         remaining=ranges(left["position"], left["size"]),
         dense=dense,
         updates=supernodes["outlives"].nonzero()[0][1:],

@@ -6,7 +6,6 @@ A general kernel stands in for each, so a short process need not wait for any.
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import importlib
 import threading
 import zlib
@@ -58,17 +57,6 @@ def _image(generator: str, shape: object) -> store.Image:
         with contextlib.suppress(OSError):
             store.write(name, stamp, this_target(), store.writable_folder(), image)
     return image
-
-
-def run(address: int, *arguments: int) -> int:
-    """Call a generated kernel from Python, with addresses and integers."""
-    return ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + len(arguments)))(address)(*arguments)
-
-
-@instruction
-def pointer(code: Any, array: Any, offset: int) -> int:
-    """The address of an element of an array, as an argument for `call`."""
-    return code.builder.ptrtoint(code.at(array.data, offset), code.integer(0).type)
 
 
 @instruction

@@ -17,7 +17,7 @@ from blocknorm.errors import LibraryError
 
 # Where a NumPy array keeps what an entry reads, in bytes after the head of every Python object.
 DATA, AXES, SHAPE, DTYPE, FLAGS = 0, 8, 16, 40, 48
-CONSTANTS = object.__basicsize__, np.ndarray, TypeError, IndexError, None
+CONSTANTS = object.__basicsize__, np.ndarray, TypeError, IndexError, MemoryError, None
 _FAST_CALL = 0x80  # Python hands an entry its arguments with no tuple
 _bases: list[int] = []
 

@@ -52,6 +52,12 @@ def store_part(code: Any, array: Any, offset: int, lanes: int, value: Vector) ->
 
 
 @instruction
+def pointer(code: Any, array: Any, offset: int) -> int:
+    """The address of array[offset]."""
+    return code.builder.ptrtoint(code.at(array.data, offset), code.integer(0).type)
+
+
+@instruction
 def prefetch(code: Any, array: Any, offset: int) -> None:
     """Ask for the cache line of array[offset]. It is only a hint, so any offset will do."""
     code.prefetch(code.at(array.data, offset))
@@ -71,6 +77,45 @@ def mul(code: Any, a: Vector, b: Vector) -> Vector:
 @instruction
 def add(code: Any, a: Vector, b: Vector) -> Vector:
     return code.builder.fadd(a, b)
+
+
+@instruction
+def divide(code: Any, a: Vector, b: Vector) -> Vector:
+    """a / b, or zero where b is."""
+    zero = b.type(None)
+    return code.builder.select(
+        code.builder.fcmp_ordered("==", b, zero), zero, code.builder.fdiv(a, b)
+    )
+
+
+@instruction
+def nonzero(code: Any, value: Vector) -> Vector:
+    """1 in each lane that is not 0."""
+    return code.builder.uitofp(
+        code.builder.fcmp_unordered("!=", value, value.type(None)), value.type
+    )
+
+
+@instruction
+def roots(code: Any, value: Vector) -> Vector:
+    return code.call("llvm.sqrt.v8f64", value.type, value)
+
+
+@instruction
+def absolute(code: Any, value: Vector) -> Vector:
+    return code.call("llvm.fabs.v8f64", value.type, value)
+
+
+@instruction
+def larger(code: Any, a: Vector, b: Vector) -> Vector:
+    """In each lane; a where b is NaN."""
+    return code.builder.select(code.builder.fcmp_ordered(">", b, a), b, a)
+
+
+@instruction
+def greatest(code: Any, value: Vector) -> float:
+    """Of the lanes."""
+    return code.call("llvm.vector.reduce.fmax.v8f64", value.type.element, value)
 
 
 @instruction
@@ -123,10 +168,16 @@ def axpy(y: Floats, y0: int, alpha: float, x: Floats, x0: int, n: int) -> None:
         store_part(y, y0 + j, rest, value)
 
 
-@instruction
-def _add_four(code: Any, y: Any, y0: int, x: Any, x0: int) -> None:
-    target, source = y.written_at(y0, 4), x.at(x0, 4)
-    code.store(target, 0, code.builder.fadd(code.load(target, 0, 4), code.load(source, 0, 4)))
+def _adder(lanes: int) -> Any:
+    @instruction
+    def add_lanes(code: Any, y: Any, y0: int, x: Any, x0: int) -> None:
+        target, own = y.written_at(y0, lanes), code.load(x.at(x0, lanes), 0, lanes)
+        code.store(target, 0, code.builder.fadd(code.load(target, 0, lanes), own))
+
+    return add_lanes
+
+
+_add_two, _add_four = _adder(2), _adder(4)
 
 
 @inline
@@ -134,8 +185,10 @@ def add_row(y: Floats, y0: int, x: Floats, x0: int, n: int) -> None:
     """y[y0 : y0 + n] += x[x0 : x0 + n]. Rows are often short, and masked stores slow."""
     for j in range(0, n - 3, 4):
         _add_four(y, y0 + j, x, x0 + j)
-    for j in range(n & -4, n):
-        y[y0 + j] += x[x0 + j]
+    if n & 2:
+        _add_two(y, y0 + (n & -4), x, x0 + (n & -4))
+    if n & 1:
+        y[y0 + n - 1] += x[x0 + n - 1]
 
 
 @inline
@@ -155,15 +208,22 @@ def dot(a: Floats, a0: int, b: Floats, b0: int, n: int) -> float:
 
 
 @kernel
+def to_next_line(array: Floats1D) -> int:
+    """How many elements lie before the first cache line that starts in the array."""
+    return (-pointer(array, 0) & 63) >> 3
+
+
+@kernel
 def inner(a: Floats1D, b: Floats1D, weights: Floats1D) -> float:
     """The sum of a weights b, or of a b with NO_WEIGHTS.
 
     NumPy's own product wakes BLAS threads, which takes longer than summing a day's unknowns.
     """
-    products = splat(0.0)
-    for j in range(0, len(a), LANES):
-        left = load_part(a, j, len(a) - j)
-        if len(weights):
-            left = mul(left, load_part(weights, j, len(a) - j))
-        products = fma(left, load_part(b, j, len(a) - j), products)
-    return total(products)
+    whole, products = len(a) & -LANES, splat(0.0)
+    for j in range(0, whole, LANES):
+        left = mul(load(a, j), load(weights, j)) if len(weights) else load(a, j)
+        products = fma(left, load(b, j), products)
+    result = total(products)
+    for j in range(whole, len(a)):
+        result += a[j] * b[j] * (weights[j] if len(weights) else 1.0)
+    return result

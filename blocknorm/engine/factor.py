@@ -15,11 +15,19 @@ from blocknorm.analysis.tape_records import (
     pivots_of,
 )
 from blocknorm.arrays import Floats, Record
-from blocknorm.compiled.array_table import Arrays, array_at
-from blocknorm.compiled.generator import call, pointer
+from blocknorm.compiled.generator import call
 from blocknorm.compiled.kernel import inline, kernel
-from blocknorm.compiled.signature import Floats1D, Floats2D, Indices1D, Ints1D, Out
-from blocknorm.compiled.vector import clear, padded
+from blocknorm.compiled.signature import (
+    Floats1D,
+    Floats2D,
+    Indices1D,
+    Ints1D,
+    ManyFloats3D,
+    ManyFloats4D,
+    Out,
+)
+from blocknorm.compiled.tuples import floats_of
+from blocknorm.compiled.vector import LANES, clear, padded, pointer
 from blocknorm.engine.frontal_matrix import assemble, extend_add, flush, pivot_rows, take_rows
 from blocknorm.engine.link_substitution import (
     FOR_RANK,
@@ -37,27 +45,27 @@ def run_factor(
     fronts: Fronts,
     runs: Runs,
     variables: Indices1D,
-    links: Arrays,
+    links: ManyFloats4D,
     factor: Out[Floats1D],
     reciprocals: Out[Floats1D],
     entries: Entries,
-    tiles: Arrays,
-    tile_kernels: Ints1D,
+    tiles: ManyFloats3D,
     information: Floats1D,
     shift: Floats1D,
     unreduced: Out[Floats2D],
     arena: Out[Floats1D],
     generated: Ints1D,
-    loss: Out[Floats1D],
     first: int,
     last: int,
-    work: Out[Floats1D],
-) -> int:
+    scratch: Out[Floats1D],
+) -> tuple[int, float]:
     """Factor N + diag(shift), by the operations from `first` to `last`. The shift may be empty.
 
-    Return the stored variable at which that broke down, or -1. `loss[0]` rises to the largest
-    factor by which cancellation shrank the diagonal of a state or a pivot at the links.
+    Return the stored variable at which that broke down, or -1; and the largest factor by which
+    cancellation shrank the diagonal of a state or a pivot at the links.
     """
+    loss, work = scratch[:1], scratch[LANES:]
+    loss[0] = 1.0
     for op_index in range(first, last):
         op = ops[op_index]
         front, code = fronts[op.front], generated[op.shape]
@@ -82,9 +90,7 @@ def run_factor(
         for i in range(op.size + op.input_size if len(shift) else 0):
             variable = position_of(op, i) if linked else variables[op.row + i]
             arena[rows + i * stride + slot_of(op, i)] = shift[variable]
-        assemble(
-            arena, F if op.kind == ASSEMBLE else rows, stride, op, entries, tiles, tile_kernels
-        )
+        assemble(arena, F if op.kind == ASSEMBLE else rows, stride, op, entries, tiles)
         if op.kind == ASSEMBLE:
             continue
 
@@ -108,13 +114,13 @@ def run_factor(
                 )
             done = pivot_rows(arena, rows, stride, op, slot, size, factor, reciprocals)
         if done < size:
-            return variables[op.row + done]
+            return variables[op.row + done] + 0, loss[0]
         if len(links) and (linked or op.touched):
             worst = loss[0]
             for i in range(op.row, op.row + size):
                 worst = max(worst, unreduced[FOR_RANK, variables[i]] * reciprocals[i])
             loss[0] = worst
-    return -1
+    return -1, loss[0]
 
 
 @inline
@@ -129,7 +135,7 @@ def _substitute(
     loss: Floats,
     work: Floats,
 ) -> None:
-    maps, M, pitch = array_at(source.address, source.length), map_of(op, source), source.width
+    maps, M, pitch = floats_of(source), map_of(op, source), source.width
     if op.input_touched:
         take_rows(arena, front, op, op.input_slot, op.input_size, rows + op.size * front.stride)
     loss[0] = track_cancellation(

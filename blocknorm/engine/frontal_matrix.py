@@ -9,11 +9,10 @@ from __future__ import annotations
 
 import math
 
-from blocknorm.arrays import Floats, Ints, Record, Records
-from blocknorm.compiled.array_table import array_at
-from blocknorm.compiled.generator import call, pointer
+from blocknorm.arrays import Floats, Record, Records
 from blocknorm.compiled.kernel import inline
 from blocknorm.compiled.products import multiply_add, subtract_gram
+from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import (
     LANES,
     add,
@@ -23,11 +22,14 @@ from blocknorm.compiled.vector import (
     load_part,
     mul,
     padded,
+    prefetch,
     splat,
     sqrt,
     store,
     without,
 )
+
+_AHEAD = 96  # doubles
 
 
 @inline
@@ -57,32 +59,22 @@ def add_tile(
 
 @inline
 def assemble(
-    arena: Floats,
-    base: int,
-    stride: int,
-    op: Record,
-    entries: Records,
-    arrays: Records,
-    kernels: Ints,
+    arena: Floats, base: int, stride: int, op: Record, entries: Records, lists: Records
 ) -> None:
-    """Add the operation's tiles: the paper's equations [15] and [16]."""
+    """Add the operation's tiles, list by list: the paper's equations [15] and [16]."""
     k = op.first
     while k < op.last:
-        entry = entries[k]
-        source, code = arrays[entry.source >> 1], kernels[entry.source]
-        if code:
-            target, first = pointer(arena, base), pointer(entries, k)
-            k += call(code, (target, stride, source.address, first, op.last - k))
-        else:
-            values, height, width = (
-                array_at(source.address, source.length),
-                source.height,
-                source.width,
-            )
-            add_tile(
-                arena, base + entry.target, stride, values, entry.tile * height * width, width,
-                height, width, entry.source & 1 != 0,
-            )  # fmt: skip
+        source = entries[k].source
+        own, transposed = lists[source >> 1], source & 1 != 0
+        values, height, width = floats_of(own), own.height, own.width
+        prefetch(values, entries[k].tile * height * width + _AHEAD)
+        if height == width == 1:
+            while k < op.last and entries[k].source == source:
+                arena[base + entries[k].target] += values[entries[k].tile]
+                k += 1
+        while k < op.last and entries[k].source == source:
+            target, start = base + entries[k].target, entries[k].tile * height * width
+            add_tile(arena, target, stride, values, start, width, height, width, transposed)
             k += 1
 
 

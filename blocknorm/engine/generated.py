@@ -9,58 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import product
 
-from blocknorm.analysis.tape_records import ENTRY, Shape
-from blocknorm.compiled.generator import Addresses, Doubles, Integer
-from blocknorm.compiled.toolchain.code import DOUBLE, I32, I64, LANES, ZERO, Code, Value
+from blocknorm.analysis.tape_records import Shape
+from blocknorm.compiled.generator import Doubles, Integer
+from blocknorm.compiled.toolchain.code import DOUBLE, I64, LANES, ZERO, Code, Value
 from blocknorm.engine.link_substitution import FOR_LOSS, FOR_RANK
 
 Row = list[Value]
-
-
-def add_tiles(
-    code: Code,
-    shape: tuple[tuple[int, int], bool],
-    target: Doubles,
-    stride: Integer,
-    values: Doubles,
-    entries: Addresses,
-    count: Integer,
-) -> Value:
-    """`assemble`, for as long as the entries have one source. Return how many that are."""
-    (height, width), transposed = shape
-    builder, down, across = code.builder, *shape[0][:: -1 if transposed else 1]
-
-    def field(k: Value, name: str) -> Value:
-        kind, offset = ENTRY.fields[name]  # type: ignore[index, misc]
-        size, words = kind.itemsize, (I64 if kind.itemsize == 8 else I32).as_pointer()
-        entry = code.at(builder.bitcast(entries, words), k, ENTRY.itemsize // size)
-        return builder.sext(code.number(entry, offset // size), I64)
-
-    def add(k: Value, _: Value) -> list[Value]:
-        place, tile = (
-            code.at(target, field(k, "target")),
-            code.at(values, field(k, "tile"), height * width),
-        )
-        for i, (j, lanes) in product(range(down), code.pieces(across)):
-            if transposed and width > 1:
-                piece = code.gathered(
-                    [code.number(tile, (j + c) * width + i) for c in range(lanes)]
-                )
-            else:
-                piece = code.load(tile, i * across + j, lanes)
-            row = code.at(place, stride, i)
-            code.store(row, j, builder.fadd(code.load(row, j, lanes), piece))
-        return [builder.add(k, I64(1))]
-
-    def more(k: Value) -> Value:
-        inside = builder.icmp_signed("<", k, count)
-        same = builder.icmp_signed("==", field(builder.select(inside, k, I64(0)), "source"), source)
-        return builder.and_(inside, same)
-
-    source = field(I64(0), "source")
-    return code.repeat(more, add, I64(0))[0]
 
 
 def flush(code: Code, shape: Shape, F: Doubles, W: Doubles, pending: Integer) -> None:

@@ -58,8 +58,10 @@ class Poison:
             if kind == entering:
                 self.whole[f].fill(np.nan)
 
-    def run(self, kernel: Callable[..., Any], first: int, last: int, work: Floats) -> list[Any]:
-        """The results of `kernel(first, last, work)` on each of these operations alone."""
+    def run(
+        self, kernel: Callable[..., Any], given: tuple, first: int, last: int, work: Floats
+    ) -> list[Any]:
+        """The results of `kernel(*given, first, last, work)` on each of these operations alone."""
         results, steps = [], range(first, last)
         for k in reversed(steps) if self.backwards else steps:
             kind, f, pending = self.ops[k]
@@ -68,7 +70,7 @@ class Poison:
             elif f in self.pending and kind == FLUSH:  # backwards, this starts a batch
                 self.pending[f].fill(np.nan)
             work.fill(np.nan)
-            results.append(kernel(k, k + 1, work))
+            results.append(kernel(*given, k, k + 1, work))
             if kind == self.leaving:
                 self.whole[f].fill(np.nan)
             elif f in self.square and kind == FLUSH:

@@ -28,10 +28,10 @@ from blocknorm.analysis.tape_records import (
     pivots_of,
 )
 from blocknorm.arrays import Floats, Record, Records
-from blocknorm.compiled.array_table import Arrays, array_at
 from blocknorm.compiled.kernel import inline, kernel, routine
 from blocknorm.compiled.products import multiply_add, negative_product
-from blocknorm.compiled.signature import Floats1D, Indices1D, Out
+from blocknorm.compiled.signature import Floats1D, Indices1D, ManyFloats3D, ManyFloats4D, Out
+from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, padded, store
 from blocknorm.engine.link_substitution import combine_rows, map_of, position_of, slot_of
 
@@ -45,13 +45,13 @@ def run_inverse(
     fronts: Fronts,
     runs: Runs,
     variables: Indices1D,
-    links: Arrays,
+    links: ManyFloats4D,
     factor: Floats1D,
     reciprocals: Floats1D,
     entries: Entries,
     arena: Out[Floats1D],
     variances: Out[Floats1D],
-    targets: Arrays,
+    targets: Out[ManyFloats3D],
     start: int,
     stop: int,
     work: Out[Floats1D],
@@ -166,7 +166,7 @@ def _undo_link(arena: Floats, front: Record, op: Record, source: Record, work: F
     """Q_z = M Q_(s, u), and Q_zz = M Q M'."""
     n, p, Q, stride = op.size, op.input_size, front.matrix, front.stride
     both, M, pitch, width = n + p, map_of(op, source), source.width, padded(op.width)
-    maps, Z = array_at(source.address, source.length), 2 * padded(both)  # the rows of z
+    maps, Z = floats_of(source), 2 * padded(both)  # the rows of z
     clear(work, Z, both * width)
     for part in range(2):
         first, slot, depth = part * n, op.input_slot if part else op.next_slot, p if part else n
@@ -212,7 +212,7 @@ def _read_tiles(
             at += (op.slot if entry.target < op.size * stride else op.input_slot - op.size) * stride
         down, across = (1, stride) if entry.source & 1 else (stride, 1)
         values, start = (
-            array_at(target.address, target.length),
+            floats_of(target),
             entry.tile * target.height * target.width,
         )
         for i in range(target.height):

@@ -18,10 +18,17 @@ from blocknorm.analysis.tape_records import (
     pivots_of,
 )
 from blocknorm.arrays import Floats, Ints, Record
-from blocknorm.compiled.array_table import Arrays, array_at
-from blocknorm.compiled.generator import call, pointer
+from blocknorm.compiled.generator import call
 from blocknorm.compiled.kernel import inline, kernel
-from blocknorm.compiled.signature import Floats1D, Floats2D, Indices1D, Ints1D, Out
+from blocknorm.compiled.signature import (
+    Floats1D,
+    Floats2D,
+    Indices1D,
+    Ints1D,
+    ManyFloats4D,
+    Out,
+)
+from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import (
     LANES,
     clear,
@@ -29,6 +36,7 @@ from blocknorm.compiled.vector import (
     fma,
     load,
     padded,
+    pointer,
     splat,
     store,
     with_lane,
@@ -43,7 +51,7 @@ def run_forward(
     fronts: Fronts,
     runs: Runs,
     variables: Indices1D,
-    links: Arrays,
+    links: ManyFloats4D,
     factor: Floats1D,
     reciprocals: Floats1D,
     X: Out[Floats2D],
@@ -121,7 +129,7 @@ def _link_forward(
         work[c], vectors[r, old + c] = vectors[r, old + c] + X[r, op.position + c], 0.0
     for c in range(p):
         work[n + c], vectors[r, free + c] = vectors[r, free + c] + X[r, op.input_position + c], 0.0
-    maps = array_at(source.address, source.length)
+    maps = floats_of(source)
     M, pitch = map_of(op, source), source.width
     if r == 0:
         prefetch_map(maps, M + 2 * pitch * pitch, pitch)
@@ -138,7 +146,7 @@ def run_backward(
     fronts: Fronts,
     runs: Runs,
     variables: Indices1D,
-    links: Arrays,
+    links: ManyFloats4D,
     factor: Floats1D,
     reciprocals: Floats1D,
     X: Out[Floats2D],
@@ -170,7 +178,7 @@ def run_backward(
                     source, state = links[op.chain], pointer(X, r * X.shape[1] + op.position)
                     M = map_of(op, source) + source.length // 2
                     prefetch_map(
-                        array_at(source.address, 0),
+                        floats_of(source),
                         M - 2 * source.width * source.width,
                         source.width,
                     )
@@ -204,7 +212,7 @@ def _link_backward(
         work[c] = X[r, op.next_position + c]
     for c in range(p):
         work[n + c] = X[r, op.input_position + c]
-    maps = array_at(source.address, source.length)
+    maps = floats_of(source)
     M, pitch = map_of(op, source) + len(maps) // 2, source.width
     if r == 0:
         prefetch_map(maps, M - 2 * pitch * pitch, pitch)

@@ -10,99 +10,173 @@ obeys the links, and that y'r is zero for vectors y that obey them too.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from math import inf
 
 import numpy as np
 
-from blocknorm.arrays import Floats
-from blocknorm.compiled.kernel import kernel
-from blocknorm.compiled.signature import Floats1D, Floats3D, Out
-from blocknorm.compiled.vector import NO_WEIGHTS, inner
+from blocknorm.arrays import Floats, Record
+from blocknorm.compiled.kernel import kernel, routine
+from blocknorm.compiled.signature import Floats1D, Floats2D, Ints2D, ManyFloats3D, Out
+from blocknorm.compiled.tuples import floats_of
+from blocknorm.compiled.vector import (
+    LANES,
+    absolute,
+    add,
+    axpy,
+    divide,
+    fma,
+    greatest,
+    larger,
+    load_part,
+    mul,
+    roots,
+    splat,
+    sqrt,
+    store_part,
+    total,
+)
 from blocknorm.factorization.information import probe_noise
-from blocknorm.model.layout import Layout
+from blocknorm.model.layout import COUNT, OFFSET, SIZE, Layout
 from blocknorm.model.system import System
-from blocknorm.model.tiles import multiply
+from blocknorm.model.tiles import add_products
 
 
 class Scale:
     """The roots of the information on each variable, by which vectors are equilibrated."""
 
     def __init__(self, information: Floats) -> None:
-        self.root = np.sqrt(information)
-        self.inverse = np.divide(1, self.root, out=np.zeros(len(information)), where=self.root > 0)
+        self.root, self.inverse = np.empty(len(information)), np.empty(len(information))
+        _roots(information, self.root, self.inverse)
 
     def size(self, x: Floats, b: Floats) -> float:
         """What the terms of b - N x amount to."""
-        return max(_largest(x, self.root), _largest(b, self.inverse)) or 1.0
+        return _size(x, b, self.root, self.inverse)
 
 
 def backward_error(
-    system: System, scale: Scale, chains: Iterable[int], X: Floats, B: Floats
+    system: System, scale: Scale, chains: Sequence[int], X: Floats, B: Floats
 ) -> float:
     """Of the rows of X as solutions for those of B. Their sum serves for all, in one product."""
-    shares = np.array([1 / scale.size(x, b) for x, b in zip(X, B, strict=True)])
-    shares /= np.sqrt(1 + np.arange(len(X)))  # or errors in their largest elements could cancel
-    x, b = np.einsum("k,ki->i", shares, X), np.einsum("k,ki->i", shares, B)
-    b -= multiply(system.layout, system.tiles, x[:, None])[:, 0]
-    return imbalance(system.layout, scale, chains, x, b)
+    x, r = np.zeros((1, X.shape[1])), np.zeros((1, X.shape[1]))
+    for k in range(len(X)):  # the root, or errors in their largest elements could cancel
+        share = 1 / (_size(X[k], B[k], scale.root, scale.inverse) * (1 + k) ** 0.5)
+        _add_shares(share, X[k], B[k], x, r)
+    add_products(system.layout.extents, *system.tile_arrays, x, r)
+    return imbalance(system.layout, scale, chains, x[0], r[0])
 
 
-def imbalance(layout: Layout, scale: Scale, chains: Iterable[int], x: Floats, r: Floats) -> float:
-    """The backward error, for x and its residual r divided by their size. NaN if they hold one."""
-    if not chains:
-        return _largest(r, scale.inverse)
-    y, plain, errors = probe_noise(len(x)) * scale.inverse, scale.inverse.copy(), []
-    for c in chains:
-        groups = *layout.chains[c], c
-        start, inputs, states = (layout.offsets[g] for g in groups)
-        errors.append(_follow_links(layout.links(c), start, inputs, states, scale.root, x, y))
-        for g in groups:
-            plain[layout.span(g)] = 0
-    errors.append(_largest(r, plain))
-    chained = plain == 0
-    # x obeys the links only to within the size of all terms, which may be far more than its own.
-    for test, least in (x * chained, 1.0), (y * chained, 0.0):
-        with np.errstate(over="ignore", invalid="ignore"):
-            scaled = test * scale.root
-        length = inner(scaled, scaled, NO_WEIGHTS) ** 0.5
-        if 0 < length < np.inf:  # y overflows in a chain that grows fast
-            errors.append(abs(inner(test, r, NO_WEIGHTS)) / max(length, least))
-    return float(np.max(errors))
+def imbalance(layout: Layout, scale: Scale, chains: Sequence[int], x: Floats, r: Floats) -> float:
+    """The backward error, for x and its residual r divided by their size. NaN if they hold one.
+
+    It uses up r.
+    """
+    groups = np.array([(*layout.chains[c], c) for c in chains], np.int64).reshape(-1, 3)
+    y = probe_noise(len(x)) * scale.inverse if chains else x[:0].copy()
+    links = tuple(map(layout.links, chains))
+    return _imbalance(layout.extents, groups, links, scale.root, scale.inverse, x, y, r)
 
 
 @kernel
-def _largest(vector: Floats1D, factors: Floats1D) -> float:
+def _roots(information: Floats1D, root: Out[Floats1D], inverse: Out[Floats1D]) -> None:
+    for j in range(0, len(root), LANES):
+        values = roots(load_part(information, j, len(root) - j))
+        store_part(root, j, len(root) - j, values)
+        store_part(inverse, j, len(root) - j, divide(splat(1.0), values))
+
+
+@kernel
+def _size(x: Floats1D, b: Floats1D, root: Floats1D, inverse: Floats1D) -> float:
+    return max(_largest(x, root), _largest(b, inverse)) or 1.0
+
+
+@kernel
+def _add_shares(share: float, x: Floats1D, b: Floats1D, X: Out[Floats2D], R: Out[Floats2D]) -> None:
+    axpy(X, 0, share, x, 0, len(x))
+    axpy(R, 0, -share, b, 0, len(x))
+
+
+@routine
+def _largest(vector: Floats, factors: Floats) -> float:
     """max |vector factors|, or NaN if that holds one."""
-    largest = total = 0.0
-    for i in range(len(vector)):
-        size = abs(vector[i] * factors[i])
-        largest, total = max(largest, size), total + size
-    return largest if total == total else total
+    largest = sums = splat(0.0)
+    for j in range(0, len(vector), LANES):
+        rest = len(vector) - j
+        sizes = absolute(mul(load_part(vector, j, rest), load_part(factors, j, rest)))
+        largest, sums = larger(largest, sizes), add(sums, sizes)
+    return greatest(largest) if total(sums) >= 0 else total(sums)
 
 
 @kernel
-def _follow_links(
-    links: Floats3D,
-    start: int,
-    inputs: int,
-    states: int,
+def _imbalance(
+    extents: Ints2D,
+    chains: Ints2D,
+    links: ManyFloats3D,
     root: Floats1D,
+    inverse: Floats1D,
     x: Floats1D,
     y: Out[Floats1D],
+    r: Out[Floats1D],
+) -> float:
+    """`chains` has the groups of each one's start, inputs and states."""
+    worst = 0.0
+    for k in range(len(chains)):
+        start, inputs, states = chains[k, 0], chains[k, 1], chains[k, 2]
+        places = extents[OFFSET, start], extents[OFFSET, inputs], extents[OFFSET, states]
+        worst = max(worst, _follow_links(links[k], places, root, x, y))
+    x_work = y_work = x_squares = y_squares = 0.0
+    for k in range(chains.size):
+        g = chains[k // 3, k % 3]
+        first, count = extents[OFFSET, g], extents[SIZE, g] * extents[COUNT, g]
+        work, squares = _work_and_squares(x, r, root, first, count)
+        x_work, x_squares = x_work + work, x_squares + squares
+        work, squares = _work_and_squares(y, r, root, first, count)
+        y_work, y_squares = y_work + work, y_squares + squares
+        for j in range(0, count, LANES):  # so a group of several chains counts once
+            store_part(r, first + j, count - j, splat(0.0))
+    # x obeys the links only to within the size of all terms, which may be far more than its own.
+    worst = max(abs(x_work) / max(1.0, sqrt(x_squares)), worst)
+    if 0 < y_squares < inf:  # y overflows in a chain that grows fast
+        worst = max(worst, abs(y_work) / sqrt(y_squares))
+    plain = _largest(r, inverse)
+    return plain if plain != plain else max(worst, plain)
+
+
+@routine
+def _work_and_squares(
+    x: Floats, r: Floats, root: Floats, first: int, count: int
+) -> tuple[float, float]:
+    """x'r and the squared length of the equilibrated x, over some variables."""
+    work = squares = splat(0.0)
+    for j in range(0, count, LANES):
+        own = load_part(x, first + j, count - j)
+        scaled = mul(own, load_part(root, first + j, count - j))
+        work, squares = (
+            fma(own, load_part(r, first + j, count - j), work),
+            fma(scaled, scaled, squares),
+        )
+    return total(work), total(squares)
+
+
+@routine
+def _follow_links(
+    links: Record, places: tuple[int, int, int], root: Floats, x: Floats, y: Floats
 ) -> float:
     """Set the states of y to T state + B input, and return how far those of x are from that."""
-    count, n, width = links.shape
+    (start, inputs, states), G, n, width = places, floats_of(links), links.height, links.width
     worst = 0.0
-    for i in range(count):
+    for i in range(len(G) // max(n * width, 1)):
         old, free = states + (i - 1) * n if i else start, inputs + (i - 1) * (width - n) - n
         for r in range(n):
-            right = terms = pushed = 0.0
-            for c in range(width if i else n):
-                at = (old if c < n else free) + c
-                right += links[i, r, c] * x[at]
-                terms += abs(links[i, r, c] * x[at])
-                pushed += links[i, r, c] * y[at]
-            at = states + i * n + r
-            y[at] = pushed
-            worst = max(worst, abs(x[at] - right) * root[at] / (1 + terms * root[at]))
+            row, at, right, pushed = (i * n + r) * width, states + i * n + r, 0.0, 0.0
+            for c in range(n, width if i else n):
+                right, pushed = right + G[row + c] * x[free + c], pushed + G[row + c] * y[free + c]
+            for c in range(n):
+                right, pushed = right + G[row + c] * x[old + c], pushed + G[row + c] * y[old + c]
+            y[at], miss = pushed, abs(x[at] - right) * root[at]
+            if miss > worst:  # which is rare
+                terms = 0.0
+                for c in range(width if i else n):
+                    terms += abs(G[row + c] * x[(old if c < n else free) + c])
+                worst = max(worst, miss / (1 + terms * root[at]))
     return worst

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,13 +20,19 @@ from blocknorm.engine.driver import Elimination, eliminate
 from blocknorm.engine.link_substitution import FOR_RANK
 from blocknorm.engine.remainder import Remainder
 from blocknorm.errors import InputError
-from blocknorm.factorization.information import information_diagonal, link_information, probe_noise
+from blocknorm.factorization.information import (
+    has_no_zero,
+    information_diagonal,
+    link_information,
+    probe_noise,
+)
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.orthogonal_basis import OrthogonalBasis
 from blocknorm.factorization.sparse_form import SparseForm
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.chain import links_of
 from blocknorm.model.expansion import Expansion
+from blocknorm.model.layout import Layout
 from blocknorm.model.links import invert_links
 from blocknorm.model.local_basis import LocalBasis
 from blocknorm.model.local_unknowns import LocalUnknowns
@@ -70,7 +77,9 @@ class _Local(NamedTuple):
 
 
 class FixedRemainder(Factor):
-    """Stands in for the factor of a remainder that is fixed at zero."""
+    """Stands in for the factor of a remainder that is fixed at zero, or of none."""
+
+    size = 0
 
     def solve(self, B: Floats) -> Floats:
         return np.zeros(B.shape)
@@ -153,11 +162,13 @@ class DirectFactor(Inverse):
         shows in how much it is amplified.
         """
         layout, growth = self.system.layout, 1.0
-        probe = np.sqrt(self.information) * probe_noise(layout.length)
+        B = np.empty((2, layout.length))
+        B[0], probe = self.system.rhs, np.sqrt(self.information, out=B[1])
+        probe *= probe_noise(layout.length)
         for change in self.changes:  # on the unknowns alone, it is the same in most variables
             for c in change.chains:
                 probe[layout.span(c)] = 0
-        B = np.array([self.system.rhs, probe] if self.rest.probe_rank else [self.system.rhs])
+        B = B if self.rest.probe_rank else B[:1]
         X = self._pulled(B.T)
         if self.tape.local and self.rest.probe_rank:  # local unknowns have a condition of their own
             X = np.vstack([X, probe])
@@ -169,10 +180,12 @@ class DirectFactor(Inverse):
                 energy, length = inner(probe, y, NO_WEIGHTS), inner(y, y, self.information)
                 growth = 1.0 if length == 0 else length / energy if energy else np.inf
                 growth = max(growth, self.rest.growth()) if growth > 0 else growth
-        if self.untouched.any():
+        if np.count_nonzero(self.untouched):
             self._check_untouched(X)
         x = self._pushed(X)[:, 0].copy()
-        if not (0 < growth < np.inf and np.isfinite(x).all()):
+        if not (
+            0 < growth < np.inf and (math.isfinite(inner(x, x, NO_WEIGHTS)) or np.isfinite(x).all())
+        ):
             raise Breakdown
         if self.remainder is not None:
             X, B = self._with_remainder(self.remainder, X, B)
@@ -229,7 +242,9 @@ class DirectFactor(Inverse):
     def selected(self, *, on_tiles: bool) -> tuple[Floats, list[Floats]]:
         """The selected inverse: its diagonal, and if asked, its tiles."""
         on_tiles = on_tiles or bool(self.changes)
-        variances, cofactors = self.elimination.inverse(self.rest, on_tiles=on_tiles)
+        variances, cofactors = self.elimination.inverse(
+            self.rest, len(self.information), on_tiles=on_tiles
+        )
         for change in reversed(self.changes):
             cofactors = change.lift(cofactors, variances)
         self._diagonal = variances.copy()
@@ -262,64 +277,105 @@ def run_tape(
     there. `rest` is the factor of what the tape leaves, if that is at hand already.
     """
     tape, basis = _with_local_basis(system, tape)
-    layout, stages = system.layout, tape.stages
-    orthogonal = pivoting is Pivoting.ORTHOGONAL
-    untouched, information = system.untouched(), information_diagonal(system)
+    layout, stages, tiles = system.layout, tape.stages, system.tiles
+    information = information_diagonal(system)
+    all_touched = has_no_zero(information)
+    untouched = np.zeros(layout.length, bool) if all_touched else system.untouched()
     # The engine gives the variances of the variables it sees; others need their tiles.
-    blocked = [*blocks, *(stages.swept if orthogonal else ())]
-    shapes = {g: (layout.counts[g], layout.sizes[g], layout.sizes[g]) for g in blocked}
-    tiles = system.tiles + [diagonal_tiles(g, np.zeros(shape)) for g, shape in shapes.items()]
+    blocked = [*blocks, *(stages.swept if pivoting is Pivoting.ORTHOGONAL else ())]
     if blocked:
+        shapes = {g: (layout.counts[g], layout.sizes[g], layout.sizes[g]) for g in blocked}
+        tiles = tiles + [diagonal_tiles(g, np.zeros(shape)) for g, shape in shapes.items()]
         tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
 
     changes: list[Change] = []
-    links = []
-    with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
-        for c in stages.swept:
-            G, maps = links_of(layout.chain(c))
-            if orthogonal:
-                turned = OrthogonalBasis(layout, c, tiles, information)
-                changes.append(turned)
-                tiles, G = turned.apply(), turned.links
-                turned.transform_diagonal(information)
+    links = [links_of(layout.chain(c)).inverses for c in stages.swept]
+    if pivoting is not Pivoting.STATIC or stages.opened:
+        with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
             if pivoting is not Pivoting.STATIC:
-                maps = invert_links(G, link_information(layout, c, G, information))
-            if maps is None:
-                link = np.argmin(np.linalg.matrix_rank(G))
-                raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
-            links.append(maps)
-        if tape.local is not None and basis is not None:
-            changes.append(_Local(tape.local, basis, stages.local))
-            tiles = tape.local.applied(basis, tiles)
-            squares = basis._replace(values=basis.values**2)
-            squares.multiply(layout, information[None], transposed=True)
-        for c in stages.expanded:
-            expansion = Expansion(layout, c, tiles)
-            changes.append(expansion)
-            tiles, diagonal = expansion.expanded()
-            information += diagonal
-            information[layout.span(c)] = 0
+                tiles, links = _pivoted_anew(layout, tape, pivoting, tiles, information, changes)
+            tiles = _opened(layout, tape, basis, tiles, information, changes)
+    for c, maps in zip(stages.swept, links, strict=True):
+        if maps is None:
+            link = np.argmin(np.linalg.matrix_rank(layout.links(c)))
+            raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
+    shift = NO_WEIGHTS if all_touched else _ones_for(untouched, layout, tape)
+    if damping is not None:
+        shift = damping * np.where(information > 0, information, 1.0) + (
+            0 if all_touched else shift
+        )
+
+    done, remainder = eliminate(tape, [each.values for each in tiles], links, information, shift)
+    if remainder is not None:
+        left = tape.remaining
+        information[left] = np.maximum(information[left], remainder.diagonal)
+        if links:
+            information[left] = np.maximum(information[left], done.unreduced[FOR_RANK, left])
+    if not all_touched:
+        information[untouched] = 0
+    rest, kept = rest or _factor_of(remainder, layout, tape), remainder if stages.partial else None
+    return DirectFactor(system, tape, pivoting, done, rest, kept, changes, untouched, information)
+
+
+def _pivoted_anew(
+    layout: Layout,
+    tape: Tape,
+    pivoting: Pivoting,
+    tiles: list[Tiles],
+    information: Floats,
+    changes: list[Change],
+) -> tuple[list[Tiles], list[Any]]:
+    """The tiles and the inverted links. It adds to the changes, and transforms the information."""
+    links = []
+    for c in tape.stages.swept:
+        G = layout.links(c)
+        if pivoting is Pivoting.ORTHOGONAL:
+            turned = OrthogonalBasis(layout, c, tiles, information)
+            changes.append(turned)
+            tiles, G = turned.apply(), turned.links
+            turned.transform_diagonal(information)
+        links.append(invert_links(G, link_information(layout, c, G, information)))
+    return tiles, links
+
+
+def _opened(
+    layout: Layout,
+    tape: Tape,
+    basis: LocalBasis | None,
+    tiles: list[Tiles],
+    information: Floats,
+    changes: list[Change],
+) -> list[Tiles]:
+    """Likewise, the tiles in local unknowns and of expanded chains."""
+    if tape.local is not None and basis is not None:
+        changes.append(_Local(tape.local, basis, tape.stages.local))
+        tiles = tape.local.applied(basis, tiles)
+        squares = basis._replace(values=basis.values**2)
+        squares.multiply(layout, information[None], transposed=True)
+    for c in tape.stages.expanded:
+        expansion = Expansion(layout, c, tiles)
+        changes.append(expansion)
+        tiles, diagonal = expansion.expanded()
+        information += diagonal
+        information[layout.span(c)] = 0
+    return tiles
+
+
+def _ones_for(untouched: np.ndarray, layout: Layout, tape: Tape) -> Floats:
     shift = untouched.astype(float)
     for c in layout.chains:
         shift[layout.span(c)] = 0
-    if stages.partial:
+    if tape.stages.partial:
         shift[tape.remaining] = 0
-    if damping is not None:
-        shift += damping * np.where(information > 0, information, 1.0)
+    return shift
 
-    done, remainder = eliminate(tape, [each.values for each in tiles], links, information, shift)
-    left = tape.remaining
-    unreduced = np.maximum(remainder.diagonal, done.unreduced[FOR_RANK, left])
-    information[left] = np.maximum(information[left], unreduced)
-    information[untouched] = 0
-    if rest is None and stages.partial:
-        rest = FixedRemainder()
-    elif rest is None and stages.sparse:
-        rest = SparseForm(layout, tape, remainder)
-    elif rest is None:
-        rest = factor_remainder(remainder, stages.backend)
-    kept = remainder if stages.partial else None
-    return DirectFactor(system, tape, pivoting, done, rest, kept, changes, untouched, information)
+
+def _factor_of(remainder: Remainder | None, layout: Layout, tape: Tape) -> Factor:
+    if remainder is None or tape.stages.partial:
+        return FixedRemainder()
+    if tape.stages.sparse:
+        return SparseForm(layout, tape, remainder)
+    return factor_remainder(remainder, tape.stages.backend)
 
 
 def _with_local_basis(system: System, tape: Tape) -> tuple[Tape, LocalBasis | None]:

@@ -55,6 +55,7 @@ from blocknorm.model.border_rows import with_a_small_border
 from blocknorm.model.system import System, rows_of
 from blocknorm.stopwatch import phase
 
+_PIVOTINGS = list(Pivoting)
 _REFINE = "refine=True helps, unless the plan itself is the cause"
 
 
@@ -201,9 +202,9 @@ def _best_attempt(
             other and (other.growth < best.growth / 10 or best.direct.loss > SLIGHT)
         ):
             return other, failure
-    fast = tape.shapes or tape.tasks or any(tape.tile_shapes)
+    fast = tape.shapes or tape.tasks
     if best is None and isinstance(failure, FailedCheck) and fast:
-        plain = replace(tape, shapes=(), tile_shapes=(None,) * len(tape.tile_shapes), tasks=[])
+        plain = replace(tape, shapes=b"", tasks=[])
         best = _best_attempt(system, plain, memory_limit)[0]
         if best is not None:
             warn(
@@ -289,7 +290,7 @@ def _pinned(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, Float
     for tries in range(8, -1, -1):
         check_memory(border.system, border.rows, rows + int(np.sum(pins > 0)), border.memory_limit)
         system, own = border.pinned(pins), tape
-        if not same_tiles(border.inner.tiles, system.tiles):
+        if not same_tiles(tape.given, system.tiles):
             own = make_tape(tape.stages, [each.pattern() for each in system.tiles], like=tape)
         best, failure = _best_attempt(system, own, border.memory_limit)
         if (best and best.growth < DOUBT) or not tries or np.count_nonzero(pins) >= most:
@@ -340,8 +341,8 @@ def _held(tape: Tape) -> Ints:
 def _pivotings(tape: Tape) -> list[Pivoting]:
     """The ways to try, the quickest first."""
     if not tape.stages.swept:
-        return [Pivoting.STATIC]
-    return list(Pivoting) if _may_change_basis(tape) else [Pivoting.STATIC, Pivoting.SCALED]
+        return _PIVOTINGS[:1]
+    return _PIVOTINGS if _may_change_basis(tape) else _PIVOTINGS[:2]
 
 
 def _cleaner(attempt: Attempt, best: Attempt) -> bool:

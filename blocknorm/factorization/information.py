@@ -12,6 +12,7 @@ import numpy as np
 from blocknorm.arrays import Floats
 from blocknorm.compiled.kernel import kernel
 from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Out
+from blocknorm.compiled.vector import LANES, add, load_part, nonzero, splat, total
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
@@ -22,9 +23,12 @@ def information_diagonal(system: System) -> Floats:
     Where it is zero in a chain, the information on the states that follow stands in.
     """
     layout, information = system.layout, system.diagonal.copy()
+    for c, (start, _) in layout.chains.items():
+        information[layout.span(start)] += information[layout.span(c)][: layout.sizes[c]]
+    if not layout.chains or has_no_zero(information):
+        return information
     for c, (start, inputs) in layout.chains.items():
         states, first, driving = (information[layout.span(g)] for g in (c, start, inputs))
-        first += states[: len(first)]
         if not (first.all() and driving.all()):
             links = layout.links(c)
             n, width = links.shape[1:]
@@ -32,6 +36,15 @@ def information_diagonal(system: System) -> Floats:
             states[~np.isfinite(states)] = driving[~np.isfinite(driving)] = 1.0
             first[first == 0] = states[:n][first == 0]
     return information
+
+
+@kernel
+def has_no_zero(information: Floats1D) -> bool:
+    found = splat(0.0)
+    for j in range(0, len(information), LANES):
+        values = load_part(information, j, len(information) - j)
+        found = add(found, nonzero(values))
+    return total(found) == len(information)
 
 
 def link_information(layout: Layout, c: int, G: Floats, information: Floats) -> Floats:

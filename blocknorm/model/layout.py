@@ -18,6 +18,8 @@ from blocknorm.errors import InputError, InputTypeError, UnknownNameError
 from blocknorm.model.chain import Chain, apriori_states, links_of
 from blocknorm.model.groups import FIELDS, Group, Selector, word_for
 
+OFFSET, SIZE, COUNT = range(3)  # the rows of `Layout.extents`
+
 
 class ChainParts(NamedTuple):
     """The numbers of a chain's groups."""
@@ -53,6 +55,7 @@ class Layout:
         self.sizes = [group.size for group in self.groups]
         self.offsets = [0, *accumulate(group.count * group.size for group in self.groups)]
         self.length = self.offsets[-1]
+        self.extents = np.array([self.offsets[:-1], self.sizes, self.counts], np.int64)
         self._kinds: dict[str, list[int]] = defaultdict(list)
         for g, group in enumerate(self.groups):
             for kind in dict.fromkeys(group.kinds):

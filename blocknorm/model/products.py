@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocknorm.arrays import Floats
-from blocknorm.compiled.array_table import address_of
-from blocknorm.compiled.generator import Addresses, Integer, address_of_kernel, run
+from blocknorm.compiled.generator import Addresses, Integer, address_of_kernel, call
 from blocknorm.compiled.kernel import kernel
-from blocknorm.compiled.signature import Floats1D, Indices1D, Out
-from blocknorm.compiled.vector import LANES, fma, load, splat, store
+from blocknorm.compiled.signature import ARRAY, Floats1D, Indices1D, ManyFloats1D, ManyIndices, Out
+from blocknorm.compiled.vector import LANES, fma, load, pointer, splat, store
 from blocknorm.model.pattern import Pairs
 
 MANY_ROWS = 1000  # from which a kernel is generated
@@ -40,9 +39,8 @@ def sum_products(factors: Sequence[Floats], wanted: dict[tuple[int, int], Pairs]
         and short
         and (code := address_of_kernel(f"{__name__}._all", _Shape(r, sizes, (*wanted,))))
     ):
-        arrays = *factors, *sums, *(pairs.number for pairs in wanted.values())
-        addresses = np.array([*map(address_of, arrays)], np.uint64)
-        run(code, address_of(addresses), m)
+        numbers = tuple(pairs.number for pairs in wanted.values())
+        _call_all(code, (*factors,), (*sums,), numbers, m)
     else:
         for ((p, q), pairs), out in zip(wanted.items(), sums, strict=True):
             _one(pairs.number, factors[p], factors[q], out, r, sizes[p], sizes[q])
@@ -64,12 +62,22 @@ def _one(
                     out[at + j] += a * B[b + j]
 
 
-def _all(code: Any, shape: _Shape, addresses: Addresses, m: Integer) -> None:
+@kernel
+def _call_all(
+    code: int, factors: ManyFloats1D, sums: Out[ManyFloats1D], numbers: ManyIndices, m: int
+) -> None:
+    call(code, (pointer(factors, 0), pointer(sums, 0), pointer(numbers, 0), m))
+
+
+def _all(
+    code: Any, shape: _Shape, factors: Addresses, outs: Addresses, indices: Addresses, m: Integer
+) -> None:
     """The same for all pairs, in one pass over the rows."""
     r, sizes, wanted = shape
-    arrays = [code.number(addresses, k) for k in range(len(sizes) + 2 * len(wanted))]
-    sums = arrays[len(sizes) :][: len(wanted)]
-    numbers = arrays[-len(wanted) :]
+    arrays, sums, numbers = (
+        [code.number(table, k * len(ARRAY)) for k in range(len(each))]
+        for table, each in ((factors, sizes), (outs, wanted), (indices, wanted))
+    )
 
     def add_row(row: Any) -> list[Any]:
         own = [code.at(each, row, r * size) for each, size in zip(arrays, sizes, strict=False)]

@@ -16,7 +16,7 @@ from blocknorm.model.facts import OBSERVED, Facts, Role
 from blocknorm.model.layout import Layout
 from blocknorm.model.provenance import Origin
 from blocknorm.model.rows import Rows
-from blocknorm.model.tiles import Tiles
+from blocknorm.model.tiles import TileArrays, Tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +129,13 @@ class System:
             return self
         return replace(self, contributions=tuple(c.as_stated() for c in self.contributions))
 
-    @property
+    @cached_property
     def tiles(self) -> list[Tiles]:
         return [tiles for each in self.contributions for tiles in each.tiles]
+
+    @cached_property
+    def tile_arrays(self) -> TileArrays:
+        return TileArrays.of(self.tiles)
 
     @property
     def lpl(self) -> float | None:

@@ -3,17 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments.checks import Matrix
-from blocknorm.arrays import Floats, Ints
-from blocknorm.compiled.kernel import inline, kernel
-from blocknorm.compiled.signature import Floats1D, Floats2D, Ints1D, Out
-from blocknorm.compiled.vector import LANES, axpy, fma, load_part, splat, total
-from blocknorm.model.layout import Layout
+from blocknorm.arrays import Floats, Ints, Record
+from blocknorm.compiled.kernel import inline, kernel, routine
+from blocknorm.compiled.signature import (
+    Floats2D,
+    Ints2D,
+    ManyFloats3D,
+    ManyInts,
+    Out,
+)
+from blocknorm.compiled.tuples import floats_of, ints_of
+from blocknorm.compiled.vector import (
+    LANES,
+    Vector,
+    add,
+    axpy,
+    dot,
+    fma,
+    load_part,
+    mul,
+    prefetch,
+    splat,
+    store_part,
+    total,
+)
+from blocknorm.model.layout import OFFSET, SIZE, Layout
+
+Places = tuple[int, int, int, int]  # where the groups of rows and columns start, and their sizes
+_AHEAD = 128  # doubles
 
 
 class Tiles(NamedTuple):
@@ -58,6 +82,7 @@ class Tiles(NamedTuple):
         return (self.rows != self.cols) | (self.a != self.b)
 
 
+@lru_cache(256)
 def no_values(shape: tuple[int, ...]) -> Floats:
     """Zeros that take no memory."""
     return np.ndarray(shape, float, bytes(8), 0, (0,) * len(shape))
@@ -116,14 +141,24 @@ def to_sparse(layout: Layout, tiles: Iterable[Tiles]) -> sp.coo_array:
     return sp.coo_array((data, index), shape=(layout.length, layout.length))
 
 
+class TileArrays(NamedTuple):
+    """Lists of tiles as a kernel takes them."""
+
+    groups: Ints  # a and b of each
+    rows: tuple[Ints, ...]
+    cols: tuple[Ints, ...]
+    values: tuple[Floats, ...]
+
+    @staticmethod
+    def of(tiles: Iterable[Tiles]) -> TileArrays:
+        a, b, rows, cols, values = [*zip(*tiles, strict=True)] or [()] * 5
+        return TileArrays(np.array([a, b], np.int64), rows, cols, values)
+
+
 def multiply(layout: Layout, tiles: Iterable[Tiles], X: Floats) -> Floats:
     """N X, for X of shape (stored variables, r)."""
-    vectors, products = np.array(X.T, order="C"), np.zeros(X.shape[::-1])
-    offsets, sizes = layout.offsets, layout.sizes
-    for a, b, rows, cols, values in tiles:
-        sides = offsets[a], sizes[a], rows, offsets[b], sizes[b], cols
-        _, height, width = values.shape
-        _add_products(*sides, values.reshape(-1), height, width, vectors, products)
+    vectors, products = np.array(X.T, float, order="C"), np.zeros(X.shape[::-1])
+    add_products(layout.extents, *TileArrays.of(tiles), vectors, products)
     return products.T
 
 
@@ -133,43 +168,81 @@ def quadratic_form(layout: Layout, tiles: Iterable[Tiles], x: Floats) -> float:
 
 
 @kernel
-def _add_products(
-    first_row: int,
-    row_step: int,
-    rows: Ints1D,
-    first_col: int,
-    col_step: int,
-    cols: Ints1D,
-    values: Floats1D,
-    height: int,
-    width: int,
+def add_products(
+    extents: Ints2D,
+    groups: Ints2D,
+    rows: ManyInts,
+    cols: ManyInts,
+    values: ManyFloats3D,
     vectors: Floats2D,
     products: Out[Floats2D],
 ) -> None:
-    """y += N x for one list of tiles, and each of some vectors."""
-    for k in range(len(vectors)):
-        x, y = vectors[k], products[k]
-        if height == width == 1:
-            for t in range(len(rows)):
-                i, j = first_row + rows[t] * row_step, first_col + cols[t] * col_step
-                y[i] += values[t] * x[j]
-                if i != j:
-                    y[j] += values[t] * x[i]
-            continue
-        for t in range(len(rows)):
-            i, j = first_row + rows[t] * row_step, first_col + cols[t] * col_step
-            for r in range(height):
-                at = (t * height + r) * width
-                y[i + r] += _row_times(values, at, x, j, width)
-                if i != j:
-                    axpy(y, j, x[i + r], values, at, width)
+    """y += N x, for each of some vectors."""
+    for k in range(len(values)):
+        a, b, i, j = groups[0, k], groups[1, k], ints_of(rows[k]), ints_of(cols[k])
+        places = extents[OFFSET, a], extents[SIZE, a], extents[OFFSET, b], extents[SIZE, b]
+        for v in range(len(vectors)):
+            if values[k].height == values[k].width == 1:
+                _scalars(places, i, j, floats_of(values[k]), vectors[v], products[v])
+            elif values[k].width <= LANES:
+                _narrow(places, i, j, values[k], vectors[v], products[v])
+            else:
+                _wide(places, i, j, values[k], vectors[v], products[v])
 
 
 @inline
-def _row_times(values: Floats, at: int, x: Floats, j: int, width: int) -> float:
-    """values[at : at + width] x[j : j + width]"""
-    products = splat(0.0)
-    for c in range(0, width, LANES):
-        row = load_part(values, at + c, width - c)
-        products = fma(row, load_part(x, j + c, width - c), products)
-    return total(products)
+def _place(places: Places, rows: Ints, cols: Ints, t: int) -> tuple[int, int]:
+    return places[0] + rows[t] * places[1], places[2] + cols[t] * places[3]
+
+
+@routine
+def _scalars(places: Places, rows: Ints, cols: Ints, values: Floats, x: Floats, y: Floats) -> None:
+    """Neighbours add to one element and would wait for each other, so the halves go in turn."""
+    half = (len(rows) + 1) // 2
+    for k in range(len(rows)):
+        t = (k >> 1) + (k & 1) * half
+        i, j = _place(places, rows, cols, t)
+        y[i] += values[t] * x[j]
+        if i != j:
+            y[j] += values[t] * x[i]
+
+
+@routine
+def _narrow(places: Places, rows: Ints, cols: Ints, tiles: Record, x: Floats, y: Floats) -> None:
+    """The sum for a block of columns stays in a register for as long as the tiles are in it."""
+    values, height, width = floats_of(tiles), tiles.height, tiles.width
+    last, right, sums = -1, splat(0.0), splat(0.0)
+    for t in range(len(rows)):
+        i, j = _place(places, rows, cols, t)
+        if j != last:
+            _add_lanes(y, last, width, sums)
+            last, right, sums = j, load_part(x, j, width), splat(0.0)
+        prefetch(values, t * height * width + _AHEAD)
+        for r in range(height):
+            row = load_part(values, (t * height + r) * width, width)
+            sums = fma(splat(x[i + r]), row, sums)
+            if i != j:  # on the diagonal, that has counted the whole tile
+                y[i + r] += total(mul(row, right))
+    _add_lanes(y, last, width, sums)
+
+
+@inline
+def _add_lanes(y: Floats, first: int, count: int, sums: Vector) -> None:
+    if first >= 0:
+        store_part(y, first, count, add(load_part(y, first, count), sums))
+
+
+@routine
+def _wide(places: Places, rows: Ints, cols: Ints, tiles: Record, x: Floats, y: Floats) -> None:
+    values, height, width = floats_of(tiles), tiles.height, tiles.width
+    whole = width & -LANES
+    for t in range(len(rows)):
+        i, j = _place(places, rows, cols, t)
+        for r in range(height):
+            at = (t * height + r) * width
+            rest = mul(
+                load_part(values, at + whole, width - whole), load_part(x, j + whole, width - whole)
+            )
+            y[i + r] += dot(values, at, x, j, whole) + total(rest)
+            if i != j:
+                axpy(y, j, x[i + r], values, at, width)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import html
 
+import numpy as np
+
 from blocknorm.analysis.analysis import Analysis
 from blocknorm.analysis.cost import StepCost
 from blocknorm.arguments import checks, words
@@ -264,12 +266,15 @@ def _solution(
     system = system_of(neq)
     tape = analysis.tape_for(border.inner if border else system, memory_limit)
     answer, bordered = factor(system, border, tape, refine=refine, memory_limit=memory_limit)
-    statistics, metadata = Statistics.of(answer, bordered), copy.deepcopy(neq.metadata)
+    statistics, metadata = (
+        Statistics.of(answer, bordered),
+        copy.deepcopy(neq.metadata) if neq.metadata else {},
+    )
     used, plan = answer.inverse.direct.tape, analysis.plan
     if tape.local and not used.local:  # they would have lost digits
         plan = used.stages.plan
     solution = Solution(Fit(*answer, statistics, plan, metadata, memory_limit, sigma0))
-    if answer.inverse.untouched.any():
+    if np.count_nonzero(answer.inverse.untouched):
         warn_untouched(solution)
     return solution
 

@@ -15,6 +15,8 @@ from blocknorm.analysis.stages import Blocks, Stage, Stages
 from blocknorm.arrays import Ints
 from blocknorm.model.tiles import Tiles
 
+_NO_LAPACK = 64  # unknowns, which the engine factors sooner than LAPACK is reached
+
 
 class Order(NamedTuple):
     """A sequence of pivots.
@@ -142,8 +144,13 @@ class _Ordering:
         # An order costs about as much per edge as 1,000 flops in LAPACK.
         cheap = unknowns**3 / 3 < 1000 * (self.graph.ends.shape[1] + 5000)
         if len(nodes) < 2 or (cheap and ordering == "auto"):
-            return nodes[:0]
-        return fill_reducing_order(self._adjacency(nodes), ordering, dense_from=0.9)
+            return nodes if unknowns <= _NO_LAPACK else nodes[:0]
+        order = fill_reducing_order(self._adjacency(nodes), ordering, dense_from=0.9)
+        if unknowns - self.graph.size[order].sum() > _NO_LAPACK:
+            return order
+        left = ~self.gone
+        left[order] = False
+        return np.append(order, left.nonzero()[0])
 
     def _adjacency(self, nodes: Ints) -> Adjacency:
         return Adjacency.of(self._edges(), self.gone, self.graph.size, nodes)

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from blocknorm.compiled import store
 from blocknorm.compiled.kernel import Kernel

@@ -15,9 +15,9 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
 from blocknorm.compiled.kernel import Compiled, Kernel
-from blocknorm.compiled.signature import Parameter
-from blocknorm.compiled.toolchain.code import DOUBLE, I64, PIECE, Code, Value
-from blocknorm.compiled.toolchain.entry import entry_module
+from blocknorm.compiled.signature import ARRAY, Parameter
+from blocknorm.compiled.toolchain.code import I64, PIECE, Code, Value
+from blocknorm.compiled.toolchain.entry import OBJECT, entry_module, made_array
 from blocknorm.compiled.toolchain.pipeline import Pipeline
 
 
@@ -33,7 +33,12 @@ class _VectorModel(models.PrimitiveModel):
 
 # By the annotations of instructions.
 _TYPES = {"int": types.int64, "float": types.float64, "None": types.void}
-_TYPES |= {"Vector": _Vector("vector"), "Floats": types.float64[::1]}
+_TYPES |= {"Vector": _Vector("vector")}
+_TYPES |= {
+    "Floats1D": types.float64[::1],
+    "Ints1D": types.int64[::1],
+    "Indices1D": types.int32[::1],
+}
 
 
 @global_compiler_lock
@@ -47,6 +52,8 @@ def translated(kernel: Kernel, checked: bool) -> str:
 
 
 def _type(parameter: Parameter, checked: bool) -> Any:
+    if parameter.many:
+        return numba.from_dtype(ARRAY)[::1]
     element = numba.from_dtype(parameter.dtype)
     if not parameter.axes:
         return element
@@ -120,13 +127,10 @@ class _KernelCode(Code):
             cgutils.unpack_tuple(self.builder, value) if isinstance(kind, types.UniTuple) else value
         )
 
-    def array(self, address: Value, length: Value) -> Value:
-        array = self.context.make_array(_TYPES["Floats"])(self.context, self.builder)
-        data = self.builder.inttoptr(address, DOUBLE.as_pointer())
-        self.context.populate_array(
-            array, data=data, shape=[length], strides=[I64(8)], itemsize=I64(8), meminfo=None
-        )
-        return array._getvalue()
+    def array(self, kind: str, record: Value) -> Value:
+        fields = self.builder.bitcast(record, I64.as_pointer())
+        data, length = self.builder.inttoptr(self.number(fields), OBJECT), self.number(fields, 1)
+        return made_array(self.context, self.builder, _TYPES[kind], data, [length])
 
 
 class _Array:
