@@ -15,6 +15,7 @@ from blocknorm.plan.plan import Plan
 from blocknorm.plan.steps import Solve
 from blocknorm.printing import in_units
 
+_PLAIN_SOLVE = (Solve(),)
 _SMALL = 5000  # variables
 _FAR_WORSE = 10  # times the flops of `auto`
 
@@ -24,15 +25,15 @@ class Analysis:
 
     def __init__(self, system: System, plan: Plan | None, *, partial: bool = False) -> None:
         self._layout = layout = system.layout
-        self._tiles = tiles = [each.pattern() for each in system.tiles]
+        self._tiles = tiles = system.pattern
         if plan is None:
             plan, tape = auto.choose(layout, tiles)
-        elif layout.chains and not partial and plan.steps[-1:] == (Solve(),):
+        elif layout.chains and not partial and plan.steps[-1:] == _PLAIN_SOLVE:
             before = Stages(plan, layout, tiles, partial=True)
             if before.open_chains:
                 tape = auto.complete(before, tiles)[1]
             else:
-                tape = make_tape(before.completed(Plan(Solve())), tiles)
+                tape = make_tape(before.continued(_PLAIN_SOLVE), tiles)
         else:
             tape = make_tape(Stages(plan, layout, tiles, partial=partial), tiles)
         self.plan, self.tape = plan, tape
@@ -64,7 +65,7 @@ class Analysis:
         """The tape for these equations, once it is known that they fit it and it fits memory."""
         tape, tiles = self.tape, system.tiles
         difference = same_structure.group_difference(self._layout, system.layout)
-        if difference is None and not same_structure.same_tiles(self._tiles, tiles):
+        if difference is None and not same_structure.same_tiles(self._tiles, system.pattern):
             difference = same_structure.pattern_difference(self._layout, self._tiles, tiles)
             if difference is None:  # the same pattern, but added in other batches
                 tape = make_tape(tape.stages, [each.pattern() for each in tiles])
@@ -96,5 +97,5 @@ class Analysis:
         stages, last = copy.copy(self.tape.stages), self.tape.stages.stages[-1]
         stages.stages, stages.sparse = stages.stages[:-1], []
         stages = stages.completed(Plan(solve))
-        stages.stages[-1].text = last.text
+        stages.stages[-1].step = last.step
         return make_tape(stages, self._tiles)

@@ -37,14 +37,15 @@ def choose(layout: Layout, tiles: Sequence[Tiles], *, local: bool = True) -> tup
 def complete(before: Stages, tiles: Sequence[Tiles]) -> tuple[Plan, Tape]:
     """The best steps to follow partial stages, and the tape of the whole."""
     best: tuple[float, Plan, Tape] | None = None
-    for plan, least in _candidates(before, tiles):
+    candidates = _candidates(before, tiles)
+    for plan, least in candidates:
         if best is not None and least > _PATIENCE * best[0]:
             continue
         try:
             tape = make_tape(before.completed(plan), tiles)
         except PlanError:  # a name may be a kind too, and so select more than was meant
             continue
-        seconds = cost.seconds(tape)
+        seconds = cost.seconds(tape) if len(candidates) > 1 else 0.0
         if best is None or seconds < best[0]:
             best = seconds, plan, tape
     assert best is not None  # a bare solve always fits

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.analysis.tape import Tape
-from blocknorm.arrays import Records
+from blocknorm.analysis.work import FLOPS, NONZEROS, STORED, UNKNOWNS, WIDEST
 from blocknorm.model.layout import Layout
 from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles
@@ -58,27 +58,16 @@ class StepCost(NamedTuple):
     bytes: int
 
 
-def pivot_flops(pivots: Records) -> np.ndarray:
-    """Floating-point operations of each pivot, counting only the elements that it touches."""
-    k, m, own = (pivots[name].astype(float) for name in ("rows", "border", "own"))
-    substitution = np.where(pivots["makes"] >= 0, 2 * own**2 * (m + 2 * own), 0)
-    return k**3 / 3 + k**2 * m + k * m**2 + substitution
-
-
 def step_costs(tape: Tape, sparse: Tape | None) -> tuple[StepCost, ...]:
     """A row for each step. `sparse` stands in for a sparse backend, whose order is not known."""
     model, stages = sparse or tape, tape.stages.stages
-    pivots, flops = model.pivots, pivot_flops(model.pivots)
     costs = [_local_cost(model, model.local)] if model.local else []
     costs += [_expansion_cost(model, c) for c in model.stages.expanded]
-    widths = (pivots["own"] + pivots["border"]).astype(np.int64)
-    stored = widths * pivots["rows"]
-    stops = [*model.order.stops[: len(stages) - 1], *model.order.stops[-1:]]
-    for stage, start, stop in zip(stages, [0, *stops], stops, strict=False):
-        part = slice(start, stop)
-        unknowns, front = int(pivots["rows"][part].sum()), int(widths[part].max(initial=0))
-        size = 8 * int(stored[part].sum())
-        costs.append(StepCost(stage.text, unknowns, front, float(flops[part].sum()), size))
+    for k, stage in enumerate(stages):  # the model may have more stages in place of the last
+        own = model.work[k : k + 1 if k + 1 < len(stages) else None]
+        sums, front = own.sum(axis=0), int(own[:, WIDEST].max())
+        size = 8 * int(sums[STORED])
+        costs.append(StepCost(stage.text, int(sums[UNKNOWNS]), front, float(sums[FLOPS]), size))
     if tape.stages.backend is not None:
         last, n = costs.pop(), len(model.remaining)
         work, size = last.flops + n**3 / 3, last.bytes + 8 * n * n
@@ -105,24 +94,24 @@ def _expansion_cost(tape: Tape, c: int) -> StepCost:
 
 
 def tape_flops(tape: Tape) -> float:
-    """Of the expansions and the pivots, without the backend."""
+    """Of the changes of variables and the pivots, without the backend."""
+    return _changing_flops(tape) + float(tape.work[:, FLOPS].sum())
+
+
+def _changing_flops(tape: Tape) -> float:
     expanding = sum(_expansion_cost(tape, c).flops for c in tape.stages.expanded)
-    expanding += tape.local.flops() if tape.local else 0
-    return expanding + float(pivot_flops(tape.pivots).sum())
+    return expanding + (tape.local.flops() if tape.local else 0)
 
 
 def factor_nonzeros(tape: Tape) -> int:
-    """In one triangle of the pivots' factor, without the zeros that fronts are padded with."""
-    rows, border = (tape.pivots[name].astype(np.int64) for name in ("rows", "border"))
-    beside = border + tape.pivots["own"] - rows
-    return int(rows @ (rows + 1) // 2 + rows @ beside)
+    return int(tape.work[:, NONZEROS].sum())
 
 
 def terms(tape: Tape) -> Rates:
     """How much a tape has of each thing that takes time in a solve."""
-    flops = float(pivot_flops(tape.pivots).sum()) + len(tape.remaining) ** 3 / 3
-    changing = tape_flops(tape) - float(pivot_flops(tape.pivots).sum()) if tape.stages.opened else 0
-    return Rates(flops, changing, tape.factor, len(tape.ops), len(tape.entries), len(tape.tiles))
+    flops = float(tape.work[:, FLOPS].sum()) + len(tape.remaining) ** 3 / 3
+    counts = tape.factor, len(tape.ops), len(tape.entries), len(tape.tiles)
+    return Rates(flops, _changing_flops(tape), *counts)
 
 
 def seconds(tape: Tape) -> float:
@@ -151,10 +140,10 @@ def peak_bytes(
 
     With a sparse backend and no `sparse` tape, it is an upper bound that assumes full fill.
     """
-    layout, n, edges = tape.stages.layout, len(tape.remaining), sum(len(t.rows) for t in tape.tiles)
-    kept = sum(a.nbytes for a in (tape.entries, tape.pivots, tape.nodes))
-    kept += sum(getattr(a.base, "nbytes", a.nbytes) for a in (tape.ops, tape.runs))
-    analysis = 28 * edges + 28 * (len(tape.nodes) + len(tape.runs)) + 60 * len(tape.nodes)
+    layout, n = tape.stages.layout, len(tape.remaining)
+    kept = sum(a.nbytes for a in (tape.entries, tape.ops, tape.runs, tape.fronts)) + 24 * len(
+        tape.order.gone
+    )
 
     made = expanding = 0
     if tape.stages.opened:
@@ -181,7 +170,9 @@ def peak_bytes(
     if backend and tape.stages.backend not in (None, "auto", "dense"):
         fill = n * n if sparse is None else step_costs(tape, sparse)[-1].bytes // 8
         rest += 12 * elements + (8 if tape.stages.backend == "cholmod" else 16) * fill
-    return int(kept + max(analysis, expanding, made + fronts + rest + 72 * layout.length))
+    return int(
+        max(tape.analysis_bytes, kept + max(expanding, made + fronts + rest + 100 * layout.length))
+    )
 
 
 def inverse_bytes(tape: Tape, on_tiles: bool) -> int:

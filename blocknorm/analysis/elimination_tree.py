@@ -6,18 +6,52 @@ all that is not eliminated. The nodes that a pivot's row touches are its *border
 
 from __future__ import annotations
 
-from blocknorm.analysis.pivots import Nodes, Pivots
+from typing import NamedTuple
+
+import numpy as np
+
+from blocknorm.analysis.graph import Graph, Index
+from blocknorm.analysis.ordering.pivot_order import Order
+from blocknorm.analysis.pivots import Nodes, Pivots, make_pivots
+from blocknorm.analysis.stages import Stages
 from blocknorm.arrays import Ints, Records
 from blocknorm.compiled.kernel import inline, kernel, routine
 from blocknorm.compiled.signature import Indices1D, Indices2D, Out
+from blocknorm.compiled.vector import prefetch
+
+AHEAD = (
+    16  # edges. The nodes of a large network lie all over the memory, so they are asked for early
+)
+
+
+class Tree(NamedTuple):
+    nodes: Records
+    pivots: Records
+    number: Ints  # of each node of the graph among the `nodes`
+    pivot_starts: Ints  # see `_sort_edges`
+    column_starts: Ints
+    by_column: Ints
+
+
+def make_tree(graph: Graph, order: Order, stages: Stages) -> Tree:
+    """The ends of the graph's edges get their new numbers."""
+    nodes, pivots, number = make_pivots(graph, order, stages)
+    starts = np.zeros(len(pivots) + 2, Index), np.zeros(len(nodes) + 2, Index)
+    tree = Tree(
+        nodes, pivots, number, *starts, np.empty((graph.ends.shape[1] + len(pivots), 2), Index)
+    )
+    _sort_edges(graph.ends, *tree)
+    _grow(nodes, pivots, *tree[-2:], np.empty(len(pivots), Index))
+    _count_borders(nodes, pivots, *tree[-2:])
+    return tree
 
 
 @kernel
-def sort_edges(
+def _sort_edges(
     ends: Out[Indices2D],
-    number: Indices1D,
     nodes: Nodes,
     pivots: Pivots,
+    number: Indices1D,
     pivot_starts: Out[Indices1D],
     column_starts: Out[Indices1D],
     by_column: Out[Indices2D],
@@ -27,9 +61,12 @@ def sort_edges(
     The `ends` get their new numbers, and `by_column` gets (pivot, edge) pairs. A link counts as
     edge -1 to the state that it makes.
     """
-    for edge in range(ends.shape[1]):
-        u, v = number[ends[0, edge]], number[ends[1, edge]]
-        ends[0, edge], ends[1, edge] = u, v
+    last = ends.shape[1] - 1
+    for edge in range(last + 1):
+        ends[0, edge], ends[1, edge] = number[ends[0, edge]], number[ends[1, edge]]
+    for edge in range(last + 1):
+        u, v, later = ends[0, edge], ends[1, edge], min(edge + AHEAD, last)
+        prefetch(nodes, min(ends[0, later], ends[1, later]))
         pivot_starts[nodes[min(u, v)].pivot + 2] += 1
         if u != v:
             column_starts[max(u, v) + 2] += 1
@@ -41,9 +78,10 @@ def sort_edges(
         if pivots[p].makes >= 0:
             at = claim(column_starts, pivots[p].makes)
             by_column[at, 0], by_column[at, 1] = p, -1
-    for edge in range(ends.shape[1]):
-        u, v = ends[0, edge], ends[1, edge]
+    for edge in range(last + 1):
+        u, v, later = ends[0, edge], ends[1, edge], min(edge + AHEAD, last)
         if u != v:
+            prefetch(nodes, min(ends[0, later], ends[1, later]))
             at = claim(column_starts, max(u, v))
             by_column[at, 0], by_column[at, 1] = nodes[min(u, v)].pivot, edge
 
@@ -63,22 +101,26 @@ def _accumulate(counts: Ints) -> None:
 
 
 @kernel
-def grow_tree(
-    nodes: Nodes, pivots: Out[Pivots], column_starts: Indices1D, by_column: Indices2D
+def _grow(
+    nodes: Nodes,
+    pivots: Out[Pivots],
+    column_starts: Indices1D,
+    by_column: Indices2D,
+    ancestor: Out[Indices1D],
 ) -> None:
     """Find the parents by Liu's method, in which each pivot points to the last known ancestor."""
     root = len(pivots) - 1
-    for pivot in pivots:
-        pivot.parent, pivot.ancestor, pivot.largest_child, pivot.subtree = root, -1, -1, 1
+    for p in range(root + 1):
+        pivots[p].parent, pivots[p].largest_child, pivots[p].subtree, ancestor[p] = root, -1, 1, -1
     for column in range(len(nodes)):
         own = nodes[column].pivot
         for k in range(column_starts[column], column_starts[column + 1] if own < root else 0):
             p = by_column[k, 0]
             while p != own:
-                pivot = pivots[p]
-                p, pivot.ancestor = pivot.ancestor, own
-                if p < 0:
-                    pivot.parent = p = own
+                above, ancestor[p] = ancestor[p], own
+                if above < 0:
+                    pivots[p].parent = above = own
+                p = above
     for p in range(root):
         parent = pivots[pivots[p].parent]
         parent.subtree += pivots[p].subtree
@@ -87,7 +129,7 @@ def grow_tree(
 
 
 @kernel
-def count_borders(
+def _count_borders(
     nodes: Nodes, pivots: Out[Pivots], column_starts: Indices1D, by_column: Indices2D
 ) -> None:
     """A node is in the border of each pivot from its edges up to its own.

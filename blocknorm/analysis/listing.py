@@ -17,7 +17,8 @@ _KINDS = {
 
 def list_pivots(tape: Tape) -> str:
     """The elimination tree: each pivot in the order of the plan, and then the root."""
-    pivots, position = tape.pivots, tape.nodes["position"]
+    nodes, pivots, *_ = tape.tree()
+    position = nodes["position"]
     fronts = sorted({*pivots["top"]}, reverse=True)
     rows = []
     for p, pivot in enumerate(pivots):

@@ -6,12 +6,13 @@ from typing import Annotated
 
 import numpy as np
 
-from blocknorm.analysis.graph import Graph, Index
+from blocknorm.analysis.graph import BUNDLED, FIRST, Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order
 from blocknorm.analysis.stages import Stages
 from blocknorm.arrays import Ints, Record, Records, record
-from blocknorm.compiled.kernel import kernel, routine
-from blocknorm.compiled.signature import Indices1D, Ints1D, Out
+from blocknorm.compiled.kernel import inline, kernel
+from blocknorm.compiled.signature import Indices1D, Ints1D, Ints2D, Out
+from blocknorm.model.layout import OFFSET, SIZE
 
 NODE = record(
     "",
@@ -31,7 +32,6 @@ PIVOT = record(
     # Set by `elimination_tree`.
     "parent subtree largest_child "  # `subtree` counts pivots
     "border border_nodes "  # the scalars and the nodes that are still in its front after it
-    "ancestor "  # the last one that is known while the tree grows
     "path "  # the last pivot of its path of largest children
     "visited entered "  # of such a path: the last node that was followed along it, and from where
     # Set by `amalgamation`.
@@ -44,8 +44,6 @@ PIVOT = record(
     "next_index in_place",  # the index of the state that it makes; whether that takes the old slot
 )
 Pivots = Annotated[Records, PIVOT, 1]
-_GROUP = record("", "first offset size bundled chain")
-_Groups = Annotated[Records, _GROUP, 1]
 
 
 def make_pivots(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Records, Ints]:
@@ -54,12 +52,11 @@ def make_pivots(graph: Graph, order: Order, stages: Stages) -> tuple[Records, Re
     Nodes are numbered in the order of their elimination, so later phases read memory in order.
     """
     nodes, pivots = np.empty(len(graph.size), NODE), np.zeros(len(order.pivots) + 1, PIVOT)
-    groups = np.zeros(len(graph.bundled), _GROUP)
-    groups["first"], groups["bundled"] = graph.first[:-1], graph.bundled
-    groups["offset"], groups["size"] = graph.layout.offsets[:-1], graph.sizes
-    groups["chain"][stages.swept] = range(len(stages.swept))
-    number = np.full(len(nodes), -1, Index)
-    _fill(nodes, pivots, order.pivots, order.input, order.makes, graph.group, groups, number)
+    number, swept = np.empty(len(nodes), Index), np.zeros(len(graph.bundled), np.int64)
+    for k, c in enumerate(stages.swept):
+        swept[c] = k
+    given = order.pivots, order.input, order.makes, graph.group, graph.table, swept
+    _fill(nodes, pivots, *given, number)
     return nodes, pivots, number
 
 
@@ -71,35 +68,38 @@ def _fill(
     inputs: Indices1D,
     makes: Indices1D,
     group: Indices1D,
-    groups: _Groups,
+    table: Ints2D,
+    swept: Ints1D,
     number: Out[Indices1D],
 ) -> None:
+    for node in range(len(number)):
+        number[node] = -1
     count, root = 0, pivots[len(order)]
     root.node = root.input = root.makes = -1
     for p in range(len(order)):
         pivot, node = pivots[p], order[p]
         pivot.node, pivot.input, pivot.makes = count, -1, makes[node]
-        pivot.own = pivot.rows = _add(nodes[count], node, groups[group[node]], p)
+        pivot.own = pivot.rows = _add(nodes[count], node, table, group[node], p)
         number[node], count = count, count + 1
         if pivot.makes >= 0:
-            chain = groups[group[pivot.makes]]
-            pivot.chain, pivot.link, pivot.rows = chain.chain, pivot.makes - chain.first, 0
+            c = group[pivot.makes]
+            pivot.chain, pivot.link, pivot.rows = swept[c], pivot.makes - table[FIRST, c], 0
         if pivot.link:  # the first link has no input
             node = inputs[node]
-            pivot.input, pivot.rows = count, _add(nodes[count], node, groups[group[node]], p)
+            pivot.input, pivot.rows = count, _add(nodes[count], node, table, group[node], p)
             pivot.own += pivot.rows
             number[node], count = count, count + 1
     for node in range(len(nodes) - 1, -1, -1):  # backwards, so that their slots run forwards
         if number[node] < 0:
-            root.border += _add(nodes[count], node, groups[group[node]], len(order))
+            root.border += _add(nodes[count], node, table, group[node], len(order))
             number[node], count = count, count + 1
     for pivot in pivots:
         if pivot.makes >= 0:
             pivot.makes = number[pivot.makes]
 
 
-@routine
-def _add(record: Record, node: int, group: Record, pivot: int) -> int:
-    record.size, record.bundled, record.pivot = group.size, group.bundled, pivot
-    record.position = group.offset + (node - group.first) * group.size
-    return group.size
+@inline
+def _add(record: Record, node: int, table: Ints, g: int, pivot: int) -> int:
+    record.size, record.bundled, record.pivot = table[SIZE, g], table[BUNDLED, g], pivot
+    record.position = table[OFFSET, g] + (node - table[FIRST, g]) * record.size
+    return table[SIZE, g]

@@ -49,11 +49,14 @@ def _time_ranks(layout: Layout) -> list[Ints]:
 
 def same_tiles(ours: Sequence[Tiles], theirs: Sequence[Tiles]) -> bool:
     """Whether two lists have the same tiles in the same order."""
-    return len(ours) == len(theirs) and all(
-        (a.a, a.b, a.values.shape) == (b.a, b.b, b.values.shape)
-        and (a.rows is b.rows or np.array_equal(a.rows, b.rows))
-        and (a.cols is b.cols or np.array_equal(a.cols, b.cols))
-        for a, b in zip(ours, theirs, strict=True)
+    return ours is theirs or (
+        len(ours) == len(theirs)
+        and all(
+            (a.a, a.b, a.values.shape) == (b.a, b.b, b.values.shape)
+            and (a.rows is b.rows or np.array_equal(a.rows, b.rows))
+            and (a.cols is b.cols or np.array_equal(a.cols, b.cols))
+            for a, b in zip(ours, theirs, strict=True)
+        )
     )
 
 

@@ -134,6 +134,8 @@ def assign_slots(
     So a front's width never grows going forwards, and a front that is emptied in one go
     works on a smaller triangle at each pivot, like a dense Cholesky factorisation.
     """
+    for turn in range(len(entering)):
+        entering[turn] = -1
     for pivot in pivots:  # a new state that nothing has touched yet takes over the old one's slot
         pivot.in_place = pivot.makes >= 0 and indices[pivot.next_index].since > pivot.turn
         if pivot.in_place:

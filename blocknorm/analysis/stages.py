@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ class Blocks(NamedTuple):
 class Stage:
     """What one step eliminates, in this order: swept and carried, then free, then listed."""
 
-    text: str
+    step: AnyStep | None
     ordering: str  # of the free blocks, or of all that a final solve gets
     direction: str = "forward"
     swept: list[Blocks] = field(default_factory=list)
@@ -43,6 +44,10 @@ class Stage:
     beyond: list[Blocks] = field(default_factory=list)  # what it leaves of the swept groups
     free: list[Blocks] = field(default_factory=list)  # each in an order of our choosing
     listed: list[Blocks] = field(default_factory=list)  # in the order given
+
+    @property
+    def text(self) -> str:
+        return describe(self.step)
 
 
 class Stages:
@@ -60,16 +65,17 @@ class Stages:
         self.sparse: list[int] = []  # those that go to the backend in their sparse form
         self._dense: set[int] = set()  # inputs whose chains are expanded in any case
         self._bases: dict[int, LocalBasis | None] = {}  # by the inputs
-        self.left = [np.ones(count, bool) for count in layout.counts]
+        every, ends = np.ones(sum(layout.counts), bool), [0, *accumulate(layout.counts)]
+        self.left = [every[first:stop] for first, stop in pairwise(ends)]
         self._drives: dict[int, list[int]] = {}  # the chains of each start and of all inputs
         for c, parts in layout.chains.items():
             for g in parts:
                 self._drives.setdefault(g, []).append(c)
 
         self._add(plan.steps, tiles)
-        unsolved = [g.name for g, left in zip(layout.groups, self.left, strict=True) if left.any()]
-        if unsolved and self.backend is None and not partial:
-            names = ", ".join(map(repr, unsolved))
+        if self.backend is None and not partial and every.any():
+            groups = zip(layout.groups, self.left, strict=True)
+            names = ", ".join(repr(group.name) for group, left in groups if left.any())
             raise PlanError(f"the plan '{plan}' leaves {names} unsolved: end it with 'solve'")
 
     @property
@@ -117,10 +123,15 @@ class Stages:
         """These partial stages, and then a plan of built-in steps that ends with a `Solve`."""
         whole = copy.copy(self)
         whole.stages, whole.swept, whole.opened = self.stages[:], self.swept[:], self.opened[:]
-        whole.left, whole.partial = [left.copy() for left in self.left], False
+        whole.left = [left.copy() for left in self.left]
         whole.plan = Plan(*(s for s in self.plan.steps if not isinstance(s, Solve))) + plan
-        Stages._add(whole, plan.steps, ())
-        return whole
+        return whole.continued(plan.steps)
+
+    def continued(self, steps: Sequence[AnyStep]) -> Stages:
+        """The same in place, for the steps of the plan that are still to come."""
+        self.partial = False
+        self._add(steps, ())
+        return self
 
     def _basis(self, inputs: int) -> LocalBasis | None:
         """Inputs that a reduction hands on must stay the user's own."""
@@ -135,7 +146,7 @@ class Stages:
             if isinstance(step, Solve) and self.partial:
                 break
             ordering = step.ordering if isinstance(step, Eliminate | Solve) else "auto"
-            stage = Stage(describe(step), ordering)
+            stage = Stage(step, ordering)
             try:
                 if isinstance(step, Solve):
                     self._solve(step)
@@ -190,7 +201,7 @@ class Stages:
         left = self.left[g]
         if g not in self.layout.chains:
             self._open(self._drives.get(g, ()))
-        indices = np.flatnonzero(left) if indices is None else indices[left[indices]]
+        indices = left.nonzero()[0] if indices is None else indices[left[indices]]
         left[indices] = False
         return [Blocks(g, indices)] if len(indices) else []
 
@@ -262,6 +273,8 @@ class Stages:
     def _times(self, swept: Sequence[Blocks]) -> list[np.ndarray]:
         """Or the indices, if no group has times. Those of links never run backwards."""
         layout, found = self.layout, []
+        if len(swept) == 1 and swept[0].linked:
+            return [swept[0].indices]
         groups = [layout.groups[layout.chains[g].inputs if own else g] for g, _, own in swept]
         if all(group.times is None for group in groups):
             return [blocks.indices for blocks in swept]

@@ -7,23 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blocknorm.analysis import elimination_tree, slots, tape_writing
+from blocknorm.analysis import slots, tape_writing
 from blocknorm.analysis.amalgamation import amalgamate
+from blocknorm.analysis.elimination_tree import Tree, make_tree
 from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order, make_order
-from blocknorm.analysis.pivots import make_pivots
 from blocknorm.analysis.shapes import find_shapes, gets_shapes
 from blocknorm.analysis.stages import Stages
 from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN
 from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
-from blocknorm.arrays import Ints, Records
+from blocknorm.analysis.work import work_of
+from blocknorm.arrays import Floats, Ints, Records
 from blocknorm.compiled.vector import LANES
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.tiles import Tiles
 
+_NONE = np.empty(0, np.int64)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Tape:
     stages: Stages
     given: Sequence[Tiles]  # the pattern that it was made for
@@ -48,15 +51,22 @@ class Tape:
     dense: bool
     updates: Ints
     unassembled: Ints  # numbered through all the lists
-    pivots: Records  # for costs and pictures
-    nodes: Records
-    number: Ints  # of each node of the graph among the `nodes`
+    work: Floats  # see `work`
+    analysis_bytes: int  # the most that making it has held
     order: Order
+
+    def tree(self) -> Tree:
+        """For listings and pictures. It is as large as all the rest, so it is made again."""
+        tree = make_tree(
+            Graph(self.stages.layout, self.tiles, self.stages.opened), self.order, self.stages
+        )
+        amalgamate(tree.pivots, self.dense, np.empty(len(tree.pivots), Index))
+        return tree
 
 
 def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) -> Tape:
     """The tape for a pattern; in the order of `like`, if that has the same graph but for loops."""
-    given, basis = tiles, stages.local_basis()
+    given, basis = tiles, stages.local_basis() if stages.opened else None
     local = None if basis is None else LocalUnknowns(stages.layout, basis, tiles)
     if local is not None:
         tiles = local.pattern(tiles)
@@ -64,79 +74,72 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         tiles = Expansion(stages.layout, c, tiles).pattern()
     graph = Graph(stages.layout, tiles, stages.opened)
     order = make_order(graph, tiles, stages) if like is None else like.order
-    nodes, pivots, number = make_pivots(graph, order, stages)
-    root, edges = len(pivots) - 1, graph.ends.shape[1]
-    left = nodes[len(nodes) - np.count_nonzero(~order.gone) :][::-1]
-
-    pivot_starts, column_starts = np.zeros(root + 3, Index), np.zeros(len(nodes) + 2, Index)
-    columns = column_starts, np.empty((edges + root, 2), Index)
-    elimination_tree.sort_edges(graph.ends, number, nodes, pivots, pivot_starts, *columns)
-    elimination_tree.grow_tree(nodes, pivots, *columns)
-    elimination_tree.count_borders(nodes, pivots, *columns)
-    dense, unassembled = True, np.empty(0, np.int64)
+    nodes, pivots, _, pivot_starts, *columns = make_tree(graph, order, stages)
+    count, edges = len(pivots), graph.ends.shape[1]
+    left = nodes[np.count_nonzero(order.gone) :][::-1]
+    dense, unassembled = True, _NONE
     if stages.backend not in ("auto", "dense"):
         on_root = np.flatnonzero(graph.ends.min(axis=0) >= len(nodes) - len(left))
         if not _is_dense(pivots, tiles, graph, on_root):
             dense, unassembled = False, on_root
-    postorder = np.empty(root + 1, Index)
-    count = amalgamate(pivots, dense, postorder)
 
-    supernodes, fronts = np.zeros(count, slots.SUPERNODE), np.zeros(count, FRONT)
-    front_of = np.empty(root + 1, Index)
+    postorder, front_of = np.empty(count, Index), np.empty(count, Index)
+    supernodes = np.zeros(amalgamate(pivots, dense, postorder), slots.SUPERNODE)
     borders = slots.number_fronts(pivots, dense, front_of, supernodes)
     indices, edge_index = np.empty(len(nodes) + borders, slots.INDEX), np.empty(edges, Index)
     known = nodes, pivots, front_of, supernodes
     slots.list_indices(*known, *columns, indices, edge_index)
-    slots.assign_slots(*known, postorder, indices, np.full(root + 1, -1, Index))
-    tasks = choose_tasks(supernodes)
-    supernodes["task"][tasks] = range(1, len(tasks) + 1)
-    blas_width = BLAS_WIDTH if len(tasks) else BLAS_WIDTH_ALONE
-    shaped = gets_shapes(stages)
+    del columns  # here and below, so that a large network needs less memory
+    slots.assign_slots(*known, postorder, indices, np.empty(count, Index))
+    tasks, fronts = choose_tasks(supernodes), np.zeros(len(supernodes), FRONT)
+    for number, task in enumerate(tasks, 1):
+        supernodes["task"][task] = number
+    blas_width, shaped = BLAS_WIDTH if tasks else BLAS_WIDTH_ALONE, gets_shapes(stages)
     scratch, rows = tape_writing.size_fronts(pivots, supernodes, fronts, blas_width, shaped)
 
     entries = np.empty(edges - len(unassembled), ENTRY)
     sources = graph.ends, graph.inner, edge_index, graph.starts
     tape_writing.write_entries(*known, fronts, indices, *sources, pivot_starts, entries)
-    ops, runs = np.empty(3 * (root + count) + rows // 4 + 3, OP), np.empty(borders, RUN)
-    variables, written = np.empty(rows, Index), np.zeros(1, tape_writing.COUNTS)
+    del graph, edge_index, sources
+    ops = np.empty(3 * (count + len(fronts)) + rows // 4 + 3, OP)
+    runs, variables = np.empty(borders, RUN), np.empty(rows, Index)
     heights, spans = (
         np.zeros((4, 3 + 2 * len(tasks)), np.int64),
-        np.full((len(tasks) + 1, 2), len(ops)),
+        np.empty((len(tasks) + 1, 2), np.int64),
     )
+    written = np.zeros(1, tape_writing.COUNTS)
     outputs = ops, runs, variables, heights, spans, written
-    tape_writing.write_ops(*known, fronts, postorder, indices, pivot_starts, dense, *outputs)
-    used, run_count, factor = written[0].item()
-    most = heights[tape_writing.MOST_MATRICES :]
-    bases = (most.cumsum(axis=1) - most)[:, supernodes["stack"]]
-    fronts["matrix"] += bases[0]
-    fronts["vector"] += bases[1]
-    fronts["pending_at"] = fronts["matrix"] + fronts["stride"].astype(np.int64) ** 2
-    arena, vectors = most.sum(axis=1).tolist()
+    arena, vectors = tape_writing.write_ops(
+        *known, fronts, postorder, indices, pivot_starts, dense, *outputs
+    )
+    held = sum(each.nbytes for each in (*known, indices, entries, ops, runs, fronts))
+    used, run_count, factor = written.item()
+    del outputs
+    ops.resize(used, refcheck=False)
 
     return Tape(
         stages=stages,
         given=given,
         tiles=tiles,
         local=local,
-        ops=ops[:used],
+        ops=ops,
         fronts=fronts,
         entries=entries,
-        runs=runs[:run_count],
+        runs=runs[:run_count].copy(),
         variables=variables,
-        shapes=find_shapes(ops[:used], supernodes, fronts) if shaped else b"",
+        shapes=find_shapes(ops, supernodes, fronts) if shaped else b"",
         tile_shapes=[each.values.shape for each in tiles],
         tasks=[*map(tuple, spans[1:].tolist())],
         arena=arena,
         vectors=vectors,
         factor=factor,
         scratch=scratch + LANES,
-        remaining=ranges(left["position"], left["size"]),
+        remaining=ranges(left["position"], left["size"]) if len(left) else _NONE,
         dense=dense,
-        updates=supernodes["outlives"].nonzero()[0][1:],
+        updates=_NONE if dense else supernodes["outlives"].nonzero()[0][1:],
         unassembled=unassembled,
-        pivots=pivots,
-        nodes=nodes,
-        number=number,
+        work=work_of(pivots, order.stops),
+        analysis_bytes=held + 40 * len(nodes),
         order=order,
     )
 

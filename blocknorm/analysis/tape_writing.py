@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from blocknorm.analysis.elimination_tree import claim
+from blocknorm.analysis.elimination_tree import AHEAD, claim
 from blocknorm.analysis.pivots import Nodes, Pivots
 from blocknorm.analysis.slots import FrontIndices, Supernodes
 from blocknorm.analysis.tape_records import (
@@ -23,7 +23,7 @@ from blocknorm.analysis.tasks import LASTING_STACK
 from blocknorm.arrays import Ints, Record, Records, record
 from blocknorm.compiled.kernel import inline, kernel, routine
 from blocknorm.compiled.signature import Indices1D, Indices2D, Ints1D, Ints2D, Out
-from blocknorm.compiled.vector import LANES, padded
+from blocknorm.compiled.vector import LANES, padded, prefetch
 
 PANEL = 8  # rows that are taken out of a front, and eliminated, together
 _BLOCK = 12  # a wider block is assembled into the front, and then eliminated in panels
@@ -99,7 +99,11 @@ def write_entries(
             nodes[pivot.input].row = nodes[pivot.node].size
     for number in range(len(list_starts) - 1):
         for edge in range(list_starts[number], list_starts[number + 1]):
-            u, v = ends[0, edge], ends[1, edge]
+            u, v, later = ends[0, edge], ends[1, edge], min(edge + AHEAD, len(edge_index) - 1)
+            prefetch(nodes, min(ends[0, later], ends[1, later]))
+            prefetch(indices, edge_index[later])
+            later = min(edge + AHEAD // 2, later)
+            prefetch(entries, pivot_starts[nodes[min(ends[0, later], ends[1, later])].pivot + 1])
             near, flip = nodes[min(u, v)], u > v
             row, column = near.row, near.slot if u == v else indices[edge_index[edge]].slot
             if inner.shape[1]:
@@ -129,13 +133,16 @@ def write_ops(
     heights: Out[Ints2D],
     spans: Out[Ints2D],
     counts: Out[Counts],
-) -> None:
+) -> tuple[int, int]:
     """Write the operations in turn, and the stored variable of each row of the factor.
 
     `heights` gets the present and the greatest height of each stack, for matrices and for vectors.
-    `spans` gets where the operations of each task start and stop.
+    `spans` gets where the operations of each task start and stop. Return the room that all
+    matrices, and all vectors, need.
     """
     root, written = len(pivots) - 1, counts[0]
+    for task in range(len(spans)):
+        spans[task, 0] = len(ops)
     for turn in range(root):
         p = postorder[turn]
         pivot, f = pivots[p], front_of[p]
@@ -190,6 +197,23 @@ def write_ops(
         _write_panels(ops, written, supernodes[0], 0, 0, 1)
         _flush(ops, written, supernodes[0], 0, pivots[root].border)
         _assemble(ops, written, 0, pivots[root].border, pivot_starts[root], pivot_starts[root + 1])
+    return _lay_out(supernodes, fronts, heights)
+
+
+@routine
+def _lay_out(supernodes: Records, fronts: Records, heights: Ints) -> tuple[int, int]:
+    """Put the stacks end to end."""
+    matrices = vectors = 0
+    for stack in range(heights.shape[1]):
+        heights[MATRICES, stack], heights[VECTORS, stack] = matrices, vectors
+        matrices += heights[MOST_MATRICES, stack]
+        vectors += heights[MOST_VECTORS, stack]
+    for f in range(len(fronts)):
+        front = fronts[f]
+        front.matrix += heights[MATRICES, supernodes[f].stack]
+        front.vector += heights[VECTORS, supernodes[f].stack]
+        front.pending_at = front.matrix + front.stride * front.stride
+    return matrices, vectors
 
 
 @routine

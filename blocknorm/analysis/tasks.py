@@ -11,7 +11,8 @@ import heapq
 
 import numpy as np
 
-from blocknorm.arrays import Ints, Records
+from blocknorm.analysis.slots import Supernodes
+from blocknorm.arrays import Records
 from blocknorm.compiled.kernel import kernel
 from blocknorm.compiled.signature import Floats1D, Indices1D, Out
 from blocknorm.compiled.threads import cores
@@ -23,17 +24,16 @@ _WORTH_THREADS = 1e7  # cycles
 _BALANCED = 1.06
 
 
-def choose_tasks(supernodes: Records) -> Ints:
+def choose_tasks(supernodes: Records) -> list[int]:
     """The roots of the tasks, the costliest first.
 
     As Geist and Ng do, split the costliest subtree until the cores would have equal shares.
     """
-    if len(supernodes) < 3 or (lanes := cores()) < 2:
-        return np.empty(0, np.int64)
-    width, rows = supernodes["width"].astype(float), supernodes["rows"]
-    cost = width * (rows * (width / 40 + 8) + width) + 100.0 * supernodes["pivots"]
-    if (total := cost.sum()) < _WORTH_THREADS:
-        return np.empty(0, np.int64)
+    cost = np.empty(len(supernodes))
+    total = _cycles(supernodes, cost)
+    if total < _WORTH_THREADS or len(supernodes) < 3 or cores() < 2:
+        return []
+    lanes, width = cores(), supernodes["width"]
     cost[width >= BLAS_WIDTH] = np.inf
     parent = np.ascontiguousarray(supernodes["parent"])
     _sum_subtrees(cost, parent)
@@ -44,7 +44,7 @@ def choose_tasks(supernodes: Records) -> Ints:
             break
         for child in large[parent[large] == heapq.heappop(heap)[1]]:
             heapq.heappush(heap, (-cost[child], child))
-    return np.array([front for _, front in sorted(heap)] * (len(heap) > 1), np.int64)
+    return [front for _, front in sorted(heap)] if len(heap) > 1 else []
 
 
 def _even(heap: list[tuple[float, int]], lanes: int) -> bool:
@@ -52,6 +52,17 @@ def _even(heap: list[tuple[float, int]], lanes: int) -> bool:
     for negative, _ in sorted(heap):
         loads[loads.argmin()] -= negative
     return loads.max() < _BALANCED * loads.mean()
+
+
+@kernel
+def _cycles(supernodes: Supernodes, cost: Out[Floats1D]) -> float:
+    """Of each front, roughly. Return their sum."""
+    total = 0.0
+    for f in range(len(cost)):
+        width, rows = 1.0 * supernodes[f].width, supernodes[f].rows
+        cost[f] = width * (rows * (width / 40 + 8) + width) + 100.0 * supernodes[f].pivots
+        total += cost[f]
+    return total
 
 
 @kernel

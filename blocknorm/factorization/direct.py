@@ -387,5 +387,5 @@ def _with_local_basis(system: System, tape: Tape) -> tuple[Tape, LocalBasis | No
         raise Breakdown
     basis = stages.local_basis()
     if basis is None or not np.array_equal(basis.terms, tape.local.basis.terms):
-        tape = make_tape(stages, [each.pattern() for each in system.tiles])
+        tape = make_tape(stages, system.pattern)
     return tape, basis

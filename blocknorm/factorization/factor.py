@@ -138,7 +138,7 @@ def factor_partly(system: System, tape: Tape, memory_limit: float | None = None)
     eliminated = np.ones(system.layout.length, bool)
     eliminated[tape.remaining] = False
     border = take_apart(system, tight, memory_limit, eliminated)
-    tape = make_tape(tape.stages, [each.pattern() for each in border.inner.tiles])
+    tape = make_tape(tape.stages, border.inner.pattern)
     attempt, bordered = _with_border(border, tape, refine=False)
     return PartialFactor(*attempt, bordered)
 
@@ -216,7 +216,7 @@ def _best_attempt(
 
 def _without_local_unknowns(system: System, tape: Tape, limit: float | None) -> Tape | None:
     """The sweep through the links, if it fits. A reduction must leave the same, and so expands."""
-    tiles = [each.pattern() for each in system.tiles]
+    tiles = system.pattern
     if tape.stages.partial:
         safe = make_tape(tape.stages.without_local_unknowns(), tiles)
     else:
@@ -291,7 +291,7 @@ def _pinned(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, Float
         check_memory(border.system, border.rows, rows + int(np.sum(pins > 0)), border.memory_limit)
         system, own = border.pinned(pins), tape
         if not same_tiles(tape.given, system.tiles):
-            own = make_tape(tape.stages, [each.pattern() for each in system.tiles], like=tape)
+            own = make_tape(tape.stages, system.pattern, like=tape)
         best, failure = _best_attempt(system, own, border.memory_limit)
         if (best and best.growth < DOUBT) or not tries or np.count_nonzero(pins) >= most:
             break

@@ -99,7 +99,7 @@ def weak_directions(
 ) -> Directions:
     """Those along which x'N x / x'D x is below the limit. `like` lends its tape."""
     layout, untouched = system.layout, system.untouched()
-    patterns = [each.pattern() for each in system.tiles]
+    patterns = system.pattern
     tape = like.tape if like else choose(layout, patterns, local=False)[1]
     factor, damping = _damped(system, tape, fixed)
     metric = information_diagonal(system)

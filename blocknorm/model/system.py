@@ -134,6 +134,10 @@ class System:
         return [tiles for each in self.contributions for tiles in each.tiles]
 
     @cached_property
+    def pattern(self) -> list[Tiles]:
+        return [each.pattern() for each in self.tiles]
+
+    @cached_property
     def tile_arrays(self) -> TileArrays:
         return TileArrays.of(self.tiles)
 

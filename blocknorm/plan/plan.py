@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from blocknorm.arguments.words import find
@@ -121,7 +122,12 @@ def as_plan(plan: Plan | str) -> Plan | None:
     """The plan meant by an argument; None for `auto`."""
     if isinstance(plan, Plan):
         return plan
-    return None if isinstance(plan, str) and _is_auto(statements(plan)) else Plan.parse(plan)
+    return _meant(plan) if isinstance(plan, str) else Plan.parse(plan)
+
+
+@lru_cache(64)
+def _meant(text: str) -> Plan | None:
+    return None if _is_auto(statements(text)) else Plan.parse(text)
 
 
 def _is_auto(found: list[list[Token]]) -> bool:

@@ -29,17 +29,18 @@ class Pattern:
 
     def __init__(self, tape: Tape, labels: Ints) -> None:
         graph = Graph(tape.stages.layout, tape.tiles, tape.stages.opened)
+        tree = tape.tree()
         self.label, self.size, self.pivot = (
             labels[graph.group],
             graph.size,
-            tape.nodes["pivot"][tape.number],
+            tree.nodes["pivot"][tree.number],
         )
         self.order = np.argsort(self.pivot, kind="stable")  # that of elimination
-        self._parent = tape.pivots["parent"][:-1]
-        links = tape.pivots[tape.pivots["makes"] >= 0]
+        self._parent = tree.pivots["parent"][:-1]
+        links = tree.pivots[tree.pivots["makes"] >= 0]
         pairs = ("node", "makes"), ("input", "makes"), ("node", "input")
         ties = np.hstack([[links[a], links[b]] for a, b in pairs])
-        ends = np.hstack([graph.ends, np.argsort(tape.number)[ties[:, ties.min(axis=0) >= 0]]])
+        ends = np.hstack([graph.ends, np.argsort(tree.number)[ties[:, ties.min(axis=0) >= 0]]])
         self._ends = np.hstack([ends, ends[::-1]])
 
     def raster(self, nodes: Ints, *, start: int = 0, fill: bool = False) -> Raster:

@@ -12,6 +12,7 @@ from blocknorm.analysis.ordering.fill import components
 from blocknorm.arrays import Ints
 from blocknorm.compiled.kernel import kernel
 from blocknorm.compiled.signature import Indices1D, Indices2D, Mask, Out
+from blocknorm.compiled.vector import prefetch
 
 
 class Adjacency(NamedTuple):
@@ -108,8 +109,10 @@ def _renumber(
     new_starts: Out[Indices1D],
     new: Out[Indices1D],
 ) -> None:
-    kept = 0
+    kept, last = 0, len(vertices) - 1
     for u in range(len(vertices)):
+        prefetch(starts, vertices[min(u + 16, last)])
+        prefetch(neighbours, starts[vertices[min(u + 8, last)]])
         for k in range(starts[vertices[u]], starts[vertices[u] + 1]):
             new[kept] = number[neighbours[k]]
             kept += new[kept] >= 0
@@ -126,6 +129,8 @@ def _search(
             while seen[seed]:
                 seed += 1
             queue[count], seen[seed], count = seed, True, count + 1
+        prefetch(starts, queue[min(head + 16, count - 1)])
+        prefetch(neighbours, starts[queue[min(head + 8, count - 1)]])
         for k in range(starts[queue[head]], starts[queue[head] + 1]):
             v = queue[count] = neighbours[k]
             count += not seen[v]

@@ -28,7 +28,7 @@ def fill_reducing_order(graph: Adjacency, ordering: str, dense_from: float = np.
     if len(graph.weight) > _BEYOND_CACHE:
         graph = graph.breadth_first()
     nodes = ORDERINGS[ordering](graph, dense_from).nodes
-    return nodes if dense_from < np.inf else np.append(nodes, last)
+    return (nodes if dense_from < np.inf else np.append(nodes, last)).astype(np.int64)
 
 
 def _auto(graph: Adjacency, dense_from: float) -> Ordered:

@@ -13,8 +13,11 @@ from blocknorm.analysis.ordering.adjacency import Adjacency
 from blocknorm.analysis.ordering.fill_reducing import fill_reducing_order
 from blocknorm.analysis.stages import Blocks, Stage, Stages
 from blocknorm.arrays import Ints
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.signature import Indices1D, Ints1D, Mask, Out
 from blocknorm.model.tiles import Tiles
 
+_NONE = np.empty(0, np.int64)
 _NO_LAPACK = 64  # unknowns, which the engine factors sooner than LAPACK is reached
 
 
@@ -40,13 +43,15 @@ class _Ordering:
     def __init__(self, graph: Graph, tiles: Sequence[Tiles], stages: Stages) -> None:
         self.graph, self._tiles, self._stages = graph, tiles, stages
         n = len(graph.size)
-        self.input, self.makes = np.full((2, n), -1, Index)
+        links = np.empty((2, n), Index)
+        links.fill(-1)
+        self.input, self.makes = links[0], links[1]
         self.gone = np.zeros(n, bool)
         self._waiting = list(graph.layout.counts)  # blocks of each bundled group not yet named
         self._ends = graph.ends  # and the links so far, which tie nodes too
         self._linked: list[Ints] = []
-        self._parts = [np.empty(0, np.int64)]
-        self._carried = self._parts[0]  # past the end of a window, for the next sweep or the solve
+        self._parts: list[Ints] = []
+        self._carried = _NONE  # past the end of a window, for the next sweep or the solve
 
     def run(self) -> Order:
         stages, stops = self._stages, []
@@ -55,7 +60,7 @@ class _Ordering:
                 self._sweep(stage)
             for blocks in stage.free:
                 if blocks.linked:
-                    self._sweep(Stage("", "auto", swept=[blocks], times=[blocks.indices]))
+                    self._sweep(Stage(None, "auto", swept=[blocks], times=[blocks.indices]))
                 else:
                     self._take(self._free(blocks, stage.ordering))
             for blocks in stage.listed:
@@ -65,13 +70,11 @@ class _Ordering:
             if stage is stages.stages[-1] and stages.backend == "auto":
                 self._take(self._sparse_part(stage.ordering))
             stops.append(sum(map(len, self._parts)))
-        return Order(np.concatenate(self._parts), stops, self.input, self.makes, self.gone)
+        return Order(_joined(self._parts), stops, self.input, self.makes, self.gone)
 
     def _take(self, pivots: Ints) -> None:
         self._parts.append(pivots)
-        self.gone[pivots] = True
-        inputs = self.input[pivots]
-        self.gone[inputs[inputs >= 0]] = True
+        _mark(pivots, self.input, self.gone)
 
     def _edges(self) -> Ints:
         """The graph's edges, and those of the links so far."""
@@ -91,42 +94,31 @@ class _Ordering:
 
     def _links(self, c: int) -> Ints:
         graph, (start, inputs) = self.graph, self.graph.layout.chains[c]
-        states = np.arange(graph.first[c], graph.first[c + 1])
-        used = np.append(graph.first[start], states[:-1])
-        self.makes[used] = states
-        self.input[states[:-1]] = np.arange(graph.first[inputs], graph.first[inputs + 1])
+        first, stop = graph.first[c : c + 2]
+        used = np.arange(first - 1, stop - 1)
+        used[0], self.makes[graph.first[start]] = graph.first[start], first
+        self.makes[first : stop - 1] = used[1:] + 1
+        self.input[first : stop - 1] = np.arange(graph.first[inputs], graph.first[inputs + 1])
         return used
 
     def _sweep(self, stage: Stage) -> None:
-        parts, turns, linked = [np.empty(0, np.int64)], [], []
+        parts, turns, linked = [], [], []
         for blocks, own in zip(stage.swept, _turns(stage.times, stage.direction), strict=True):
             nodes = self._links(blocks.group) if blocks.linked else self._nodes(blocks)
             parts.append(nodes)
             linked += [nodes] if blocks.linked else []
             whole = self.graph.bundled[blocks.group]  # it goes at its last turn
             turns.append(np.sort(own)[len(own) - len(nodes) :] if whole else own)
-        pivots = np.concatenate(parts)
-        if turns:
-            pivots = pivots[np.argsort(np.concatenate(turns), kind="stable")]
+        pivots = _joined(parts)
+        if len(parts) > 1 or len(parts) > len(linked):  # one chain is in order
+            pivots = pivots[np.concatenate(turns).argsort(kind="stable")]
         carried = np.concatenate([self._carried, *map(self._nodes, stage.carried)])
         if len(carried):
-            pivots = self._with_carried(pivots, carried, stage.beyond)
+            beyond = _joined([self.graph.nodes(g, indices) for g, indices, _ in stage.beyond])
+            given = self._edges(), self.gone, (self.input, self.makes), pivots, carried, beyond
+            pivots, self._carried = fill.with_carried(*given)
         self._take(pivots)
         self._linked += linked
-
-    def _with_carried(self, pivots: Ints, carried: Ints, beyond: Sequence[Blocks]) -> Ints:
-        """Put each carried node right after the last pivot that touches it."""
-        end = len(pivots)
-        place = np.full(len(self.gone) + 1, -1, Index)  # the spare element takes the index -1
-        place[self.makes[pivots]] = end  # a last state stays, so what touches it stays as long
-        for g, indices, _ in beyond:
-            place[self.graph.nodes(g, indices)] = end + 1
-        place[self.input[pivots]] = place[pivots] = np.arange(end)
-        last = fill.last_touch(self._edges(), self.gone, place[:-1])[carried]
-        last[(last < 0) | (place[carried] >= 0)] = end
-        self._carried, carried, last = carried[last > end], carried[last <= end], last[last <= end]
-        turn = np.concatenate([2 * np.arange(end), 2 * last + 1])
-        return np.concatenate([pivots, carried])[np.argsort(turn, kind="stable")]
 
     def _free(self, blocks: Blocks, ordering: str) -> Ints:
         nodes, g = self._nodes(blocks), blocks.group
@@ -139,11 +131,13 @@ class _Ordering:
 
     def _sparse_part(self, ordering: str) -> Ints:
         """Of all that remains, the nodes that are not worth leaving to a dense factorisation."""
-        nodes = np.flatnonzero(~self.gone)
+        nodes = (~self.gone).nonzero()[0]
+        if len(nodes) == 1:
+            return nodes if self.graph.size[nodes[0]] <= _NO_LAPACK else _NONE
         unknowns = float(self.graph.size[nodes].sum())
         # An order costs about as much per edge as 1,000 flops in LAPACK.
         cheap = unknowns**3 / 3 < 1000 * (self.graph.ends.shape[1] + 5000)
-        if len(nodes) < 2 or (cheap and ordering == "auto"):
+        if not len(nodes) or (cheap and ordering == "auto"):
             return nodes if unknowns <= _NO_LAPACK else nodes[:0]
         order = fill_reducing_order(self._adjacency(nodes), ordering, dense_from=0.9)
         if unknowns - self.graph.size[order].sum() > _NO_LAPACK:
@@ -154,6 +148,18 @@ class _Ordering:
 
     def _adjacency(self, nodes: Ints) -> Adjacency:
         return Adjacency.of(self._edges(), self.gone, self.graph.size, nodes)
+
+
+@kernel
+def _mark(pivots: Ints1D, inputs: Indices1D, gone: Out[Mask]) -> None:
+    for node in pivots:
+        gone[node] = True
+        if inputs[node] >= 0:
+            gone[inputs[node]] = True
+
+
+def _joined(parts: list[Ints]) -> Ints:
+    return parts[0] if len(parts) == 1 else np.concatenate([_NONE, *parts])
 
 
 def _turns(times: list[np.ndarray], direction: str) -> list[np.ndarray]:

@@ -82,6 +82,7 @@ class Code:
         self.call("llvm.masked.store.v8f64.p0", ir.VoidType(), piece, pointer, I32(8), mask)
 
     def prefetch(self, pointer: Value) -> None:
+        pointer = self.builder.bitcast(pointer, DOUBLE.as_pointer())
         self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
 
     def sqrt(self, number: Value) -> Value:

@@ -31,7 +31,11 @@ def compiled(text: str, target: Target, level: int = 3) -> Image:
     for each in *module.functions, *module.global_variables:
         if not each.is_declaration and each.name != "entry":
             each.linkage = "internal"
-    builder = binding.create_pass_builder(machine, binding.PipelineTuningOptions(level))
+    options = binding.PipelineTuningOptions(level)
+    # Kernels spell their vectors out, and tests for overlap would cost more than their loops do.
+    options.loop_vectorization = options.slp_vectorization = False
+    options.loop_unrolling = options.loop_interleaving = False
+    builder = binding.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
     return linked(machine.emit_object(module))
 

@@ -1,9 +1,7 @@
-"""Two things that Numba and LLVM do by default, and that slow loops of a few turns severalfold.
+"""How Numba is made to translate kernels.
 
 Numba lets every index be negative, which puts a test and an addition into each access. Kernels
-never count from the end, so we make their indices unsigned. LLVM unrolls and vectorises each loop
-behind tests for length and overlap, which cost more than our loops do. Kernels spell their vectors
-out, so we ask for plain loops. Both also shorten compilation.
+never count from the end, so we make their indices unsigned.
 """
 
 from __future__ import annotations
@@ -34,7 +32,6 @@ def _unsigned(typing: Any, index: Any) -> Any:
 @intrinsic
 def _plain_loops(typing: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.function.attributes.add("optsize")
         set.add(builder.function.attributes, '"no-builtins"')  # and no call to memset for a loop
 
     return types.void(), emit
