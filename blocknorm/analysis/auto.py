@@ -25,6 +25,7 @@ from blocknorm.plan.plan import AnyStep, Plan
 from blocknorm.plan.steps import Eliminate, Solve, Sweep
 
 _PATIENCE = 0.5  # of the best plan's time, which may go into the analysis of others
+_SEARCH = Plan(Solve())
 _BAND = 8  # blocks apart, up to which ties within a group leave it fit for a sweep
 
 
@@ -60,12 +61,14 @@ def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, floa
     counts = {g: count for g, count in enumerate(layout.counts) if before.left[g].any()}
     plain = [g for g in counts if g not in layout.chained and g not in whole and counts[g] > 1]
     plain.sort(key=lambda g: -counts[g])
+    if not chains and len(plain) < 2:
+        return [(_SEARCH, 0.0)]
     tied = {t.a for t in tiles if t.a == t.b and ties_itself([t], t.a)}
     networks = {
         t.a for t in tiles if t.a == t.b in tied and np.abs(t.rows - t.cols).max(initial=0) > _BAND
     }
     entries = sum(len(each.rows) for each in tiles)
-    search = Plan(Solve()), cost.least_seconds(entries, len(chains))
+    search = _SEARCH, cost.least_seconds(entries, len(chains))
     if not chains:
         step = _plain_to_see(layout, plain, tied, networks)
         return [(Plan(step, Solve()), 0.0), search] if step else [search]
@@ -90,8 +93,6 @@ def _plain_to_see(
     layout: Layout, plain: list[int], tied: set[int], networks: set[int]
 ) -> AnyStep | None:
     """A step for most of the blocks, if they are epochs or if none is tied to another."""
-    if len(plain) < 2:
-        return None
     counts, times = layout.counts, layout.groups[plain[0]].times
     total = sum(counts[g] for g in plain)
     if plain[0] not in tied and 2 * counts[plain[0]] > total:

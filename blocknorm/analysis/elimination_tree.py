@@ -19,9 +19,8 @@ from blocknorm.compiled.kernel import inline, kernel, routine
 from blocknorm.compiled.signature import Indices1D, Indices2D, Out
 from blocknorm.compiled.vector import prefetch
 
-AHEAD = (
-    16  # edges. The nodes of a large network lie all over the memory, so they are asked for early
-)
+# The nodes of a large network lie all over the memory, so they are asked for some edges ahead.
+LARGE, AHEAD = 20_000, 16
 
 
 class Tree(NamedTuple):
@@ -66,7 +65,8 @@ def _sort_edges(
         ends[0, edge], ends[1, edge] = number[ends[0, edge]], number[ends[1, edge]]
     for edge in range(last + 1):
         u, v, later = ends[0, edge], ends[1, edge], min(edge + AHEAD, last)
-        prefetch(nodes, min(ends[0, later], ends[1, later]))
+        if len(nodes) > LARGE:
+            prefetch(nodes, min(ends[0, later], ends[1, later]))
         pivot_starts[nodes[min(u, v)].pivot + 2] += 1
         if u != v:
             column_starts[max(u, v) + 2] += 1
@@ -81,7 +81,8 @@ def _sort_edges(
     for edge in range(last + 1):
         u, v, later = ends[0, edge], ends[1, edge], min(edge + AHEAD, last)
         if u != v:
-            prefetch(nodes, min(ends[0, later], ends[1, later]))
+            if len(nodes) > LARGE:
+                prefetch(nodes, min(ends[0, later], ends[1, later]))
             at = claim(column_starts, max(u, v))
             by_column[at, 0], by_column[at, 1] = nodes[min(u, v)].pivot, edge
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from blocknorm.arrays import Ints
 from blocknorm.model.layout import Layout
-from blocknorm.model.tiles import Tiles
+from blocknorm.model.tiles import Tiles, same_blocks
 from blocknorm.plan.structure import coupling
 
 
@@ -52,9 +52,7 @@ def same_tiles(ours: Sequence[Tiles], theirs: Sequence[Tiles]) -> bool:
     return ours is theirs or (
         len(ours) == len(theirs)
         and all(
-            (a.a, a.b, a.values.shape) == (b.a, b.b, b.values.shape)
-            and (a.rows is b.rows or np.array_equal(a.rows, b.rows))
-            and (a.cols is b.cols or np.array_equal(a.cols, b.cols))
+            (a.a, a.b, a.values.shape) == (b.a, b.b, b.values.shape) and same_blocks(a, b)
             for a, b in zip(ours, theirs, strict=True)
         )
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from blocknorm.analysis.elimination_tree import AHEAD, claim
+from blocknorm.analysis.elimination_tree import AHEAD, LARGE, claim
 from blocknorm.analysis.pivots import Nodes, Pivots
 from blocknorm.analysis.slots import FrontIndices, Supernodes
 from blocknorm.analysis.tape_records import (
@@ -57,7 +57,9 @@ def size_fronts(
         if supernode.rows or supernode.link_rows:
             front.capacity += 1  # the inverse marks slots in it
             work = (front.capacity + supernode.link_rows + 2) * front.stride
-            scratch = max(scratch, work + (supernode.link_rows + 4) * padded(supernode.link_rows))
+            scratch = max(
+                scratch, work + (3 * supernode.link_rows + 4) * padded(supernode.link_rows)
+            )
         supernode.narrow = shaped and front.stride <= _NARROW and supernode.pivots >= _MANY
         supernode.row = rows = rows + supernode.rows
 
@@ -99,11 +101,12 @@ def write_entries(
             nodes[pivot.input].row = nodes[pivot.node].size
     for number in range(len(list_starts) - 1):
         for edge in range(list_starts[number], list_starts[number + 1]):
-            u, v, later = ends[0, edge], ends[1, edge], min(edge + AHEAD, len(edge_index) - 1)
-            prefetch(nodes, min(ends[0, later], ends[1, later]))
-            prefetch(indices, edge_index[later])
-            later = min(edge + AHEAD // 2, later)
-            prefetch(entries, pivot_starts[nodes[min(ends[0, later], ends[1, later])].pivot + 1])
+            if len(nodes) > LARGE and edge + AHEAD < len(edge_index):
+                soon, later = edge + AHEAD // 2, edge + AHEAD
+                prefetch(nodes, min(ends[0, later], ends[1, later]))
+                prefetch(indices, edge_index[later])
+                prefetch(entries, pivot_starts[nodes[min(ends[0, soon], ends[1, soon])].pivot + 1])
+            u, v = ends[0, edge], ends[1, edge]
             near, flip = nodes[min(u, v)], u > v
             row, column = near.row, near.slot if u == v else indices[edge_index[edge]].slot
             if inner.shape[1]:
@@ -112,6 +115,7 @@ def write_entries(
                 row, column, flip = column, row, not flip
             k = claim(pivot_starts, near.pivot)
             if k < len(entries):
+                prefetch(entries, k + AHEAD * 8)
                 entries[k].target = row * near.stride + column
                 entries[k].source, entries[k].tile = 2 * number + flip, edge - list_starts[number]
 

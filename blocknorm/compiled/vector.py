@@ -16,6 +16,7 @@ from blocknorm.compiled.kernel import inline, instruction, kernel
 from blocknorm.compiled.signature import Floats1D
 
 LANES = 8
+AHEAD = 256  # doubles, which take about as long to work on as the main memory takes to answer
 NO_WEIGHTS = np.empty(0)
 Vector: TypeAlias = Any
 
@@ -131,6 +132,12 @@ def fma(code: Any, a: Vector, b: Vector, c: Vector) -> Vector:
 
 
 @instruction
+def fused(code: Any, a: float, b: float, c: float) -> float:
+    """a b + c, rounded as `fma` rounds it."""
+    return code.fma(a, b, c)
+
+
+@instruction
 def without(code: Any, value: Vector, first: int, count: int) -> Vector:
     """The vector with `count` lanes from `first` set to zero; they may lie outside it."""
     return code.builder.select(code.window(first, count), value.type(None), value)
@@ -152,6 +159,13 @@ def total(code: Any, value: Vector) -> float:
 def padded(width: int) -> int:
     """Rounded up to whole vectors."""
     return (width + LANES - 1) & -LANES
+
+
+@inline
+def fetch(array: Floats, start: int, n: int) -> None:
+    """Ask for n numbers that will soon be needed. The processor's own guess stops at each page."""
+    for j in range(start, start + n, LANES):
+        prefetch(array, j)
 
 
 @inline

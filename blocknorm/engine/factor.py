@@ -27,11 +27,12 @@ from blocknorm.compiled.signature import (
     Out,
 )
 from blocknorm.compiled.tuples import floats_of
-from blocknorm.compiled.vector import LANES, clear, padded, pointer
+from blocknorm.compiled.vector import AHEAD, LANES, clear, fetch, padded, pointer
 from blocknorm.engine.frontal_matrix import assemble, extend_add, flush, pivot_rows, take_rows
 from blocknorm.engine.link_substitution import (
     FOR_RANK,
     change_variables,
+    fetch_map,
     map_of,
     position_of,
     slot_of,
@@ -95,6 +96,9 @@ def run_factor(
             continue
 
         slot, size = pivots_of(op)
+        fetch(factor, op.factor_at + AHEAD, min(size * op.width, AHEAD))
+        if linked:
+            fetch_map(links[op.chain], map_of(op, links[op.chain]), 2)
         own = pointer(arena, F), pointer(arena, rows), pointer(factor, op.factor_at)
         if code and linked:
             source = links[op.chain]

@@ -14,9 +14,11 @@ from blocknorm.compiled.kernel import inline
 from blocknorm.compiled.products import multiply_add, subtract_gram
 from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import (
+    AHEAD,
     LANES,
     add,
     add_row,
+    fetch,
     fma,
     load,
     load_part,
@@ -28,8 +30,6 @@ from blocknorm.compiled.vector import (
     store,
     without,
 )
-
-_AHEAD = 96  # doubles
 
 
 @inline
@@ -65,15 +65,17 @@ def assemble(
     k = op.first
     while k < op.last:
         source = entries[k].source
+        prefetch(entries, k + AHEAD // 2)
         own, transposed = lists[source >> 1], source & 1 != 0
         values, height, width = floats_of(own), own.height, own.width
-        prefetch(values, entries[k].tile * height * width + _AHEAD)
         if height == width == 1:
+            prefetch(values, entries[k].tile + AHEAD)
             while k < op.last and entries[k].source == source:
                 arena[base + entries[k].target] += values[entries[k].tile]
                 k += 1
         while k < op.last and entries[k].source == source:
             target, start = base + entries[k].target, entries[k].tile * height * width
+            fetch(values, start + AHEAD, min(height * width, AHEAD))
             add_tile(arena, target, stride, values, start, width, height, width, transposed)
             k += 1
 

@@ -1,8 +1,9 @@
 """The operations of a narrow front, written out for one shape.
 
-Each does what the general kernels do, on the same memory, so the two can take turns on a tape. But
-here every size and slot is a constant: there are no loops of two turns, no masks to work out, and
-rows stay in registers. An operation that reads the front finds no row pending.
+Each does what the general kernels do, on the same memory and to the last bit, so the two can take
+turns on a tape. But here every size and slot is a constant: there are no loops of two turns, no
+masks to work out, and rows stay in registers. An operation that reads the front finds no row
+pending.
 """
 
 from __future__ import annotations

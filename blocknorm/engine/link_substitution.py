@@ -11,16 +11,17 @@ from __future__ import annotations
 from blocknorm.arrays import Floats, Record
 from blocknorm.compiled.kernel import inline
 from blocknorm.compiled.products import multiply_add
+from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import (
     LANES,
     add,
     clear,
+    fetch,
     fma,
     load,
     load_lanes,
     mul,
     padded,
-    prefetch,
     splat,
     store,
     without,
@@ -48,9 +49,10 @@ def map_of(op: Record, source: Record) -> int:
 
 
 @inline
-def prefetch_map(maps: Floats, M: int, pitch: int) -> None:
-    for j in range(0, pitch * pitch, LANES):
-        prefetch(maps, M + j)
+def fetch_map(source: Record, M: int, links: int) -> None:
+    """Ask for the map that lies so many links from this one."""
+    size = source.width * source.width
+    fetch(floats_of(source), M + links * size, size)
 
 
 @inline
@@ -84,28 +86,24 @@ def track_cancellation(
     really had: information that a clock took away earlier is no loss of the link's.
     """
     n, both = op.size, op.size + op.input_size
-    prefetch_map(maps, M + pitch * pitch, pitch)
+    held, given, own, whole = 0, padded(both), 2 * padded(both), 3 * padded(both)
     for c in range(both):
-        work[c] = abs(arena[rows + c * stride + slot_of(op, c)]) + information[position_of(op, c)]
+        work[held + c] = abs(arena[rows + c * stride + slot_of(op, c)])
+        work[given + c] = information[position_of(op, c)]
     for c in range(n):
-        if unreduced[FOR_LOSS, op.position + c] > loss * work[c]:
-            loss = unreduced[FOR_LOSS, op.position + c] / work[c]
+        loss = max(loss, unreduced[FOR_LOSS, op.position + c] / (work[held + c] + work[given + c]))
     for j in range(0, both, LANES):
-        total = splat(0.0)
+        from_front = from_normals = splat(0.0)
         for c in range(both):
             row = load(maps, M + c * pitch + j)
-            total = fma(mul(splat(work[c]), row), row, total)
-        store(work, padded(both) + j, total)
+            from_front = fma(splat(work[held + c]), mul(row, row), from_front)
+            from_normals = fma(splat(work[given + c]), mul(row, row), from_normals)
+        store(work, own + j, from_front)
+        store(work, whole + j, add(from_front, from_normals))
     for c in range(both):
         position = op.next_position + c if c < n else op.input_position + c - n
-        unreduced[FOR_RANK, position] = unreduced[FOR_LOSS, position] = work[padded(both) + c]
-        if information[position] == 0.0:
-            unreduced[FOR_LOSS, position] = 0.0
-            for k in range(both):
-                held = abs(arena[rows + k * stride + slot_of(op, k)])
-                unreduced[FOR_LOSS, position] += (
-                    held * maps[M + k * pitch + c] * maps[M + k * pitch + c]
-                )
+        unreduced[FOR_RANK, position] = work[whole + c]
+        unreduced[FOR_LOSS, position] = work[(whole if information[position] else own) + c]
     return loss
 
 
@@ -127,30 +125,29 @@ def change_variables(
         for i in range(n):
             arena[rows + c * stride + old + i] = arena[rows + i * stride + free + c - n]
     both, width, step = n + p, padded(op.width), padded(n + p)
-    X, H = 0, both * width  # X = M'R and H = X M
-    clear(work, 0, H + both * step)
+    X, H = 0, both * width  # X = M'R; and for the own block Z of R, Y = Z M and H = M'Y
+    Y, Z = H + both * step, H + 2 * both * step
+    clear(work, 0, Z)
+    for c in range(both):
+        for k in range(both):
+            work[Z + c * step + k] = arena[rows + c * stride + slot_of(op, k)]
+    multiply_add(work, Y, step, 1.0, work, Z, step, 1, maps, M, pitch, both, both, both)
     multiply_add(work, X, width, 1.0, maps, M, 1, pitch, arena, rows, stride, both, width, both)
-    for part in range(2):
-        slot, first, depth = (free, n, p) if part else (old, 0, n)
-        multiply_add(
-            work, H, step, 1.0, work, X + slot, width, 1, maps, M + first * pitch, pitch,
-            both, both, depth,
-        )  # fmt: skip
+    multiply_add(work, H, step, 1.0, maps, M, 1, pitch, work, Y, step, both, both, both)
 
     for i in range(both):
         x, h = X + i * width, H + i * step
         for j in range(0, width, LANES):
             values = without(without(load(work, x + j), old - j, n), free - j, p)
             own = load_lanes(work, h + j - new, new - j, n)
-            if i < n:  # on the state's own block, row and column will each add one half
-                store(work, x + j, fma(splat(0.5), own, values))
-            else:
+            if i >= n:
                 own = add(own, load_lanes(work, h + n + j - free, free - j, p))
                 store(arena, rows + (i - n) * stride + j, add(values, own))
-    for i in range(n):
-        row, x = F + (new + i) * stride, X + i * width
-        for j in range(0, new + i + 1, LANES):
-            store(arena, row + j, add(load(arena, row + j), load(work, x + j)))
+                continue
+            store(work, x + j, values)
+            if j <= new + i:
+                at = F + (new + i) * stride + j
+                store(arena, at, add(load(arena, at), add(values, own)))
     for i in range(n):
         column, x = F + new + i, X + i * width
         for j in range(new + i, op.width):

@@ -33,7 +33,8 @@ from blocknorm.compiled.products import multiply_add, negative_product
 from blocknorm.compiled.signature import Floats1D, Indices1D, ManyFloats3D, ManyFloats4D, Out
 from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import LANES, axpy, clear, dot, load, padded, store
-from blocknorm.engine.link_substitution import combine_rows, map_of, position_of, slot_of
+from blocknorm.engine.link_substitution import combine_rows, fetch_map, map_of, position_of, slot_of
+from blocknorm.engine.substitution import fetch_ahead
 
 _WIDE = 96
 _DEPTH = 64
@@ -61,6 +62,7 @@ def run_inverse(
         op = ops[op_index]
         front = fronts[op.front]
         Q, stride = front.matrix, front.stride
+        fetch_ahead(op, links, factor, -1)
         if op.kind == EXTEND_ADD:
             _extract(arena, front, fronts[front.parent], runs)
         elif op.kind == FLUSH:
@@ -167,6 +169,7 @@ def _undo_link(arena: Floats, front: Record, op: Record, source: Record, work: F
     n, p, Q, stride = op.size, op.input_size, front.matrix, front.stride
     both, M, pitch, width = n + p, map_of(op, source), source.width, padded(op.width)
     maps, Z = floats_of(source), 2 * padded(both)  # the rows of z
+    fetch_map(source, M, -2)
     clear(work, Z, both * width)
     for part in range(2):
         first, slot, depth = part * n, op.input_slot if part else op.next_slot, p if part else n

@@ -17,7 +17,7 @@ from blocknorm.analysis.tape_records import (
     Runs,
     pivots_of,
 )
-from blocknorm.arrays import Floats, Ints, Record
+from blocknorm.arrays import Floats, Ints, Record, Records
 from blocknorm.compiled.generator import call
 from blocknorm.compiled.kernel import inline, kernel
 from blocknorm.compiled.signature import (
@@ -30,19 +30,22 @@ from blocknorm.compiled.signature import (
 )
 from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import (
+    AHEAD,
     LANES,
     clear,
-    dot,
+    fetch,
     fma,
+    fused,
     load,
     padded,
     pointer,
     splat,
     store,
+    total,
     with_lane,
     without,
 )
-from blocknorm.engine.link_substitution import combine_rows, map_of, prefetch_map
+from blocknorm.engine.link_substitution import combine_rows, fetch_map, map_of
 
 
 @kernel
@@ -66,6 +69,7 @@ def run_forward(
         op = ops[op_index]
         front = fronts[op.front]
         first, code = front.vector, generated[op.shape]
+        fetch_ahead(op, links, factor, 1)
         if op.kind == EXTEND_ADD:
             parent = fronts[front.parent].vector
             for r in range(len(X)):
@@ -104,6 +108,16 @@ def run_forward(
 
 
 @inline
+def fetch_ahead(op: Record, links: Records, factor: Floats, direction: int) -> None:
+    """Ask for what later operations will read."""
+    if op.kind == ELIMINATE or op.kind == SUBSTITUTE:
+        fetch(factor, op.factor_at + 2 * direction * AHEAD, min(pivots_of(op)[1] * op.width, AHEAD))
+    if op.kind == SUBSTITUTE:
+        source = links[op.chain]
+        fetch_map(source, map_of(op, source) + (direction < 0) * source.length // 2, 4 * direction)
+
+
+@inline
 def _clear_vectors(vectors: Floats, front: Record) -> None:
     for r in range(len(vectors)):
         clear(vectors, r * vectors.shape[1] + front.vector, front.stride)
@@ -131,8 +145,6 @@ def _link_forward(
         work[n + c], vectors[r, free + c] = vectors[r, free + c] + X[r, op.input_position + c], 0.0
     maps = floats_of(source)
     M, pitch = map_of(op, source), source.width
-    if r == 0:
-        prefetch_map(maps, M + 2 * pitch * pitch, pitch)
     combine_rows(maps, M, pitch, n + p, work, out)
     for c in range(n):
         X[r, op.next_position + c] += work[out + c]
@@ -161,6 +173,7 @@ def run_backward(
         op = ops[op_index]
         front = fronts[op.front]
         first, code = front.vector, generated[op.shape]
+        fetch_ahead(op, links, factor, -1)
         if op.kind == EXTEND_ADD:
             _clear_vectors(vectors, front)
             parent = fronts[front.parent].vector
@@ -177,29 +190,37 @@ def run_backward(
                 else:
                     source, state = links[op.chain], pointer(X, r * X.shape[1] + op.position)
                     M = map_of(op, source) + source.length // 2
-                    prefetch_map(
-                        floats_of(source),
-                        M - 2 * source.width * source.width,
-                        source.width,
-                    )
                     call(code, (*own, source.address + 8 * M, state))
         elif (op.kind == ELIMINATE) | (op.kind == SUBSTITUTE):
-            (slot, size), width = pivots_of(op), padded(op.width)
-            for i in range(size - 1, -1, -1):
-                row, j = op.factor_at + i * width, (slot + i) & -LANES
-                for r in range(len(X)):
-                    v = r * vectors.shape[1] + first
-                    X[r, variables[op.row + i]] -= dot(factor, row, vectors, v, width)
-                    # Only if an earlier row reads it, and as a whole vector, which that row can
-                    # load without waiting for the cache.
-                    if i or (op.touched if op.kind == ELIMINATE else op.input_touched):
-                        values = with_lane(
-                            load(vectors, v + j), slot + i - j, X[r, variables[op.row + i]]
-                        )
-                        store(vectors, v + j, values)
-            if op.kind == SUBSTITUTE:
-                for r in range(len(X)):
+            for r in range(len(X)):
+                _rows_backward(op, variables, factor, X, r, vectors, r * vectors.shape[1] + first)
+                if op.kind == SUBSTITUTE:
                     _link_backward(op, links[op.chain], X, r, vectors, first, work)
+
+
+@inline
+def _rows_backward(
+    op: Record, variables: Ints, factor: Floats, X: Floats, r: int, vectors: Floats, v: int
+) -> None:
+    """The products with the other slots do not wait for each other."""
+    (slot, size), width = pivots_of(op), padded(op.width)
+    for i in range(size - 1, -1, -1):
+        row, products = op.factor_at + i * width, splat(0.0)
+        for j in range(0, width, LANES):
+            others = without(load(vectors, v + j), slot - j, size)
+            products = fma(load(factor, row + j), others, products)
+        value = X[r, variables[op.row + i]] - total(products)
+        for k in range(size - 1, i, -1):
+            value = fused(-factor[row + slot + k], X[r, variables[op.row + k]], value)
+        X[r, variables[op.row + i]] = value
+    # Only if an earlier row reads them, and as whole vectors, which that row can load at once.
+    for i in range(size if op.kind == ELIMINATE and op.touched else 0):
+        j = (slot + i) & -LANES
+        store(
+            vectors,
+            v + j,
+            with_lane(load(vectors, v + j), slot + i - j, X[r, variables[op.row + i]]),
+        )
 
 
 @inline
@@ -214,8 +235,6 @@ def _link_backward(
         work[n + c] = X[r, op.input_position + c]
     maps = floats_of(source)
     M, pitch = map_of(op, source) + len(maps) // 2, source.width
-    if r == 0:
-        prefetch_map(maps, M - 2 * pitch * pitch, pitch)
     combine_rows(maps, M, pitch, n + p, work, out)
     for c in range(n):
         X[r, op.position + c] = vectors[r, first + op.slot + c] = work[out + c]

@@ -20,6 +20,7 @@ from blocknorm.compiled.kernel import kernel, routine
 from blocknorm.compiled.signature import Floats1D, Floats2D, Ints2D, ManyFloats3D, Out
 from blocknorm.compiled.tuples import floats_of
 from blocknorm.compiled.vector import (
+    AHEAD,
     LANES,
     absolute,
     add,
@@ -30,6 +31,7 @@ from blocknorm.compiled.vector import (
     larger,
     load_part,
     mul,
+    prefetch,
     roots,
     splat,
     sqrt,
@@ -169,6 +171,7 @@ def _follow_links(
         old, free = states + (i - 1) * n if i else start, inputs + (i - 1) * (width - n) - n
         for r in range(n):
             row, at, right, pushed = (i * n + r) * width, states + i * n + r, 0.0, 0.0
+            prefetch(G, row + AHEAD)
             for c in range(n, width if i else n):
                 right, pushed = right + G[row + c] * x[free + c], pushed + G[row + c] * y[free + c]
             for c in range(n):

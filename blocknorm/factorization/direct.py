@@ -182,7 +182,7 @@ class DirectFactor(Inverse):
                 growth = max(growth, self.rest.growth()) if growth > 0 else growth
         if np.count_nonzero(self.untouched):
             self._check_untouched(X)
-        x = self._pushed(X)[:, 0].copy()
+        x = self._pushed(X)[:, 0]
         if not (
             0 < growth < np.inf and (math.isfinite(inner(x, x, NO_WEIGHTS)) or np.isfinite(x).all())
         ):
@@ -198,10 +198,13 @@ class DirectFactor(Inverse):
 
     def cofactor_tiles(self) -> list[Tiles]:
         cofactors = self.selected(on_tiles=True)[1]
-        return [t._replace(values=Q) for t, Q in zip(self.system.tiles, cofactors, strict=False)]
+        numbers = self.system.summed.numbers
+        return [
+            t._replace(values=cofactors[k]) for t, k in zip(self.system.tiles, numbers, strict=True)
+        ]
 
     def cofactor_blocks(self) -> list[Floats]:
-        groups, first = range(len(self.system.layout.groups)), len(self.system.tiles)
+        groups, first = range(len(self.system.layout.groups)), len(self.system.pattern)
         twin = run_tape(self.system, self.tape, self.pivoting, blocks=groups, rest=self.rest)
         return twin.selected(on_tiles=True)[1][first:]
 
@@ -214,7 +217,7 @@ class DirectFactor(Inverse):
     def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
         needed = cost.inverse_bytes(self.tape, on_tiles or bool(self.changes))
         if blocks:  # they take a tape and a factor of their own
-            needed += cost.peak_bytes(self.tape, None, self.system.tiles, backend=False)
+            needed += cost.peak_bytes(self.tape, None, self.system.pattern, backend=False)
             needed += sum(16 * each.count * each.size**2 for each in self.system.layout.groups)
         return needed
 
@@ -277,7 +280,7 @@ def run_tape(
     there. `rest` is the factor of what the tape leaves, if that is at hand already.
     """
     tape, basis = _with_local_basis(system, tape)
-    layout, stages, tiles = system.layout, tape.stages, system.tiles
+    layout, stages, tiles = system.layout, tape.stages, system.summed.tiles
     information = information_diagonal(system)
     all_touched = has_no_zero(information)
     untouched = np.zeros(layout.length, bool) if all_touched else system.untouched()
@@ -301,9 +304,7 @@ def run_tape(
             raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
     shift = NO_WEIGHTS if all_touched else _ones_for(untouched, layout, tape)
     if damping is not None:
-        shift = damping * np.where(information > 0, information, 1.0) + (
-            0 if all_touched else shift
-        )
+        shift = damping * np.where(information > 0, information, 1.0) + (shift if len(shift) else 0)
 
     done, remainder = eliminate(tape, [each.values for each in tiles], links, information, shift)
     if remainder is not None:
@@ -367,7 +368,7 @@ def _ones_for(untouched: np.ndarray, layout: Layout, tape: Tape) -> Floats:
         shift[layout.span(c)] = 0
     if tape.stages.partial:
         shift[tape.remaining] = 0
-    return shift
+    return shift if shift.any() else NO_WEIGHTS
 
 
 def _factor_of(remainder: Remainder | None, layout: Layout, tape: Tape) -> Factor:

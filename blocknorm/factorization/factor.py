@@ -290,7 +290,7 @@ def _pinned(border: Border, tape: Tape, *, refine: bool) -> tuple[Attempt, Float
     for tries in range(8, -1, -1):
         check_memory(border.system, border.rows, rows + int(np.sum(pins > 0)), border.memory_limit)
         system, own = border.pinned(pins), tape
-        if not same_tiles(tape.given, system.tiles):
+        if not same_tiles(tape.given, system.pattern):
             own = make_tape(tape.stages, system.pattern, like=tape)
         best, failure = _best_attempt(system, own, border.memory_limit)
         if (best and best.growth < DOUBT) or not tries or np.count_nonzero(pins) >= most:

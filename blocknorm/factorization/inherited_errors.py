@@ -9,7 +9,7 @@ from blocknorm.arrays import Floats
 from blocknorm.engine.remainder import Remainder
 from blocknorm.factorization.direct import DirectFactor
 from blocknorm.factorization.information import probe_noise
-from blocknorm.factorization.tolerances import INHERITED, NEARLY_NULL, NULL_FROM_NORMALS
+from blocknorm.factorization.tolerances import INHERITED, NEARLY_NULL, NULL_FROM_NORMALS, SLIGHT
 
 
 def with_inherited(unreduced: Floats, factor: DirectFactor) -> Floats:
@@ -37,7 +37,8 @@ def with_chain_errors(unreduced: Floats, factor: DirectFactor) -> Floats:
 
     Rounding errors outlast a gap in the observations, but only in a nearly null combination, since
     the inputs damp all others. A component of the state inherits at most the sum of what it had at
-    all the states before, so that nothing can multiply from chunk to chunk.
+    all the states before, as far as the links do not magnify that. So nothing can multiply
+    from chunk to chunk.
     """
     remainder, tape = factor.remainder, factor.tape
     layout, information = factor.system.layout, factor.information
@@ -46,13 +47,20 @@ def with_chain_errors(unreduced: Floats, factor: DirectFactor) -> Floats:
     for c in tape.stages.swept:
         states, start = layout.span(c), layout.span(layout.chains[c].start)
         along = information[states].reshape(-1, layout.sizes[c]).sum(axis=0)
-        most[states][-len(along) :] = information[start] + along
+        most[states][-len(along) :] = (information[start] + along) * _contraction(layout.links(c))
     most = most[tape.remaining] * (unreduced > 0)
     metric = np.maximum(unreduced, most)
     Z = _weakest(remainder, metric) if (most > unreduced).any() else None
     if Z is None:
         return unreduced
     return np.maximum(unreduced, _within_terms(most, Z, metric, factor))
+
+
+def _contraction(links: Floats) -> float:
+    """By how much links that shrink the state magnify what is known of it, within a bound."""
+    n = links.shape[1]
+    volume = np.linalg.slogdet(links[:, :, :n])[1].sum()
+    return float(np.exp(np.clip(-2 * volume / n, 0, np.log(SLIGHT))))
 
 
 def _within_terms(sizes: Floats, Z: Floats, metric: Floats, factor: DirectFactor) -> Floats:

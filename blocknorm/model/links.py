@@ -18,6 +18,7 @@ from blocknorm.compiled.kernel import kernel, routine
 from blocknorm.compiled.signature import Floats1D, Floats2D, Floats4D, Ints1D, Out
 from blocknorm.compiled.vector import (
     LANES,
+    fetch,
     fma,
     load,
     load_part,
@@ -55,6 +56,7 @@ def _invert_all(
 ) -> bool:
     n, both = len(chosen), maps.shape[2]
     for i in range(maps.shape[1] - _SPARE):
+        fetch(links, (i + 2) * n * both, n * both)
         for c in range(both):
             work[c] = weights[i, c] if len(weights) else 1.0 * (c < n)
         determinant = _gauss_jordan(links, i, n, both, work, chosen)

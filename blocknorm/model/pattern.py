@@ -105,8 +105,10 @@ def _number_pairs(
     for k in range(len(i)):
         row = order[k] if len(order) else k
         major, minor = i[row], j[row]
-        first, last, pair = count if major != last else first, major, bins[minor]
-        found[0, count], found[1, count] = major, minor
-        bins[minor] = number[row] = count if pair < first else pair
-        count += pair < first
+        if major != last:
+            first, last = count, major
+        if bins[minor] < first:
+            found[0, count], found[1, count], bins[minor] = major, minor, count
+            count += 1
+        number[row] = bins[minor]
     return count

@@ -12,7 +12,7 @@ from blocknorm.arrays import Floats
 from blocknorm.compiled.generator import Addresses, Integer, address_of_kernel, call
 from blocknorm.compiled.kernel import kernel
 from blocknorm.compiled.signature import ARRAY, Floats1D, Indices1D, ManyFloats1D, ManyIndices, Out
-from blocknorm.compiled.vector import LANES, fma, load, pointer, splat, store
+from blocknorm.compiled.vector import AHEAD, LANES, fma, fused, load, pointer, splat, store
 from blocknorm.model.pattern import Pairs
 
 MANY_ROWS = 1000  # from which a kernel is generated
@@ -59,7 +59,7 @@ def _one(
                 for j in range(0, width - LANES + 1, LANES):
                     store(out, at + j, fma(splat(a), load(B, b + j), load(out, at + j)))
                 for j in range(width & -LANES, width):
-                    out[at + j] += a * B[b + j]
+                    out[at + j] = fused(a, B[b + j], out[at + j])
 
 
 @kernel
@@ -81,9 +81,12 @@ def _all(
 
     def add_row(row: Any) -> list[Any]:
         own = [code.at(each, row, r * size) for each, size in zip(arrays, sizes, strict=False)]
+        for each in own:
+            code.prefetch(code.at(each, AHEAD))
         for (p, q), out, number in zip(wanted, sums, numbers, strict=True):
             height, width = sizes[p], sizes[q]
             tile = code.at(out, code.index(number, row), height * width)
+            code.prefetch(code.at(tile, AHEAD))
             for j, lanes in code.pieces(width):
                 B = [code.load(own[q], part * width + j, lanes) for part in range(r)]
                 for i in range(height):

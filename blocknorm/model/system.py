@@ -16,7 +16,7 @@ from blocknorm.model.facts import OBSERVED, Facts, Role
 from blocknorm.model.layout import Layout
 from blocknorm.model.provenance import Origin
 from blocknorm.model.rows import Rows
-from blocknorm.model.tiles import TileArrays, Tiles
+from blocknorm.model.tiles import Summed, TileArrays, Tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +134,17 @@ class System:
         return [tiles for each in self.contributions for tiles in each.tiles]
 
     @cached_property
+    def summed(self) -> Summed:
+        """The tiles as a solve takes them."""
+        return Summed.of(self.tiles)
+
+    @cached_property
     def pattern(self) -> list[Tiles]:
-        return [each.pattern() for each in self.tiles]
+        return [each.pattern() for each in self.summed.tiles]
 
     @cached_property
     def tile_arrays(self) -> TileArrays:
-        return TileArrays.of(self.tiles)
+        return TileArrays.of(self.summed.tiles)
 
     @property
     def lpl(self) -> float | None:
@@ -151,7 +156,7 @@ class System:
         parts = [each.count for each in self.contributions if each.count is not None]
         return sum(parts) if len(parts) == len(self.contributions) else None
 
-    @property
+    @cached_property
     def bordered(self) -> bool:
         return any(each.bordered for each in self.contributions)
 

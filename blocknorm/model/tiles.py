@@ -21,6 +21,7 @@ from blocknorm.compiled.signature import (
 )
 from blocknorm.compiled.tuples import floats_of, ints_of
 from blocknorm.compiled.vector import (
+    AHEAD,
     LANES,
     Vector,
     add,
@@ -34,10 +35,9 @@ from blocknorm.compiled.vector import (
     store_part,
     total,
 )
-from blocknorm.model.layout import OFFSET, SIZE, Layout
+from blocknorm.model.layout import COUNT, OFFSET, SIZE, Layout
 
 Places = tuple[int, int, int, int]  # where the groups of rows and columns start, and their sizes
-_AHEAD = 128  # doubles
 
 
 class Tiles(NamedTuple):
@@ -141,6 +141,35 @@ def to_sparse(layout: Layout, tiles: Iterable[Tiles]) -> sp.coo_array:
     return sp.coo_array((data, index), shape=(layout.length, layout.length))
 
 
+class Summed(NamedTuple):
+    """Lists of tiles, in which those with the very same blocks, as of code and phase, are one."""
+
+    tiles: list[Tiles]
+    numbers: list[int]  # of each given list among them
+
+    @staticmethod
+    def of(given: Iterable[Tiles]) -> Summed:
+        found, known = Summed([], []), dict[object, int]()
+        for each in given:
+            k = len(found.tiles)
+            if len(each.rows) > 1:  # a dense matrix is not worth a copy
+                ends = each.rows[0], each.cols[0], each.rows[-1], each.cols[-1]
+                k = known.setdefault((each.a, each.b, each.values.shape, ends), k)
+            if k < len(found.tiles) and same_blocks(found.tiles[k], each):
+                found.tiles[k] = each._replace(values=found.tiles[k].values + each.values)
+            else:
+                k = len(found.tiles)
+                found.tiles.append(each)
+            found.numbers.append(k)
+        return found
+
+
+def same_blocks(a: Tiles, b: Tiles) -> bool:
+    """Of two lists with as many tiles."""
+    same_rows = a.rows is b.rows or a.rows.tobytes() == b.rows.tobytes()
+    return same_rows and (a.cols is b.cols or a.cols.tobytes() == b.cols.tobytes())
+
+
 class TileArrays(NamedTuple):
     """Lists of tiles as a kernel takes them."""
 
@@ -183,7 +212,17 @@ def add_products(
         places = extents[OFFSET, a], extents[SIZE, a], extents[OFFSET, b], extents[SIZE, b]
         for v in range(len(vectors)):
             if values[k].height == values[k].width == 1:
-                _scalars(places, i, j, floats_of(values[k]), vectors[v], products[v])
+                if extents[COUNT, a] >= extents[COUNT, b]:  # lists are sorted by that group
+                    _scalars(places, i, j, floats_of(values[k]), vectors[v], products[v])
+                else:
+                    _scalars(
+                        (places[2], places[3], places[0], places[1]),
+                        j,
+                        i,
+                        floats_of(values[k]),
+                        vectors[v],
+                        products[v],
+                    )
             elif values[k].width <= LANES:
                 _narrow(places, i, j, values[k], vectors[v], products[v])
             else:
@@ -197,14 +236,20 @@ def _place(places: Places, rows: Ints, cols: Ints, t: int) -> tuple[int, int]:
 
 @routine
 def _scalars(places: Places, rows: Ints, cols: Ints, values: Floats, x: Floats, y: Floats) -> None:
-    """Neighbours add to one element and would wait for each other, so the halves go in turn."""
-    half = (len(rows) + 1) // 2
-    for k in range(len(rows)):
-        t = (k >> 1) + (k & 1) * half
-        i, j = _place(places, rows, cols, t)
-        y[i] += values[t] * x[j]
-        if i != j:
-            y[j] += values[t] * x[i]
+    """The sum for a row stays in a register for as long as the tiles are in it."""
+    t = 0
+    while t < len(rows):
+        row, i, own = rows[t], places[0] + rows[t] * places[1], 0.0
+        prefetch(values, t + AHEAD)
+        prefetch(rows, t + AHEAD)
+        prefetch(cols, t + AHEAD)
+        while t < len(rows) and rows[t] == row:
+            j = places[2] + cols[t] * places[3]
+            own += values[t] * x[j]
+            if i != j:
+                y[j] += values[t] * x[i]
+            t += 1
+        y[i] += own
 
 
 @routine
@@ -217,8 +262,8 @@ def _narrow(places: Places, rows: Ints, cols: Ints, tiles: Record, x: Floats, y:
         if j != last:
             _add_lanes(y, last, width, sums)
             last, right, sums = j, load_part(x, j, width), splat(0.0)
-        prefetch(values, t * height * width + _AHEAD)
         for r in range(height):
+            prefetch(values, (t * height + r) * width + AHEAD)
             row = load_part(values, (t * height + r) * width, width)
             sums = fma(splat(x[i + r]), row, sums)
             if i != j:  # on the diagonal, that has counted the whole tile

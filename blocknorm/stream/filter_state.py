@@ -103,7 +103,7 @@ class FilterState:
         system = System.of(layout, [contribution, *tight])
         solve = next((step for step in window.plan.steps if isinstance(step, Solve)), Solve())
         border = border_of(system)
-        tiles = border.inner.tiles if border else system.tiles
+        tiles = border.inner.pattern if border else system.pattern
         tape = make_tape(Stages(Plan(solve), layout, tiles), tiles)
         answer, bordered = factor(system, border, tape)
         statistics, (squares, rounding) = Statistics.of(answer, bordered), self.squares_at(answer.x)

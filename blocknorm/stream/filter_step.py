@@ -44,7 +44,7 @@ class Segment:
     def factor(self) -> tuple[System, PartialFactor]:
         """Run the plan on all that ends here."""
         window, system = self.window, System.of(self.window, self.contributions)
-        tiles = system.tiles
+        tiles = system.pattern
         stages = Stages(window.plan, window, tiles, partial=True)
         for c in window.chains:
             if c not in stages.swept or not stages.left[c][-1]:

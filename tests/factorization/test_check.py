@@ -24,6 +24,8 @@ def damage(monkeypatch, seed, *, only=lambda tape: True, remainder=False):
         done, left = eliminate(tape, *arguments)
         rng = np.random.default_rng(seed)
         numbers = done.reciprocals if seed % 2 else done.factor
+        if remainder and left is None:
+            return done, left
         if remainder:
             numbers = left.lower()[-1]
         with np.errstate(invalid="ignore"):

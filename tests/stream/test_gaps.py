@@ -34,11 +34,14 @@ def absorbed(rng, T, epochs=20):
 @pytest.mark.parametrize("name", TRANSITIONS)
 @pytest.mark.parametrize("unit", [1.0, 1e6])
 @pytest.mark.parametrize(("tail", "later"), [(3, 0), (40, 0), (0, 30)])
+@pytest.mark.filterwarnings("ignore:the equations are ill-conditioned")  # on the way to the refusal
 def test_a_defect_outlasts_a_gap(name, unit, tail, later):
     """The gap is the `tail` of the observed chunk, or lies in `later` ones."""
     units = np.array([unit, 1 / unit])
     T, gain = units[:, None] * TRANSITIONS[name] / units, np.diag(units)
-    for seed in range(4):  # the sign of the rounding errors is a matter of chance
+    for seed in range(
+        8 if name == "fading" else 4
+    ):  # the sign of the rounding errors is a matter of chance
         rng = np.random.default_rng(seed)
         epoch, H = absorbed(rng, TRANSITIONS[name])
         y, sigma = rng.normal(size=len(epoch)), rng.uniform(0.003, 0.006, len(epoch))
