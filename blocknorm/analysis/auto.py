@@ -63,7 +63,9 @@ def _candidates(before: Stages, tiles: Sequence[Tiles]) -> list[tuple[Plan, floa
     plain.sort(key=lambda g: -counts[g])
     if not chains and len(plain) < 2:
         return [(_SEARCH, 0.0)]
-    tied = {t.a for t in tiles if t.a == t.b and ties_itself([t], t.a)}
+    tied = {
+        t.a for t in tiles if t.a == t.b and t.a not in layout.chained and ties_itself([t], t.a)
+    }
     networks = {
         t.a for t in tiles if t.a == t.b in tied and np.abs(t.rows - t.cols).max(initial=0) > _BAND
     }
@@ -110,10 +112,10 @@ def _timed(layout: Layout, g: int, like: np.ndarray | None) -> bool:
 
 def _of_one_epoch(layout: Layout, tiles: Sequence[Tiles], loose: list[int]) -> list[int]:
     """The groups whose blocks each see one state of a chain, as clocks do."""
-    once: dict[int, bool] = {}
+    once, wanted = dict[int, bool](), {*loose}
     for each in tiles:
         for g, blocks, c in (each.a, each.rows, each.b), (each.b, each.cols, each.a):
-            if c in layout.chains and g in loose and once.get(g, True) and len(blocks):
+            if c in layout.chains and g in wanted and once.get(g, True) and len(blocks):
                 once[g] = len(blocks) <= layout.counts[g] and np.bincount(blocks).max() == 1
     return [g for g in loose if once.get(g)]
 

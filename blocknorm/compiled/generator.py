@@ -1,6 +1,6 @@
 """Kernels that are generated for one shape, in hundredths of a second, by llvmlite alone.
 
-A general kernel stands in for each, so a short process need not wait for any.
+A general kernel stands in for each and gives the same bits, so a short process waits for none.
 """
 
 from __future__ import annotations
@@ -15,13 +15,14 @@ from typing import Any, TypeAlias
 from blocknorm.compiled import loader, store
 from blocknorm.compiled.kernel import instruction
 from blocknorm.compiled.processor import this_target
+from blocknorm.errors import warn
 
 # What a generator's parameters are annotated with, after its code and its shape.
 Doubles: TypeAlias = Any
 Addresses: TypeAlias = Any
 Integer: TypeAlias = Any
 
-_PATIENCE = 2  # requests that are left to the general kernel
+_PATIENCE = 2  # requests that are left to the general kernel, unless an earlier process has made it
 _lock = threading.Lock()
 _requests = Counter[object]()
 _addresses: dict[object, int] = {}
@@ -37,25 +38,34 @@ def address_of_kernel(generator: str, shape: object) -> int:
     if key not in _addresses:
         with _lock:
             _requests[key] += 1
-            if _requests[key] <= _PATIENCE:
-                return 0
-            if key not in _addresses:
-                _addresses[key] = loader.address_of_entry(_image(generator, shape))
-    return _addresses[key]
+            if key not in _addresses and _requests[key] in (1, _PATIENCE + 1):
+                image = _image(generator, shape, make=_requests[key] > _PATIENCE)
+                if image is not None:
+                    _addresses[key] = loader.address_of_entry(image)
+    return _addresses.get(key, 0)
 
 
-def _image(generator: str, shape: object) -> store.Image:
+def is_settled(generator: str, shape: object) -> bool:
+    """Whether asking again will give the same."""
+    return (generator, shape) in _addresses or _requests[generator, shape] > _PATIENCE
+
+
+def _image(generator: str, shape: object, *, make: bool) -> store.Image | None:
     module, _, function = generator.rpartition(".")
-    write = getattr(importlib.import_module(module), function)
     name = f"{generator}-{zlib.crc32(repr(shape).encode()):08x}"
     stamp = repr((shape, store.source_checksum(module), store.TOOLCHAIN))
     image = store.read(name, stamp)
-    if image is None:
+    if image is not None or not make:
+        return image
+    try:
         from blocknorm.compiled.toolchain.machine import generated
 
-        image = generated(write, shape, this_target())
-        with contextlib.suppress(OSError):
-            store.write(name, stamp, this_target(), store.writable_folder(), image)
+        image = generated(getattr(importlib.import_module(module), function), shape, this_target())
+    except (AttributeError, ImportError, LookupError, OSError, RuntimeError, TypeError) as error:
+        warn(f"blocknorm cannot generate a kernel ({error!r:.200}), and uses a slower one")
+        return None
+    with contextlib.suppress(OSError):
+        store.write(name, stamp, this_target(), store.users_folder(), image)
     return image
 
 

@@ -5,25 +5,29 @@ A wheel brings them all. In a checkout, one that is missing, damaged or stale is
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import json
 import os
 import pkgutil
+import shutil
+import subprocess
 import sys
+import tempfile
 import threading
 import zlib
-from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from blocknorm.compiled.processor import this_target
+from blocknorm.compiled.processor import Target, this_target
 from blocknorm.errors import LibraryError
+from blocknorm.files import replacing
 
 PACKAGED = Path(__file__).absolute().with_name("machine_code")
-TOOLCHAIN_FILES = "code", "entry", "linker", "machine", "pipeline", "translation"
+TOOLCHAIN_MODULES = "code", "entry", "linker", "machine", "pipeline", "translation"
 _building = threading.Lock()
-_unkept: list[Path] = []  # a temporary folder, if no other can be written
+_temporary: list[Path] = []  # a folder for this process, if no other can be written
 
 
 class Image(NamedTuple):
@@ -35,16 +39,12 @@ class Image(NamedTuple):
 
 
 def read(
-    name: str, stamp: str | None, target: object = None, folder: Path | None = None
+    name: str, stamp: str | None, target: Target | None = None, folder: Path | None = None
 ) -> Image | None:
     """The kernel, if it is whole and has this stamp. By default it is for this machine."""
-    for each in [folder] if folder else _folders():
-        with contextlib.suppress(OSError, AttributeError):
-            # Through the importer, which reads from a zip too.
-            path = str(each / str(target or this_target()) / name)
-            content = (
-                __spec__.loader.get_data(path) if each is PACKAGED else Path(path).read_bytes()
-            )  # type: ignore[union-attr]
+    for each in [folder] if folder else [PACKAGED, users_folder(), *_temporary]:
+        with contextlib.suppress(OSError):
+            content = _content(each, f"{target or this_target()}/{name}")
             if content[:8] == b"%08x" % zlib.crc32(content[8:]):
                 header, _, code = content[8:].partition(b"\n")
                 made_from, entry, places = json.loads(header)
@@ -53,9 +53,7 @@ def read(
     return None
 
 
-def write(name: str, stamp: str | None, target: object, folder: Path, image: Image) -> None:
-    from blocknorm.files import replacing
-
+def write(name: str, stamp: str | None, target: Target, folder: Path, image: Image) -> None:
     content = json.dumps([stamp, image.entry, image.places]).encode() + b"\n" + image.code
     (folder / str(target)).mkdir(parents=True, exist_ok=True)
     with replacing(folder / str(target) / name) as temporary:
@@ -64,21 +62,15 @@ def write(name: str, stamp: str | None, target: object, folder: Path, image: Ima
 
 def rebuilt(name: str, stamp: str | None) -> Image:
     """Build all that is stale, in another process, so that Numba stays out of this one."""
-    import subprocess
-
     with _building:
-        command = [sys.executable, "-m", "blocknorm.compiled.toolchain", writable_folder()]
         if not read(name, stamp):
-            path = os.pathsep.join([str(PACKAGED.parents[2]), *sys.path])
-            done = subprocess.run(
-                command,
-                env=os.environ | {"PYTHONPATH": path},
-                cwd=command[-1],
-                stderr=subprocess.PIPE,
-            )
+            folder, path = _writable_folder(), [PACKAGED.parents[2], *sys.path]
+            variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, path))}
+            command = [sys.executable, "-P", "-m", "blocknorm.compiled.toolchain", str(folder)]
+            done = subprocess.run(command, env=variables, capture_output=True)
             if done.returncode:
                 raise LibraryError(
-                    f"the machine code of {name} is missing or stale, and cannot be built. Install "
+                    f"the machine code of {name} is missing or stale, and cannot be built: install "
                     f"blocknorm again.\n{done.stderr.decode(errors='replace')[-3000:]}"
                 )
     image = read(name, stamp)
@@ -87,45 +79,42 @@ def rebuilt(name: str, stamp: str | None) -> Image:
     return image
 
 
-def writable_folder() -> Path:
-    import atexit
-    import shutil
-    import tempfile
+def users_folder() -> Path:
+    root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    root = root or os.path.expanduser("~/.cache")
+    name = f"blocknorm-{zlib.crc32(os.fsencode(PACKAGED)):08x}"
+    return Path(root, name) if os.path.isabs(root) else PACKAGED  # a batch job may have no home
 
-    for folder in _folders():
+
+def _writable_folder() -> Path:
+    for folder in PACKAGED, users_folder(), *_temporary:
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            (folder / str(this_target())).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder / str(this_target())).close()
             return folder
-    _unkept.append(Path(tempfile.mkdtemp()))
-    atexit.register(shutil.rmtree, _unkept[-1], ignore_errors=True)
-    return _unkept[-1]
+    _temporary.append(Path(tempfile.mkdtemp()))
+    atexit.register(shutil.rmtree, _temporary[-1], ignore_errors=True)
+    return _temporary[-1]
 
 
-def _folders() -> Iterator[Path]:
-    yield PACKAGED
-    user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    with contextlib.suppress(RuntimeError):  # a batch job may have no home
-        installation = f"blocknorm-{zlib.crc32(os.fsencode(PACKAGED)):08x}"
-        yield Path(user or Path.home() / ".cache", installation)
-    yield from _unkept
+def _content(folder: Path, name: str) -> bytes:
+    """Our own files come through the importer, which reads from a zip too."""
+    if folder == PACKAGED:
+        return pkgutil.get_data(__package__, f"{folder.name}/{name}") or b""
+    return (folder / name).read_bytes()
 
 
 @cache
 def source_checksum(module: str) -> int | None:
-    own = vars(sys.modules[module])
+    """None if there is no source, as in a frozen program."""
+    top, *inner = module.split(".")
     try:
-        return zlib.crc32(own["__loader__"].get_data(own["__file__"].removesuffix("c")))
-    except (OSError, AttributeError, KeyError):
+        return zlib.crc32(pkgutil.get_data(top, "/".join(inner) + ".py") or b"")
+    except (ImportError, OSError, ValueError):
         return None
 
 
-def _toolchain_checksum() -> int:
-    try:
-        texts = (pkgutil.get_data(__package__, f"toolchain/{name}.py") for name in TOOLCHAIN_FILES)
-        return zlib.crc32(b"".join(text or b"" for text in texts))
-    except OSError:
-        return 0
-
-
-TOOLCHAIN = _toolchain_checksum()
+_SHARED = *(f"toolchain.{name}" for name in TOOLCHAIN_MODULES), "loader", "signature"
+TOOLCHAIN = zlib.crc32(
+    repr([source_checksum(f"{__package__}.{each}") for each in _SHARED]).encode()
+)

@@ -7,7 +7,7 @@ import numpy as np
 from blocknorm.analysis.shapes import SHAPES, unpacked
 from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, SUBSTITUTE
 from blocknorm.arrays import Ints
-from blocknorm.compiled.generator import address_of_kernel
+from blocknorm.compiled.generator import address_of_kernel, is_settled
 
 FACTOR, FORWARD, BACKWARD = range(3)
 _NAMES = {
@@ -25,8 +25,9 @@ def kernels_of(shapes: bytes) -> tuple[Ints, ...]:
     addresses, complete = np.zeros((3, SHAPES), np.int64), True
     for number, shape in unpacked(shapes).items():
         for k, name in enumerate(_NAMES[shape.kind]):
-            addresses[k, number] = address_of_kernel(f"blocknorm.engine.generated.{name}", shape)
-            complete &= bool(addresses[k, number])
+            generator = f"blocknorm.engine.generated.{name}"
+            addresses[k, number] = address_of_kernel(generator, shape)
+            complete &= is_settled(generator, shape)
     if complete and len(_complete) < 1000:
         _complete[shapes] = (*addresses,)
     return (*addresses,)

@@ -13,7 +13,7 @@ states. What no input can undo, such as a constant force, runs to the end of the
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ import numpy as np
 from blocknorm.arrays import Floats, Ints, Records, record
 from blocknorm.compiled.kernel import kernel, routine
 from blocknorm.compiled.signature import Floats1D, Floats2D, Floats3D, Ints1D, Ints2D, Out
-from blocknorm.model.layout import Layout
+from blocknorm.model.layout import OFFSET, SIZE, Layout
 
 _DEPENDENT, _AT_REST = 1e-7, 1e-13  # in equilibrated rows and columns
 TERM = record(
@@ -41,7 +41,7 @@ class LocalBasis(NamedTuple):
 
     @staticmethod
     def joined(bases: Sequence[LocalBasis]) -> LocalBasis:
-        terms = np.concatenate([each.terms for each in bases])
+        terms = np.concatenate([each.terms.view(np.uint8) for each in bases]).view(TERM)
         starts = np.cumsum([0, *(len(each.values) for each in bases[:-1])])
         terms["at"] += starts.repeat([len(each.terms) for each in bases])
         groups = {g: None for each in bases for g in each.groups}
@@ -49,7 +49,7 @@ class LocalBasis(NamedTuple):
 
     def multiply(self, layout: Layout, X: Floats, *, transposed: bool) -> None:
         """Turn each row x of X into E x or E'x. The places of the states in y are zero."""
-        old = X.copy()
+        old = np.array(X, order="C")
         for g in self.groups:
             X[:, layout.span(g)] = 0
         _add_products(self.terms, self.values, old, X, transposed)
@@ -85,8 +85,14 @@ def local_basis(layout: Layout, inputs: int, slack: int = 1) -> LocalBasis | Non
         made = _trajectories(links, initial, *work, np.empty(n, np.int64), at, blocks)
         if made >= 0:
             rows[inputs] = slice(n, n + p)
-            terms = [*_terms(layout, inputs, rows, columns, at[:made], blocks.shape[1:])]
-            return LocalBasis(dict.fromkeys(rows), np.concatenate(terms), blocks[:made].ravel())
+            columns[inputs] = slice(0, p)
+            down, across = (
+                np.array([(g, s.start) for g, s in each.items()], np.int64)
+                for each in (rows, columns)
+            )
+            terms = np.empty(made * len(down) * max(len(across) - 1, 1), TERM)
+            count = _list_terms(layout.extents, down, across, at[:made], n + p, widest, terms)
+            return LocalBasis(dict.fromkeys(rows), terms[:count], blocks[:made].ravel())
     return None
 
 
@@ -99,40 +105,53 @@ def _places(layout: Layout, groups: Sequence[int]) -> tuple[dict[int, slice], in
     return places, end
 
 
-def _terms(
-    layout: Layout,
-    inputs: int,
-    rows: dict[int, slice],
-    columns: dict[int, slice],
-    at: Ints,
-    shape: tuple[int, ...],
-) -> Iterator[Records]:
-    (link, origin, moving), (height, width) = at.T, shape
-    for g, down in rows.items():
-        present = link > 0 if g == inputs else moving > 0
-        for h, across in (columns | {inputs: slice(0, layout.sizes[inputs])}).items():
-            own = np.flatnonzero(present & ((origin > 0) == (h == inputs)))
-            terms = np.empty(len(own), TERM)
-            terms["at"] = (own * height + down.start) * width + across.start
-            terms["step"], terms["height"], terms["width"] = width, layout.sizes[g], layout.sizes[h]
-            terms["source"] = layout.offsets[g] + (link[own] - (g == inputs)) * layout.sizes[g]
-            terms["target"] = layout.offsets[h] + (origin[own] - (h == inputs)) * layout.sizes[h]
-            yield terms
+@kernel
+def _list_terms(
+    extents: Ints2D,
+    down: Ints2D,
+    across: Ints2D,
+    at: Ints2D,
+    height: int,
+    width: int,
+    terms: Out[Terms],
+) -> int:
+    """`down` and `across` have the groups on the sides of a block, and where each starts in it.
+
+    In both, the inputs come last. Return the number of terms.
+    """
+    count, inputs, starts = 0, down[len(down) - 1, 0], len(across) - 1
+    for k in range(len(at)):
+        link, origin, moving = at[k, 0], at[k, 1], at[k, 2]
+        for i in range(0 if moving else len(down) - 1, len(down) if link else len(down) - 1):
+            for j in range(starts if origin else 0, starts + 1 if origin else starts):
+                term, g, h = terms[count], down[i, 0], across[j, 0]
+                term.at, term.step = (k * height + down[i, 1]) * width + across[j, 1], width
+                term.height, term.width = extents[SIZE, g], extents[SIZE, h]
+                term.source = extents[OFFSET, g] + (link - (g == inputs)) * term.height
+                term.target = extents[OFFSET, h] + (origin - (h == inputs)) * term.width
+                count += 1
+    return count
 
 
 @kernel
 def _add_products(
     terms: Terms, E: Floats1D, X: Floats2D, out: Out[Floats2D], transposed: bool
 ) -> None:
-    for k in range(len(X)):
-        for term in terms:
-            for r in range(term.height):
+    for term in terms:
+        at, step, source, target = term.at, term.step, term.source, term.target
+        for k in range(len(X)):
+            if transposed:
                 for c in range(term.width):
-                    value = E[term.at + r * term.step + c]
-                    if transposed:
-                        out[k, term.target + c] += value * X[k, term.source + r]
-                    else:
-                        out[k, term.source + r] += value * X[k, term.target + c]
+                    value = 0.0
+                    for r in range(term.height):
+                        value += E[at + r * step + c] * X[k, source + r]
+                    out[k, target + c] += value
+            else:
+                for r in range(term.height):
+                    value = 0.0
+                    for c in range(term.width):
+                        value += E[at + r * step + c] * X[k, target + c]
+                    out[k, source + r] += value
 
 
 @kernel

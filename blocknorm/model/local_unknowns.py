@@ -16,6 +16,7 @@ import numpy as np
 from blocknorm.arrays import Floats, Ints, Record, Records, record
 from blocknorm.compiled.kernel import inline, kernel
 from blocknorm.compiled.signature import Floats1D, Ints1D, Out
+from blocknorm.compiled.vector import LANES, fma, load, load_part, splat, store
 from blocknorm.model.layout import Layout
 from blocknorm.model.local_basis import TERM, LocalBasis, Terms
 from blocknorm.model.tiles import Tiles, no_values
@@ -67,10 +68,7 @@ class LocalUnknowns:
         return self.made + [each for k, each in enumerate(tiles) if k not in self._lists]
 
     def flops(self) -> float:
-        pairs = self._pairs
-        left, right = self._terms.take(pairs["left"]), self._terms.take(pairs["right"])
-        inner = right["height"] * (right["at"] >= 0) + left["width"] * (left["at"] >= 0)
-        return float(2.0 * (pairs["copies"] * left["height"]) @ (right["width"] * inner))
+        return _flops(self._pairs, self._terms)
 
     def bytes(self) -> int:
         """What it keeps, and the old values in one piece."""
@@ -84,8 +82,8 @@ class LocalUnknowns:
         for k, own in self._lists.items():
             sums[own] += tiles[k].values
         _transform(self._pairs, self._terms, basis.values, given, made, self._work(), False)
-        values = _parts(made, [each.values.shape for each in self.made])
-        new = [each._replace(values=v) for each, v in zip(self.made, values, strict=True)]
+        pairs = zip(self.made, _parts(made, [each.values.shape for each in self.made]), strict=True)
+        new = [Tiles(a, b, rows, cols, values) for (a, b, rows, cols, _), values in pairs]
         return new + self.pattern(tiles)[len(new) :]
 
     def lift(
@@ -103,8 +101,9 @@ class LocalUnknowns:
         return lifted
 
     def _work(self) -> Floats:
-        widest = max(self.layout.sizes[g] for g in self.layout.chained)
-        return np.empty(widest * max(widest, *(max(shape[1:]) for shape in self._shapes)))
+        return np.empty(
+            LANES * (1 + max(int(self._terms["height"].max()), int(self._terms["width"].max())))
+        )
 
 
 def _diagonal(layout: Layout, g: int) -> Tiles:
@@ -159,10 +158,10 @@ def _lists(layout: Layout, keys: Ints, first: Ints, sizes: Ints) -> tuple[list[T
     b = first.searchsorted(keys // counts[a], "right") - 1
     rows, cols = np.divmod(keys - first[b] * counts[a], counts[b])
     edges = np.flatnonzero(np.diff(a * len(counts) + b, prepend=-1, append=-1)).tolist()
-    lists = []
-    for start, stop in pairwise(edges):
-        g, h = int(a[start]), int(b[start])
-        values = no_values((stop - start, int(sizes[g]), int(sizes[h])))
+    lists, size = [], sizes.tolist()
+    sides = zip(pairwise(edges), a[edges[:-1]].tolist(), b[edges[:-1]].tolist(), strict=True)
+    for (start, stop), g, h in sides:
+        values = no_values((stop - start, size[g], size[h]))
         lists.append(Tiles(g % groups, h % groups, rows[start:stop], cols[start:stop], values))
     return lists, np.append(0, np.cumsum(sizes[a] * sizes[b]))
 
@@ -206,6 +205,16 @@ def _list_pairs(
 
 
 @kernel
+def _flops(pairs: _Pairs, terms: Terms) -> float:
+    flops = 0.0
+    for pair in pairs:
+        left, right = terms[pair.left], terms[pair.right]
+        inner = right.height * (right.at >= 0) + left.width * (left.at >= 0)
+        flops += 2.0 * pair.copies * left.height * right.width * inner
+    return flops
+
+
+@kernel
 def _transform(
     pairs: _Pairs,
     terms: Terms,
@@ -241,16 +250,25 @@ def _lower(
     work: Floats,
 ) -> None:
     """out += L'(V R), where out has the steps `down` and `across`."""
-    for i in range(left.height):
-        for c in range(right.width):
-            value = V[at + i * right.height + c] if right.at < 0 else 0.0
-            for j in range(0 if right.at < 0 else right.height):
-                value += V[at + i * right.height + j] * E[right.at + j * right.step + c]
-            work[c] = value
-        for r in range(i if left.at < 0 else 0, i + 1 if left.at < 0 else left.width):
-            factor = 1.0 if left.at < 0 else E[left.at + i * left.step + r]
-            for c in range(right.width):
-                out[to + r * down + c * across] += factor * work[c]
+    rows, columns, inner = left.height, right.width, right.height
+    for j in range(0, columns, LANES):
+        count = min(columns - j, LANES)
+        for i in range(rows):
+            if right.at < 0:
+                row = load_part(V, at + i * inner + j, count)
+            else:
+                row = splat(0.0)
+                for k in range(inner):
+                    own = load_part(E, right.at + k * right.step + j, count)
+                    row = fma(splat(V[at + i * inner + k]), own, row)
+            store(work, i * LANES, row)
+        for r in range(left.width):
+            row = load(work, r * LANES) if left.at < 0 else splat(0.0)
+            for i in range(0 if left.at < 0 else rows):
+                row = fma(splat(E[left.at + i * left.step + r]), load(work, i * LANES), row)
+            store(work, rows * LANES, row)
+            for c in range(count):
+                out[to + r * down + (j + c) * across] += work[rows * LANES + c]
 
 
 @inline
