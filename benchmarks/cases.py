@@ -31,8 +31,7 @@ from benchmarks import (
 
 # As on a laptop without AVX-512, for our kernels and for every BLAS.
 AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2",
+    "BLOCKNORM_PROCESSOR": "avx2",
     "OPENBLAS_CORETYPE": "Haswell",
     "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
 }
@@ -52,10 +51,12 @@ def _standalone(module: str, *, quick: bool) -> dict:
 CASES = {
     "day": Case(partial(solving.day, "day", all_peers=True), targets.day),
     "simulated-day": Case(partial(solving.day, "simulated-day"), targets.day),
-    "day-avx2": Case(partial(solving.day, "day"), targets.day_on_avx2, AVX2),
+    "day-avx2": Case(partial(solving.day, "day"), targets.other_day, AVX2),
+    "three-gnss": Case(partial(solving.day, "three-gnss"), targets.other_day),
     "ladybug": Case(partial(solving.run, "ladybug"), targets.ladybug),
     "network": Case(partial(solving.run, "network"), targets.network),
     "intel": Case(partial(solving.run, "intel"), targets.pose_graph),
+    "city": Case(partial(solving.run, "city"), targets.pose_graph),
     "sphere": Case(partial(solving.run, "sphere"), targets.pose_graph),
     "czech": Case(partial(solving.run, "czech"), targets.pose_graph),
     "levelling": Case(partial(solving.run, "levelling"), targets.large_graph),

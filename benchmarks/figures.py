@@ -12,6 +12,7 @@ _TITLES = {
     "ladybug": "Ladybug",
     "network": "GNSS network",
     "intel": "Pose graph intel",
+    "city": "Pose graph city10000",
     "sphere": "Pose graph sphere",
     "czech": "Czech network",
     "levelling": "Levelling 200,000",

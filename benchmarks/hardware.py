@@ -12,7 +12,7 @@ import threadpoolctl
 
 from benchmarks.timing import CORES
 
-_PACKAGES = "blocknorm", "numpy", "scipy", "numba", "scikit-sparse", "gtsam"
+_PACKAGES = "blocknorm", "numpy", "scipy", "scikit-sparse", "gtsam"
 
 
 def describe() -> dict:

@@ -61,6 +61,20 @@ def simulated(hours: float, *, pulse_minutes: float = 1, sampling: float = 30) -
     )
 
 
+def three_systems() -> Problem:
+    """A day with three constellations, and so about 30 ambiguities open at a time.
+
+    They are one constellation under three masks, so that their passes begin and end apart.
+    """
+    days = [bn.orbit.simulate(hours=24, mask=mask).arrays for mask in (3, 6, 9)]
+    d, passes = dict(days[0]), np.cumsum([0, *(len(each["ambiguity_prn"]) for each in days)])
+    for key in d:
+        if key.startswith(("phase_", "code_", "ambiguity_")) and np.ndim(d[key]):
+            shifts = passes if key == "phase_ambiguity" else 0 * passes
+            d[key] = np.concatenate([each[key] + k for each, k in zip(days, shifts, strict=False)])
+    return arc(d)
+
+
 def arc(d: Mapping[str, np.ndarray]) -> Problem:
     """An orbit from its arrays. The peer's unknowns are positions, ambiguities and clocks."""
     ambiguities = 3 * (len(d["gain"]) + 2)
@@ -289,6 +303,8 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "simulated-day": partial(simulated, 24),
     "ladybug": ladybug,
     "intel": partial(pose_graph, "intel.g2o.gz"),
+    "city": partial(pose_graph, "city10000.g2o.gz"),
+    "three-gnss": three_systems,
     "sphere": partial(pose_graph, "sphere2500.g2o.gz"),
     "dense": dense,
     "network": gnss_network,

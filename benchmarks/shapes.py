@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 from unittest import mock
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import blocknorm as bn
 from benchmarks import nets, problems
-from benchmarks.timing import Job, samples
+from benchmarks.timing import Job, Threads, samples
 from blocknorm.analysis import tape
-from blocknorm.compiled import cache, generator
-from blocknorm.engine import generated
+from blocknorm.model import products
 
 
 def kinematic_day(epochs: int = 2880, channels: int = 9) -> bn.NormalEquations:
@@ -34,58 +31,35 @@ def kinematic_day(epochs: int = 2880, channels: int = 9) -> bn.NormalEquations:
     return neq
 
 
-def levelling_lines(junctions: int = 100, between: int = 150) -> np.ndarray:
-    ends = nets.delaunay(junctions)
-    inner = junctions + np.arange(ends.shape[1] * between).reshape(-1, between)
-    lines = np.column_stack([ends[0], inner, ends[1]])
-    return np.array([lines[:, :-1].ravel(), lines[:, 1:].ravel()])
-
-
-def _net(graph: Callable[..., np.ndarray], *sizes: int) -> bn.NormalEquations:
-    return problems.differences(partial(graph, *sizes)).equations()
-
-
 PROBLEMS: dict[str, tuple[Callable[[], bn.NormalEquations], str]] = {
     "day": (lambda: problems.real_day().equations(), "rapid"),
     "kinematic day": (kinematic_day, "sweep place carry ambiguity; solve"),
-    "levelling lines": (partial(_net, levelling_lines), "auto"),
-    "triangles": (partial(_net, nets.delaunay, 40_000), "auto"),
-    "grid": (partial(_net, nets.lattice, 150, 150), "auto"),
+    "triangles": (lambda: problems.differences(partial(nets.delaunay, 40_000)).equations(), "auto"),
     "pose graph": (lambda: problems.PROBLEMS["sphere"]().equations(), "auto"),
 }
 
 
 def run(*, quick: bool) -> dict:
-    with threadpool_limits(1):
-        seconds = 0.5 if quick else 2
-        found = {name: _measure(make(), plan, seconds) for name, (make, plan) in PROBLEMS.items()}
-    return {"problems": found}
+    """Seconds for a solve by a schedule, and for the assembly of the day."""
+    rivals, seconds = {}, 0.5 if quick else 2
+    for name, (make, plan) in PROBLEMS.items():
+        neq = make()
+        rivals[name] = [
+            partial(_analyzed(neq, plan, shaped).solve, neq) for shaped in (False, True)
+        ]
+    day = problems.real_day().equations
+    again = partial(day, like=day())
+    rivals["assembly"] = [mock.patch.object(products, "MANY_ROWS", np.inf)(again), again]
+    found = {}
+    for name, (general, generated) in rivals.items():
+        jobs = {"general": Job(general, Threads(1)), "generated": Job(generated, Threads(1))}
+        for _ in range(3):  # by then they are generated
+            generated()
+        times = samples(jobs, seconds=seconds, rounds=15, least=5)
+        found[name] = {way: statistics.median(each) for way, each in times.items()}
+    return {"problems": found, "sweeps": [n for n, (_, plan) in PROBLEMS.items() if plan != "auto"]}
 
 
-def _measure(neq: bn.NormalEquations, plan: str, seconds: float) -> dict:
-    """Seconds for the first solve, for one by its schedule, and to generate the kernels."""
-
-    def analyze(shaped: bool) -> bn.Schedule:
-        with mock.patch.object(tape, "gets_shapes", lambda stages: shaped):
-            return bn.analyze(neq, plan)
-
-    def first(shaped: bool) -> None:
-        analyze(shaped).solve(neq)
-
-    ways = {"general": False, "generated": True}
-    jobs = {("first", way): Job(partial(first, shaped)) for way, shaped in ways.items()}
-    jobs |= {("again", way): Job(partial(analyze(ways[way]).solve, neq)) for way in ways}
-    for job in jobs.values():
-        job.call()
-    times = samples(jobs, seconds=seconds, rounds=15, least=5)
-    result: dict = {
-        work: {way: statistics.median(times[work, way]) for way in ways}
-        for work in ("first", "again")
-    }
-
-    generated.kernels.cache_clear(), generated.tile_kernels.cache_clear()
-    with mock.patch.object(generator, "_addresses", {}), mock.patch.object(cache, "read") as read:
-        read.return_value, start = None, time.perf_counter()
-        jobs["again", "generated"].call()
-        result["generating"] = time.perf_counter() - start - result["again"]["generated"]
-    return result | {"sweeps": plan != "auto"}
+def _analyzed(neq: bn.NormalEquations, plan: str, shaped: bool) -> bn.Schedule:
+    with mock.patch.object(tape, "gets_shapes", lambda stages: shaped):
+        return bn.analyze(neq, plan)

@@ -1,10 +1,8 @@
-"""Start-up: compiling, a whole process on the real day, and `--help`."""
+"""Whole processes, from a wheel that is built and installed here, with no cache to write to."""
 
 from __future__ import annotations
 
-import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,60 +11,42 @@ from functools import partial
 from pathlib import Path
 
 import blocknorm as bn
-from benchmarks.problems import DATA, real_day
+from benchmarks.problems import real_day
 from benchmarks.timing import Job, medians
 
 ROOT = Path(__file__).resolve().parent.parent
-FIRST = "import blocknorm as bn; bn.solve(bn.orbit.simulate().equations(), 'rapid').std('orbit')"
-SOLVE = "import sys, blocknorm as bn; bn.solve(bn.load(sys.argv[1]), 'rapid')"
+SOLVE = """import sys, blocknorm as bn
+assert "installed" in bn.__file__
+solution = bn.solve(bn.load("day.bneq"), "rapid")
+[solution.std(group) for group in solution.groups]
+assert not {"numba", "llvmlite"} & {*sys.modules}
+"""
+COMMANDS = {
+    "importing SciPy": ["-c", "import scipy.sparse, scipy.linalg"],
+    "load and solve": ["-c", SOLVE],
+    "blocknorm solve": ["-m", "blocknorm", "solve", "day.bneq"],
+    "blocknorm --help": ["-m", "blocknorm", "--help"],
+}
 
 
 def run(*, quick: bool) -> dict:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        day, cache = folder / "day.bneq", {"NUMBA_CACHE_DIR": str(folder / "cache")}
-        bn.save(real_day().equations(), day)
-        start = time.perf_counter()
-        _python(ROOT, {"NUMBA_CACHE_DIR": str(folder / "first")}, "-c", FIRST)
-        first_answer = time.perf_counter() - start
-        compiling = {"empty cache": _cold_and_warm(ROOT, cache)}
-        if not quick:
-            home = {"NUMBA_CACHE_DIR": "", "HOME": name, "XDG_CACHE_HOME": name}
-            compiling["read-only package"] = _cold_and_warm(_read_only(folder / "copy"), home)
-        commands = {
-            "load and solve": ["-c", SOLVE, day],
-            "blocknorm solve": ["-m", "blocknorm", "solve", day],
-            "blocknorm --help": ["-m", "blocknorm", "--help"],
-        }
-        jobs = {key: Job(partial(_python, ROOT, cache, *each)) for key, each in commands.items()}
-        seconds = medians(jobs, seconds=0, least=1 if quick else 5)
-    return {
-        "first_answer_seconds": first_answer,
-        "compiling": compiling,
-        "process_seconds": seconds,
-    }
+        bn.save(real_day().equations(), folder / "day.bneq")
+        building = _python(folder, "-m", "pip", "install", "--no-deps", "-t", "installed", ROOT)
+        _python(folder, *COMMANDS["importing SciPy"])
+        first = _python(folder, *COMMANDS["load and solve"])
+        jobs = {key: Job(partial(_python, folder, *each)) for key, each in COMMANDS.items()}
+        seconds = medians(jobs, seconds=0, least=2 if quick else 7)
+    return {"building_seconds": building, "process_seconds": seconds | {"the very first": first}}
 
 
-def _cold_and_warm(root: Path, variables: dict[str, str]) -> dict:
-    use = partial(_python, root, variables, "-m", "benchmarks.first_use")
-    cold, warm = json.loads(use()), json.loads(use())
-    assert Path(cold.pop("package")).is_relative_to(root.resolve())
-    return cold | {"seconds_when_cached": sum(warm["seconds"].values())}
-
-
-def _read_only(root: Path) -> Path:
-    """A copy of the code in which no cache can be made, not even by the superuser."""
-    for package in "blocknorm", "benchmarks":
-        ignored = shutil.ignore_patterns("__pycache__", "results")
-        shutil.copytree(ROOT / package, root / package, ignore=ignored)
-    for marker in [*root.rglob("__init__.py")]:
-        marker.with_name("__pycache__").touch()
-    return root
-
-
-def _python(folder: Path, variables: dict[str, str], *arguments: object) -> bytes:
-    environment = os.environ | variables | {"BLOCKNORM_DATA": str(DATA.resolve())}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(
-        command, cwd=folder, env=environment, stdout=subprocess.PIPE, check=True
-    ).stdout
+def _python(folder: Path, *arguments: object) -> float:
+    variables = {"PYTHONPATH": str(folder / "installed"), "PYTHONDONTWRITEBYTECODE": "1"}
+    if "pip" not in arguments:
+        variables["XDG_CACHE_HOME"] = str(folder / "day.bneq")  # which is no folder
+    command, start = [sys.executable, *map(str, arguments)], time.perf_counter()
+    subprocess.run(
+        command, cwd=folder, env=os.environ | variables, stdout=subprocess.PIPE, check=True
+    )
+    return time.perf_counter() - start

@@ -33,7 +33,7 @@ def day(r: dict, bounds: tuple[float, ...] = (3.5, 2, 4, 3)) -> Iterator[Target]
     yield from _planning(r)
 
 
-def day_on_avx2(r: dict) -> Iterator[Target]:
+def other_day(r: dict) -> Iterator[Target]:
     return day(r, (1, 1, 1, 1))
 
 
@@ -61,14 +61,14 @@ def network(r: dict) -> Iterator[Target]:
 
 
 def pose_graph(r: dict) -> Iterator[Target]:
-    cost = r["first_seconds"]["auto"] / r["rival_seconds"]["cholmod first"]
-    yield Target("auto / CHOLMOD", cost, "<=", 1)
+    gain = r["rival_seconds"]["cholmod first"] / r["first_seconds"]["auto"]
+    yield Target("CHOLMOD / auto", gain, ">=", 1.3)
     yield from _planning(r)
 
 
 def dense(r: dict) -> Iterator[Target]:
-    cost = r["first_seconds"]["auto"] / r["rival_seconds"]["lapack first"]
-    yield Target("auto / LAPACK", cost, "<=", 1.25)
+    gain = r["rival_seconds"]["lapack first"] / r["first_seconds"]["auto"]
+    yield Target("LAPACK / auto", gain, ">=", 0.95)
     yield from _planning(r)
 
 
@@ -84,6 +84,13 @@ def paper(r: dict) -> Iterator[Target]:
     seconds = r["seconds"]["simulated"]["8 h"]
     gain = seconds["cholmod"][0] / seconds["rapid"][0]
     yield Target("8 h, 1-minute pulses: the cholmod plan / rapid", gain, ">=", 100)
+    for work, bound in ("first", 1.5), ("again", 1.1):
+        gains = [
+            gain for arcs in r["gains"].values() for arc in arcs.values() for gain in arc[work]
+        ]
+        yield Target(
+            f"the worst point, {work}: CHOLMOD's best case / rapid", min(gains), ">=", bound
+        )
     published, ours = r["table_1"]["paper"], r["table_1"]["simulated"]
     off = [
         abs(ours[arc][k] / n - 1) for arc, counts in published.items() for k, n in counts.items()
@@ -92,12 +99,12 @@ def paper(r: dict) -> Iterator[Target]:
 
 
 def startup(r: dict) -> Iterator[Target]:
-    yield Target("the first answer, with nothing compiled, s", r["first_answer_seconds"], "<=", 12)
-    for name, each in r["compiling"].items():
-        yield Target(f"{name}: compiling, s", sum(each["seconds"].values()), "<=", 30)
-        yield Target(f"{name}: compiling again, s", each["seconds_when_cached"], "<=", 0)
-    for name, seconds in r["process_seconds"].items():
-        yield Target(f"whole process: {name}, s", seconds, "<=", 0.3 if "help" in name else 1.5)
+    seconds = r["process_seconds"]
+    for name, bound in ("the very first", 3), ("load and solve", 1.6):
+        yield Target(
+            f"{name} / importing SciPy", seconds[name] / seconds["importing SciPy"], "<=", bound
+        )
+    yield Target("blocknorm --help, s", seconds["blocknorm --help"], "<=", 0.3)
 
 
 def orbit(r: dict) -> Iterator[Target]:
@@ -175,10 +182,11 @@ def scaling(r: dict) -> Iterator[Target]:
 
 
 def shapes(r: dict) -> Iterator[Target]:
+    """Generated kernels serve only where they gain 1.3 times."""
     for name, each in r["problems"].items():
-        work, bound = ("again", (">=", 1.15)) if each["sweeps"] else ("first", ("<=", 1.15))
-        gain = each[work]["general"] / each[work]["generated"]
-        yield Target(f"{name}, {work}: general kernels / generated", gain, *bound)
+        relation = ">=" if name in (*r["sweeps"], "assembly") else "<="
+        gain = each["general"] / each["generated"]
+        yield Target(f"{name}: general kernels / generated", gain, relation, 1.3)
 
 
 def _planning(r: dict) -> Iterator[Target]:

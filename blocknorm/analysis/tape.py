@@ -74,7 +74,7 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
         tiles = Expansion(stages.layout, c, tiles).pattern()
     graph = Graph(stages.layout, tiles, stages.opened)
     order = make_order(graph, tiles, stages) if like is None else like.order
-    nodes, pivots, _, pivot_starts, *columns = make_tree(graph, order, stages)
+    nodes, pivots, _, pivot_starts, column_starts, by_column = make_tree(graph, order, stages)
     count, edges = len(pivots), graph.ends.shape[1]
     left = nodes[np.count_nonzero(order.gone) :][::-1]
     dense, unassembled = True, _NONE
@@ -88,8 +88,8 @@ def make_tape(stages: Stages, tiles: Sequence[Tiles], like: Tape | None = None) 
     borders = slots.number_fronts(pivots, dense, front_of, supernodes)
     indices, edge_index = np.empty(len(nodes) + borders, slots.INDEX), np.empty(edges, Index)
     known = nodes, pivots, front_of, supernodes
-    slots.list_indices(*known, *columns, indices, edge_index)
-    del columns  # here and below, so that a large network needs less memory
+    slots.list_indices(*known, column_starts, by_column, indices, edge_index)
+    del column_starts, by_column  # here and below, so that a large network needs less memory
     slots.assign_slots(*known, postorder, indices, np.empty(count, Index))
     tasks, fronts = choose_tasks(supernodes), np.zeros(len(supernodes), FRONT)
     for number, task in enumerate(tasks, 1):

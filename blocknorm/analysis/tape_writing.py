@@ -27,7 +27,7 @@ from blocknorm.compiled.vector import LANES, padded, prefetch
 
 PANEL = 8  # rows that are taken out of a front, and eliminated, together
 _BLOCK = 12  # a wider block is assembled into the front, and then eliminated in panels
-_NARROW, _MANY = 48, 64  # the greatest stride and the fewest pivots of a front that gets shapes
+_NARROW, _MANY = 56, 64  # the greatest stride and the fewest pivots of a front that gets shapes
 MATRICES, VECTORS, MOST_MATRICES, MOST_VECTORS = range(4)  # the rows of the stacks' heights
 COUNTS = record("ops runs factor", "")  # how many have been written
 Counts = Annotated[Records, COUNTS, 1]

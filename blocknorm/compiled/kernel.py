@@ -18,7 +18,8 @@ from blocknorm.compiled import loader, store
 from blocknorm.compiled.signature import Parameter, parameters_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Operands, Result = ParamSpec("Operands"), TypeVar("Result")
+Operands = ParamSpec("Operands")
+Result = TypeVar("Result")
 Kind = Literal["kernel", "routine", "inline", "instruction"]
 
 

@@ -8,7 +8,7 @@ import sysconfig
 from functools import cache
 from typing import NamedTuple
 
-from numpy._core import _multiarray_umath
+from numpy._core._multiarray_umath import __cpu_features__
 
 from blocknorm.errors import LibraryError
 
@@ -42,7 +42,7 @@ def this_platform() -> str:
 
 @cache
 def this_target() -> Target:
-    has, targets = vars(_multiarray_umath)["__cpu_features__"], targets_of(this_platform())
+    has, targets = __cpu_features__, targets_of(this_platform())
     usable = {t.level: t for t in targets if all(map(has.get, _NEEDS[t.level].split()))}
     level = os.environ.get("BLOCKNORM_PROCESSOR", "").lower() or next(iter(usable))
     if level not in usable:

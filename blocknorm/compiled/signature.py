@@ -17,14 +17,20 @@ _Array = TypeVar("_Array")
 Out = Annotated[_Array, "written"]
 ARRAY = record("address length height width", "")  # the last two of its axes
 
-Floats1D, Floats2D = Annotated[Floats, "f8", 1], Annotated[Floats, "f8", 2]
-Floats3D, Floats4D = Annotated[Floats, "f8", 3], Annotated[Floats, "f8", 4]
-Ints1D, Ints2D = Annotated[Ints, "i8", 1], Annotated[Ints, "i8", 2]
-Indices1D, Indices2D = Annotated[Ints, "i4", 1], Annotated[Ints, "i4", 2]
+Floats1D = Annotated[Floats, "f8", 1]
+Floats2D = Annotated[Floats, "f8", 2]
+Floats3D = Annotated[Floats, "f8", 3]
+Floats4D = Annotated[Floats, "f8", 4]
+Ints1D = Annotated[Ints, "i8", 1]
+Ints2D = Annotated[Ints, "i8", 2]
+Indices1D = Annotated[Ints, "i4", 1]
+Indices2D = Annotated[Ints, "i4", 2]
 Mask = Annotated[np.ndarray, "?", 1]
-ManyFloats3D, ManyFloats4D = Annotated[Any, "f8", 3, "many"], Annotated[Any, "f8", 4, "many"]
+ManyFloats3D = Annotated[Any, "f8", 3, "many"]
+ManyFloats4D = Annotated[Any, "f8", 4, "many"]
 ManyFloats1D = Annotated[Any, "f8", 1, "many"]
-ManyInts, ManyIndices = Annotated[Any, "i8", 1, "many"], Annotated[Any, "i4", 1, "many"]
+ManyInts = Annotated[Any, "i8", 1, "many"]
+ManyIndices = Annotated[Any, "i4", 1, "many"]
 
 
 class Parameter(NamedTuple):
@@ -38,8 +44,8 @@ class Parameter(NamedTuple):
         """The argument as the kernel needs it. What it only reads may be an exact copy."""
         if self.many and isinstance(value, tuple | list):
             return tuple(map(self._replace(many=False).fitted, value))
-        if not self.axes and isinstance(value, (int, type(self.dtype.type().item()))):
-            return value
+        if not self.axes and type(value) is int and self.dtype.kind == "f":
+            return float(value)
         array = np.asarray(value)
         if array.ndim == self.axes and array.dtype.kind == self.dtype.kind and not self.many:
             if array is value and array.dtype == self.dtype and array.flags.carray:

@@ -64,7 +64,7 @@ def rebuilt(name: str, stamp: str | None) -> Image:
     """Build all that is stale, in another process, so that Numba stays out of this one."""
     with _building:
         if not read(name, stamp):
-            folder, path = _writable_folder(), [PACKAGED.parents[2], *sys.path]
+            folder, path = _writable_folder(), [str(PACKAGED.parents[2]), *sys.path]
             variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, path))}
             command = [sys.executable, "-P", "-m", "blocknorm.compiled.toolchain", str(folder)]
             done = subprocess.run(command, env=variables, capture_output=True)

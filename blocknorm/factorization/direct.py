@@ -292,7 +292,7 @@ def run_tape(
         tape = make_tape(stages, [each.pattern() for each in tiles], like=tape)
 
     changes: list[Change] = []
-    links = [links_of(layout.chain(c)).inverses for c in stages.swept]
+    links: list[Any] = [links_of(layout.chain(c)).inverses for c in stages.swept]
     if pivoting is not Pivoting.STATIC or stages.opened:
         with np.errstate(over="ignore", invalid="ignore"):  # an overflow ends as a breakdown
             if pivoting is not Pivoting.STATIC:

@@ -76,7 +76,7 @@ def _basis(layout: Layout, chains: Sequence[int], variables: Ints) -> tuple[sp.c
     driving = number[layout.positions({g for c in chains for g in layout.chains[c]})]
     level[driving] = level[number[layout.positions(chains)]] = 0
     unknowns, column = np.append(driving, np.flatnonzero(level)), np.zeros(len(number), np.int32)
-    column[variables.take(unknowns)] = np.arange(len(unknowns))
+    column[variables[unknowns.astype(int)]] = np.arange(len(unknowns))
     starts = layout.positions({layout.chains[c].start for c in chains})
     same: Ints = np.append(starts, variables[level > 0])
     rows, cols, values = LocalBasis.joined(bases).elements()

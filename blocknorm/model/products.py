@@ -75,7 +75,7 @@ def _all(
     """The same for all pairs, in one pass over the rows."""
     r, sizes, wanted = shape
     arrays, sums, numbers = (
-        [code.number(table, k * len(ARRAY)) for k in range(len(each))]
+        [code.number(table, k * ARRAY.itemsize // 8) for k in range(len(each))]
         for table, each in ((factors, sizes), (outs, wanted), (indices, wanted))
     )
 

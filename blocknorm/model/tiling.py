@@ -50,9 +50,13 @@ def cut_with_mirror(layout: Layout, V: sp.csr_array) -> Iterator[Tiles]:
     """The tiles of V + V', block by block. An imaginary part in V only marks its pattern."""
     group = np.repeat(np.arange(len(layout.groups)), np.diff(layout.offsets))
     for a in np.flatnonzero(np.diff(V.indptr[layout.offsets])).tolist():
-        strip = V[layout.span(a)]
-        for b in np.flatnonzero(np.bincount(group[strip.indices])).tolist():
-            part = strip[:, layout.span(b)]
+        starts = V.indptr[layout.offsets[a] : layout.offsets[a + 1] + 1]
+        data, columns = V.data[starts[0] : starts[-1]], V.indices[starts[0] : starts[-1]]
+        across = group[columns]
+        for b in np.flatnonzero(np.bincount(across)).tolist():
+            at = np.flatnonzero(across == b)  # SciPy's own slices take several times as long
+            own = data[at], columns[at] - layout.offsets[b], at.searchsorted(starts - starts[0])
+            part = sp.csr_array(own, (len(starts) - 1, layout.counts[b] * layout.sizes[b]))
             if a == b:
                 part = part + part.T
             part = sp.csr_array((part.data.real.copy(), part.indices, part.indptr), part.shape)

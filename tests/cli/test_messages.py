@@ -2,12 +2,10 @@ import os
 import subprocess
 import sys
 
-import numba
 import pytest
-from blocknorm.compiled.events import announce_compiling
 
 import blocknorm as bn
-from blocknorm.cli.messages import progress_line, reporting
+from blocknorm.cli.messages import progress_line
 
 
 def python(*arguments, **variables):
@@ -31,15 +29,6 @@ def test_help_imports_nothing_heavy(command):
 def test_an_ascii_terminal_gets_the_table(arc, tmp_path):
     line = "-m", "blocknorm", "compare", tmp_path / "arc.bneq", "--plan", "rapid"
     assert "rapid" in python(*line, PYTHONIOENCODING="latin-1").stdout
-
-
-def test_compiling_is_announced_once_and_only_then(capsys):
-    announce_compiling.cache_clear()
-    kernels = [numba.njit(lambda: 0), numba.njit(lambda: 1)]
-    command = reporting(lambda: [kernel() for kernel in kernels])
-    for announcements in 1, 0:
-        command()
-        assert capsys.readouterr().err.count("compiling") == announcements
 
 
 def test_a_terminal_gets_progress_in_one_line(capsys, monkeypatch):
@@ -85,7 +74,7 @@ def test_an_error_is_one_message_and_leaves_the_files(run, arc, tmp_path, line, 
     (tmp_path / "folder.json").mkdir()
     before = files()
     code, out, err = run(line)
-    (message,) = (each for each in err.splitlines() if "compiling" not in each)
+    (message,) = err.splitlines()
     assert (code, out) == (1, "")
     assert message.startswith("error: ")
     assert cause in message

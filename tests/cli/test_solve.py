@@ -50,7 +50,7 @@ def test_what_is_unknown_is_null_and_a_warning_is_one_line(run):
     outcome = run("solve a.bneq --json")
     assert outcome.json["sigma0"] is None
     assert column(outcome.json, "x", "correction").tolist() == [1.0, None]
-    (warning,) = (line for line in outcome.err.splitlines() if "compiling" not in line)
+    (warning,) = outcome.err.splitlines()
     assert warning.startswith("warning: nothing touches")
 
 

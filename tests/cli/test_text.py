@@ -18,7 +18,7 @@ COMMANDS = typer.main.get_command(app).commands
 def blocknorm(line, stdout):
     command = [sys.executable, "-m", "blocknorm", *line.split()]
     done = subprocess.run(command, stdout=stdout, stderr=subprocess.PIPE, text=True)
-    return done.returncode, [each for each in done.stderr.splitlines() if "compiling" not in each]
+    return done.returncode, done.stderr.splitlines()
 
 
 @pytest.mark.parametrize("name", COMMANDS)

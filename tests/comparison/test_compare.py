@@ -4,13 +4,14 @@ import json
 import sys
 import types
 
-import numba
 import numpy as np
 import pytest
 import scipy.linalg
 
 import blocknorm as bn
 from blocknorm.comparison import timing
+from blocknorm.compiled.kernel import kernel
+from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.model.equations import system_of
 from blocknorm.solution.backward_error import backward_error
 
@@ -123,11 +124,11 @@ def test_the_default_is_the_papers_arc():
     assert str(comparison).startswith("Simulated 8 h arc")
 
 
-def test_a_run_that_compiles_is_not_timed():
-    kernel, durations = numba.njit(lambda: 0), iter([0.9, 0.5, 0.001, 0.003, 0.002])
+def test_a_run_that_loads_a_kernel_is_not_timed():
+    fresh, durations = kernel(inner.function), iter([0.9, 0.5, 0.001, 0.003, 0.002])
 
     def run():
-        kernel()
+        fresh(NO_WEIGHTS, NO_WEIGHTS, NO_WEIGHTS)
         return {"solve": next(durations)}
 
     assert timing.measure(run, 3, list).phases == {"solve": 0.002}

@@ -1,4 +1,7 @@
-"""Kernels that are generated for one shape do what the general ones do."""
+"""Kernels that are generated for one shape do what the general ones do, to the last bit."""
+
+import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -6,11 +9,19 @@ from scipy.sparse.linalg import spsolve
 
 import blocknorm as bn
 from blocknorm.analysis import shapes, tape
-from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, OPEN, SUBSTITUTE
-from blocknorm.compiled import generator
-from blocknorm.engine import generated, poison
+from blocknorm.analysis.tape_records import ELIMINATE, FLUSH, OPEN, SUBSTITUTE, Shape
+from blocknorm.compiled import generator, store
+from blocknorm.engine import poison, shaped
 from blocknorm.model import products
 from tests.problems import Problem, differences, lattice, random_problem
+
+
+@pytest.fixture(autouse=True)
+def generate_at_once(monkeypatch):
+    monkeypatch.setattr(generator, "_PATIENCE", 0)
+    monkeypatch.setattr(generator, "_requests", Counter())
+    monkeypatch.setattr(generator, "_addresses", {})
+    monkeypatch.setattr(shaped, "_complete", {})
 
 
 def track(rng, state, inputs, clock, passes, links=70):
@@ -42,30 +53,36 @@ SIZES = [(1, 1, 1, 1), (2, 1, 3, 1), (3, 5, 1, 2), (6, 3, 1, 1), (7, 2, 9, 1), (
 @pytest.mark.parametrize("sizes", SIZES, ids=str)
 def test_sweeps_of_many_shapes(sizes, monkeypatch):
     problem = track(np.random.default_rng(0), *sizes)
+    monkeypatch.setattr(shapes, "OFTEN", 10**9)
     general = bn.solve(problem.neq, "rapid")
     monkeypatch.setattr(shapes, "OFTEN", 8)
     schedule = bn.analyze(problem.neq, "rapid")
     made = schedule._analysis.tape
-    assert {shape.kind for _, shape in made.shapes} >= {ELIMINATE, SUBSTITUTE, FLUSH}
-    assert generated.kernels(made.shapes, "factor").any()
-    assert generated.tile_kernels(made.tile_shapes).any()
+    assert {shape.kind for shape in shapes.unpacked(made.shapes).values()} >= {
+        ELIMINATE,
+        SUBSTITUTE,
+        FLUSH,
+    }
+    assert np.all(np.any(shaped.kernels_of(made.shapes), axis=1))
     solution = schedule.solve(problem.neq)
     for group in problem.neq.groups:
-        np.testing.assert_allclose(solution[group], general[group], rtol=0, atol=1e-9)
-        np.testing.assert_allclose(solution.std(group), general.std(group), rtol=1e-9)
+        np.testing.assert_array_equal(solution[group], general[group])
+        np.testing.assert_array_equal(solution.std(group), general.std(group))
     ours, theirs = solution._fit.inverse, general._fit.inverse
-    assert ours.loss == pytest.approx(theirs.loss, rel=1e-6)
-    np.testing.assert_allclose(ours.information, theirs.information, rtol=1e-8)
+    assert ours.loss == theirs.loss
+    np.testing.assert_array_equal(ours.information, theirs.information)
     N, b = problem.normals()
     np.testing.assert_allclose(solution.columns()["correction"], np.linalg.solve(N, b), atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_products_and_tiles_of_many_shapes(seed, monkeypatch):
+    general = random_problem(np.random.default_rng(seed)).neq.to_scipy()[0].toarray()
     monkeypatch.setattr(products, "MANY_ROWS", 1)
-    monkeypatch.setattr(shapes, "OFTEN", 0.1)
+    monkeypatch.setattr(shapes, "OFTEN", 1)
     monkeypatch.setattr(tape, "gets_shapes", lambda stages: True)
     problem = random_problem(np.random.default_rng(seed))
+    np.testing.assert_array_equal(problem.neq.to_scipy()[0].toarray(), general)
     problem.check(bn.solve(problem.neq))
 
 
@@ -89,9 +106,9 @@ def test_sweeps_in_fronts_that_share_their_memory(size, monkeypatch):
     for group in step, common:
         problem.constrain(group, 2.0, 0.0)
     schedule = bn.analyze(problem.neq, "sweep step; solve")
-    ops, numbers = schedule._analysis.tape.ops, [k for k, _ in schedule._analysis.tape.shapes]
-    shaped = ops["front"][np.isin(ops["shape"], numbers)]
-    assert len(np.intersect1d(shaped, ops["front"][ops["kind"] == OPEN])) == 4
+    ops, numbers = schedule._analysis.tape.ops, [*shapes.unpacked(schedule._analysis.tape.shapes)]
+    fronts = ops["front"][np.isin(ops["shape"], numbers)]
+    assert len(np.intersect1d(fronts, ops["front"][ops["kind"] == OPEN])) == 4
     solution, (N, b) = schedule.solve(problem.neq), problem.normals()
     np.testing.assert_allclose(solution.columns()["correction"], np.linalg.solve(N, b), atol=1e-9)
 
@@ -115,7 +132,7 @@ def test_shapes_in_the_many_fronts_of_a_network(seed, monkeypatch):
 
 def test_a_network_gets_no_generated_kernels():
     network = bn.analyze(differences(lattice(3, 3000)))._analysis.tape
-    assert not network.shapes and not any(network.tile_shapes)
+    assert not network.shapes
 
 
 def test_a_defect_is_found_in_generated_code():
@@ -125,25 +142,21 @@ def test_a_defect_is_found_in_generated_code():
         bn.solve(bn.remove(arc, "code"), "rapid")
 
 
-def test_a_small_problem_generates_nothing(monkeypatch):
-    monkeypatch.setattr(generator, "_addresses", {})
-    generated.kernels.cache_clear(), generated.tile_kernels.cache_clear()
-    bn.solve(bn.orbit.simulate(hours=0.5).equations(), "rapid").std("orbit")
-    assert not generator._addresses
+def test_a_kernel_is_generated_at_the_third_request_and_then_found(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(generator, "_PATIENCE", 2)
+    request = "blocknorm.engine.generated.flush", Shape(FLUSH, 8, 8, *[0] * 6)
+    assert [bool(generator.address_of_kernel(*request)) for _ in range(4)] == [0, 0, 1, 1]
+    generator._requests.clear(), generator._addresses.clear()  # as in the next process
+    assert generator.address_of_kernel(*request)
 
 
 def test_general_kernels_stand_in_where_none_can_be_generated(monkeypatch):
-    def changed(*arguments):
-        raise AttributeError("changed")
-
     arc = bn.orbit.simulate(hours=4)
     right = bn.solve(arc.equations(), "rapid")
-    monkeypatch.setattr(generator, "_addresses", {})
-    monkeypatch.setattr(generator, "_linker", changed)
-    try:
-        generated.kernels.cache_clear(), generated.tile_kernels.cache_clear()
-        with pytest.warns(bn.BlocknormWarning, match="cannot generate"):
-            solution = bn.solve(arc.equations(), "rapid")
-    finally:
-        generated.kernels.cache_clear(), generated.tile_kernels.cache_clear()
-    assert np.abs((solution["orbit"] - right["orbit"]) / right.std("orbit")).max() < 1e-5
+    generator._requests.clear(), generator._addresses.clear(), shaped._complete.clear()
+    monkeypatch.setattr(store, "read", lambda *_: None)
+    monkeypatch.setitem(sys.modules, "blocknorm.compiled.toolchain.machine", None)
+    with pytest.warns(bn.BlocknormWarning, match="cannot generate"):
+        solution = bn.solve(arc.equations(), "rapid")
+    np.testing.assert_array_equal(solution["orbit"], right["orbit"])

@@ -50,7 +50,7 @@ def test_a_front_that_is_not_cleared_is_noticed(net):
 
 @pytest.mark.parametrize("name", ["run_factor", "run_forward", "run_backward", "run_inverse"])
 def test_each_pass_finds_nan_in_what_is_dead(net, name, monkeypatch):
-    kernel, position = getattr(driver, name), {"run_factor": 13}.get(name, 8)
+    kernel, position = getattr(driver, name), {"run_factor": 12}.get(name, 8)
     backwards, seen = name in ("run_backward", "run_inverse"), set()
 
     def watched(*arguments):

@@ -123,10 +123,11 @@ class _Entry(Code):
         return table, [count]
 
     def boxed(self, kind: Any, value: Value) -> Value:
-        if isinstance(kind, types.BaseTuple):
+        if isinstance(kind, types.Tuple | types.UniTuple):
+            parts: Any = kind
             whole = self.call("PyTuple_New", OBJECT, I64(len(kind)))
             for k, each in enumerate(cgutils.unpack_tuple(self.builder, value)):
-                self.call("PyTuple_SetItem", I32, whole, I64(k), self.boxed(kind[k], each))
+                self.call("PyTuple_SetItem", I32, whole, I64(k), self.boxed(parts[k], each))
             return whole
         if isinstance(kind, types.Boolean):
             return self.call("PyBool_FromLong", OBJECT, self.builder.zext(value, I64))

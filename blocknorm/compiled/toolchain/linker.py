@@ -7,10 +7,12 @@ The numbers and formulas are those of the System V ABIs for x86-64 and for AArch
 from __future__ import annotations
 
 import struct
+from collections import namedtuple
 
 from blocknorm.compiled.store import Image
 
-_SYMBOLS, _RELOCATIONS, _ALLOCATED, _AARCH64 = 2, 4, 2, 183
+_Section = namedtuple("_Section", "kind flags offset size link info alignment")
+_PROGRAM, _SYMBOLS, _RELOCATIONS, _ALLOCATED, _AARCH64 = 1, 2, 4, 2, 183
 _JUMP_X86 = bytes.fromhex("ff2502000000cccc")  # jmp [rip + 2]
 _JUMP_ARM = struct.pack("<II", 0x58000050, 0xD61F0200)  # ldr x16, . + 8; br x16
 _ABSOLUTE, _RELATIVE = (1, 257), (2, 4, 261)  # of 64 bits, and of 32 bits from the place itself
@@ -19,38 +21,37 @@ _IN_PAGE = {277: 0, 278: 0, 284: 1, 285: 2, 286: 3, 299: 4}  # in units of 2 to 
 
 
 def linked(elf: bytes) -> Image:
-    (machine,), (table,), (count,) = (
-        struct.unpack_from(*each) for each in (("<H", elf, 18), ("<Q", elf, 40), ("<H", elf, 60))
-    )
-    sections = [struct.unpack_from("<4xIQ8xQQIIQ", elf, table + 64 * k) for k in range(count)]
-    contents = [elf[offset : offset + size] for _, _, offset, size, *_ in sections]
+    machine, table, count = struct.unpack_from("<18xH20xQ12xH", elf)
+    headers = struct.iter_unpack("<4xIQ8xQQIIQ8x", elf[table : table + 64 * count])
+    sections = [_Section(*each) for each in headers]
+    contents = [elf[each.offset : each.offset + each.size] for each in sections]
     code, starts, places = bytearray(), {}, []
-    for k, (kind, flags, *_, alignment) in enumerate(sections):
-        if flags & _ALLOCATED and kind == 1:
-            code += bytes(-len(code) % max(alignment, 64))
+    for k, section in enumerate(sections):
+        if section.flags & _ALLOCATED and section.kind == _PROGRAM:
+            code += bytes(-len(code) % max(section.alignment, 64))
             starts[k] = len(code)
             code += contents[k]
 
-    k = next(k for k, each in enumerate(sections) if each[0] == _SYMBOLS)
-    names, addresses, entry = contents[sections[k][4]], [], 0
-    for start, section, value in struct.iter_unpack("<I2xHQ8x", contents[k]):
+    k = [each.kind for each in sections].index(_SYMBOLS)
+    names, addresses, entry = contents[sections[k].link], {}, 0
+    for symbol, (start, home, value) in enumerate(struct.iter_unpack("<I2xHQ8x", contents[k])):
         name = names[start : names.index(0, start)].decode()
-        if name and not section:
+        if home in starts:
+            addresses[symbol] = starts[home] + value
+        elif name and not home:
             code += bytes(-len(code) % 16)
-            value = len(code)
+            addresses[symbol] = len(code)
+            places.append((len(code) + 8, name))
             code += (_JUMP_ARM if machine == _AARCH64 else _JUMP_X86) + bytes(8)
-            places.append((value + 8, name))
-        addresses.append(
-            starts[section] + value if section in starts else None if section else value
-        )
-        entry = addresses[-1] if name == "entry" else entry
+        if name == "entry":
+            entry = addresses[symbol]
 
-    for (kind, *_, section, _), content in zip(sections, contents, strict=True):
-        if kind == _RELOCATIONS and section in starts:
+    for section, content in zip(sections, contents, strict=True):
+        if section.kind == _RELOCATIONS and section.info in starts:
             for offset, how, symbol, addend in struct.iter_unpack("<QIIq", content):
-                _relocate(code, starts[section] + offset, how, addresses[symbol] + addend)
+                _relocate(code, starts[section.info] + offset, how, addresses[symbol] + addend)
                 if how in _ABSOLUTE:
-                    places.append((starts[section] + offset, ""))
+                    places.append((starts[section.info] + offset, ""))
     return Image(bytes(code), entry, places)
 
 

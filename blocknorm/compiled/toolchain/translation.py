@@ -65,7 +65,7 @@ def _compiled(own: Compiled, given: tuple[Any, ...], checked: bool) -> Any:
     used = own.used.items()
     callees = {name: _callee(each, checked) for name, each in used if isinstance(each, Compiled)}
     function = FunctionType(own.function.__code__, own.function.__globals__ | callees)
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     flags.nrt, flags.error_model, flags.boundscheck = False, "numpy", checked
     flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.forceinline = own.kind == "inline"
