@@ -84,6 +84,9 @@ class FixedRemainder(Factor):
     def solve(self, B: Floats) -> Floats:
         return np.zeros(B.shape)
 
+    def cost(self) -> tuple[int, float]:
+        return 0, 0.0
+
 
 class Probed(NamedTuple):
     """The solution, the growth of rounding errors in it, and vectors for which N X' = B'."""
