@@ -26,6 +26,7 @@ class Analysis:
     def __init__(self, system: System, plan: Plan | None, *, partial: bool = False) -> None:
         self._layout = layout = system.layout
         self._tiles = tiles = system.pattern
+        self._sums = system.summed.bytes
         if plan is None:
             plan, tape = auto.choose(layout, tiles)
         elif layout.chains and not partial and plan.steps[-1:] == _PLAIN_SOLVE:
@@ -44,7 +45,7 @@ class Analysis:
 
     @cached_property
     def memory(self) -> int:
-        return cost.peak_bytes(self.tape, self.sparse_model, self._tiles)
+        return self._sums + cost.peak_bytes(self.tape, self.sparse_model, self._tiles)
 
     @cached_property
     def cheaper(self) -> tuple[Plan, float] | None:
@@ -85,7 +86,7 @@ class Analysis:
 
     @cached_property
     def _memory_bound(self) -> int:
-        return cost.peak_bytes(self.tape, None, self._tiles)
+        return self._sums + cost.peak_bytes(self.tape, None, self._tiles)
 
     @cached_property
     def sparse_model(self) -> Tape | None:

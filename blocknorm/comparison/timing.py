@@ -32,15 +32,19 @@ def measure(run: Callable[[], Phases], repeats: int, release: Callable[[], objec
     peak = resident(lambda: runs.append(run()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BlocknormWarning)  # the first run gave them
-        if loader.loaded() > loaded or (len(sys.modules) > modules and _total(runs) < _PATIENCE):
+        imported = len(sys.modules) > modules and _total(runs) < _PATIENCE
+        while imported or loader.loaded() > loaded:
             runs.clear()
             release()
+            imported, loaded = False, loader.loaded()
             peak = resident(lambda: runs.append(run()))
         if _total(runs) < _PATIENCE:
             runs.clear()
         while len(runs) < repeats and _total(runs) < _PATIENCE:
             release()
             runs.append(run())
+            if loader.loaded() > loaded:  # one that is generated when a shape keeps coming
+                runs, loaded = [], loader.loaded()
     phases = {phase: statistics.median(each[phase] for each in runs) for phase in runs[0]}
     return Measured(phases, [_total([each]) for each in runs], peak)
 

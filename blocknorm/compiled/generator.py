@@ -53,7 +53,7 @@ def is_settled(generator: str, shape: object) -> bool:
 def _image(generator: str, shape: object, *, make: bool) -> store.Image | None:
     module, _, function = generator.rpartition(".")
     name = f"{generator}-{zlib.crc32(repr(shape).encode()):08x}"
-    stamp = repr((shape, store.source_checksum(module), store.TOOLCHAIN))
+    stamp = repr((shape, store.checksums_with_imports(module), store.TOOLCHAIN))
     image = store.read(name, stamp)
     if image is not None or not make:
         return image

@@ -10,6 +10,7 @@ import contextlib
 import json
 import os
 import pkgutil
+import re
 import shutil
 import subprocess
 import sys
@@ -106,10 +107,22 @@ def _content(folder: Path, name: str) -> bytes:
 
 @cache
 def source_checksum(module: str) -> int | None:
-    """None if there is no source, as in a frozen program."""
+    source = _source(module)
+    return None if source is None else zlib.crc32(source)
+
+
+@cache
+def checksums_with_imports(module: str) -> list[int | None]:
+    """Of a module and of those from which it may take constants, without importing any."""
+    imported = re.findall(rb"^from (blocknorm\S+) import", _source(module) or b"", re.MULTILINE)
+    return [source_checksum(each) for each in (module, *map(bytes.decode, imported))]
+
+
+def _source(module: str) -> bytes | None:
+    """None if there is none, as in a frozen program."""
     top, *inner = module.split(".")
     try:
-        return zlib.crc32(pkgutil.get_data(top, "/".join(inner) + ".py") or b"")
+        return pkgutil.get_data(top, "/".join(inner) + ".py") or b""
     except (ImportError, OSError, ValueError):
         return None
 

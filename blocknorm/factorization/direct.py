@@ -24,6 +24,7 @@ from blocknorm.factorization.information import (
     has_no_zero,
     information_diagonal,
     link_information,
+    positive,
     probe_noise,
 )
 from blocknorm.factorization.inverse import Inverse
@@ -129,7 +130,9 @@ class DirectFactor(Inverse):
         # A start that remains has the weight of its manoeuvre to rest, which must cancel.
         layout, left = self.system.layout, self.tape.remaining
         starts = layout.positions(layout.chains[c].start for c in self.tape.stages.local)
-        own = np.isin(left, starts) & (self.information[left] > 0)
+        own = np.isin(left, starts)
+        if not self.information[left[own]].all():  # to exactly nothing, which rounding prevents
+            return 1 / EPS
         kept = (self.remainder.diagonal[own] / self.information[left[own]]).min(initial=1.0)
         return max(self.elimination.loss, 1 / max(float(kept), EPS))
 
@@ -307,7 +310,9 @@ def run_tape(
             raise Breakdown(layout.offsets[c] + int(link) * layout.sizes[c])
     shift = NO_WEIGHTS if all_touched else _ones_for(untouched, layout, tape)
     if damping is not None:
-        shift = damping * np.where(information > 0, information, 1.0) + (shift if len(shift) else 0)
+        metric = np.where(information > 0, information, 1.0)  # a new basis has no units
+        metric = metric if changes else positive(layout, information)
+        shift = damping * metric + (shift if len(shift) else 0)
 
     done, remainder = eliminate(tape, [each.values for each in tiles], links, information, shift)
     if remainder is not None:

@@ -38,6 +38,23 @@ def information_diagonal(system: System) -> Floats:
     return information
 
 
+def positive(layout: Layout, information: Floats) -> Floats:
+    """With a stand-in for each zero, so that it can be divided by.
+
+    A state after the last observation is as uncertain as the links make it, which keeps its unit.
+    """
+    filled = information.copy()
+    for c, own in () if has_no_zero(filled) else layout.chains.items():
+        links, (start, inputs, states) = (
+            layout.links(c),
+            (filled[layout.span(g)] for g in (*own, c)),
+        )
+        n, width = links.shape[1:]
+        _look_back(links, start, inputs, states, np.zeros((n, n)), np.empty((n, width)))
+    filled[~(filled > 0) | np.isinf(filled)] = 1.0
+    return filled
+
+
 @kernel
 def has_no_zero(information: Floats1D) -> bool:
     found = splat(0.0)
@@ -91,6 +108,40 @@ def _look_ahead(
                     G[r, c] = value
                 elif inputs[(i - 1) * (width - n) + r - n] == 0:
                     inputs[(i - 1) * (width - n) + r - n] = value
+
+
+@kernel
+def _look_back(
+    links: Floats3D,
+    start: Floats1D,
+    inputs: Floats1D,
+    states: Out[Floats1D],
+    P: Out[Floats2D],
+    product: Out[Floats2D],
+) -> None:
+    """Fill zeros from P[i] = T P[i-1] T' + B diag(1 / inputs) B', which begins anew at data."""
+    count, n, width = links.shape
+    for i in range(count):
+        for r in range(n):
+            known = start[r] if i == 0 else states[(i - 1) * n + r]
+            if known > 0 and not 0.999 < known * P[r, r] < 1.001:  # it was not filled from P
+                for c in range(n):
+                    P[r, c] = P[c, r] = 0.0
+                P[r, r] = 1 / known
+        for r in range(n):
+            for c in range(width):
+                product[r, c] = 0.0
+                for k in range(n if c < n else 0):
+                    product[r, c] += links[i, r, k] * P[k, c]
+                if c >= n and i and inputs[(i - 1) * (width - n) + c - n] > 0:
+                    product[r, c] = links[i, r, c] / inputs[(i - 1) * (width - n) + c - n]
+        for r in range(n):
+            for c in range(n):
+                P[r, c] = 0.0
+                for k in range(width):
+                    P[r, c] += product[r, k] * links[i, c, k]
+            if states[i * n + r] == 0 and P[r, r] > 0:
+                states[i * n + r] = 1 / P[r, r]
 
 
 def probe_noise(length: int) -> Floats:

@@ -25,7 +25,7 @@ from blocknorm.engine.backends import Breakdown
 from blocknorm.errors import SingularError
 from blocknorm.factorization.conditions.border_matrix import largest_columns
 from blocknorm.factorization.direct import DirectFactor, Pivoting, run_tape
-from blocknorm.factorization.information import information_diagonal
+from blocknorm.factorization.information import information_diagonal, positive
 from blocknorm.factorization.null_space import NullSpace, substituted_root
 from blocknorm.factorization.tolerances import (
     HALF_LOST,
@@ -105,7 +105,7 @@ def weak_directions(
     metric = information_diagonal(system)
     if factor.pivoting is not Pivoting.ORTHOGONAL:
         metric = np.maximum(metric, factor.information)
-    metric[metric == 0] = 1.0
+    metric = positive(layout, metric)
     root, tied = np.sqrt(metric)[:, None], np.zeros(layout.length)
     unknowns = layout.unknowns()
     tied[unknowns], tied[fixed] = untouched[unknowns], metric[fixed]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -128,6 +128,10 @@ class System:
         if all(each.facts.published is None for each in self.contributions):
             return self
         return replace(self, contributions=tuple(c.as_stated() for c in self.contributions))
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, which holds sums of tiles."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def tiles(self) -> list[Tiles]:

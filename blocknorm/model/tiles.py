@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -146,6 +147,12 @@ class Summed(NamedTuple):
 
     tiles: list[Tiles]
     numbers: list[int]  # of each given list among them
+
+    @property
+    def bytes(self) -> int:
+        """Of the lists that are sums."""
+        ordered = sorted(self.numbers)
+        return sum(self.tiles[k].values.nbytes for k in {a for a, b in pairwise(ordered) if a == b})
 
     @staticmethod
     def of(given: Iterable[Tiles]) -> Summed:

@@ -198,3 +198,14 @@ def test_the_plot_shows_each_total(arc, without_cholmod, tmp_path):
     (totals,) = (each for each in figure.axes[0].lines if each.get_label() == "total")
     expected = [[1e3 * comparison[name]["seconds"], y] for name, y in (("$a_$", 0), ("c", 2))]
     np.testing.assert_allclose(totals.get_xydata(), expected)
+
+
+def test_a_kernel_that_is_generated_in_a_later_run_is_not_timed(monkeypatch):
+    done = []
+
+    def run():
+        done.append(2.0 if len(done) == 2 else 0.001)
+        return {"solve": done[-1]}
+
+    monkeypatch.setattr(timing.loader, "loaded", lambda: int(len(done) > 2))
+    assert timing.measure(run, 3, list).totals == [0.001] * 3

@@ -83,3 +83,11 @@ print(solution.std("orbit").shape, {"numba", "llvmlite"} & {*sys.modules})
 
 def test_an_unknown_level_is_named(checkout):
     assert "BLOCKNORM_PROCESSOR is mmx" in python(checkout, CALL, BLOCKNORM_PROCESSOR="mmx")
+
+
+def test_the_stamp_of_a_generated_kernel_covers_the_constants_that_it_imports(checkout):
+    program = "from blocknorm.compiled.store import checksums_with_imports as of"
+    program += "; print(of('blocknorm.sample_parts'))"
+    before = python(checkout, program)
+    (checkout / "sample_constants.py").write_text("OFFSET = 2")
+    assert before.startswith("[") and python(checkout, program) != before

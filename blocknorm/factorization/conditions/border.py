@@ -20,7 +20,7 @@ from blocknorm.factorization.conditions.border_matrix import (
 from blocknorm.factorization.conditions.echelon import in_echelon_form
 from blocknorm.factorization.conditions.substituted import substituted
 from blocknorm.factorization.conditions.substitution import Substitution
-from blocknorm.factorization.information import information_diagonal
+from blocknorm.factorization.information import information_diagonal, positive
 from blocknorm.factorization.tolerances import AGREE, SLIGHT, TIGHT
 from blocknorm.memory import allowed_bytes
 from blocknorm.model.arithmetic import muted, reassembled
@@ -84,7 +84,7 @@ class Border:
             if not new.any():
                 break
             information = information + new
-        information[information == 0] = 1.0
+        information = positive(layout, information)
 
         # Likewise for a parameter so loose that it is nearly all the variance of its row.
         shares = squares.data / information[squares.col]
@@ -142,7 +142,8 @@ def take_apart(
             rest = reassembled(layout, each, own.inside())
             parts.append(replace(rest, tiles=tuple(split(layout, t, parted) for t in rest.tiles)))
     whole = BorderMatrix.of(replace(system, contributions=tuple(marked)))
-    whole, inside = whole.without_noise(system.diagonal), System.of(layout, parts)
+    whole = whole.without_noise(positive(layout, information_diagonal(system)))
+    inside = System.of(layout, parts)
 
     substitution = Substitution(layout, whole, information_diagonal(inside))
     allowed = usable = np.ones(layout.length, bool)

@@ -35,6 +35,7 @@ from blocknorm.factorization import check
 from blocknorm.factorization.conditions.border import Border
 from blocknorm.factorization.conditions.substituted import Substituted
 from blocknorm.factorization.direct import DirectFactor
+from blocknorm.factorization.information import positive
 from blocknorm.factorization.inverse import BorderFit, Inverse
 from blocknorm.factorization.low_rank import LowRank, Obeyed
 from blocknorm.factorization.null_space import NullSpace, substituted_root
@@ -214,7 +215,7 @@ class Bordered:
         Z, J = Z @ turn, (np.eye(k + p, p, -k) - self.J @ shares.T) @ turn
         Z -= self.Y @ (shares.T @ turn)
         information = np.maximum(self.inner.information, self._pins)
-        root = np.sqrt(np.where(information > 0, information, 1.0))[:, None]
+        root = np.sqrt(positive(self.inner.system.layout, information))[:, None]
         moving = held > 1 / HALF_LOST  # the others are pins on what the conditions have fixed
         V = Z if moving.all() else Z[:, moving]
         weakest, where = self._weakest(V, root, np.diag((held * (1 - held))[moving]))
