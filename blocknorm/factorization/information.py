@@ -41,16 +41,17 @@ def information_diagonal(system: System) -> Floats:
 def positive(layout: Layout, information: Floats) -> Floats:
     """With a stand-in for each zero, so that it can be divided by.
 
-    A state after the last observation is as uncertain as the links make it, which keeps its unit.
+    An unobserved state takes the more of what later data and what the links before it tell, which
+    keeps its unit.
     """
     filled = information.copy()
     for c, own in () if has_no_zero(filled) else layout.chains.items():
-        links, (start, inputs, states) = (
-            layout.links(c),
-            (filled[layout.span(g)] for g in (*own, c)),
-        )
+        start, inputs, states = (filled[layout.span(g)] for g in (*own, c))
+        links, ahead = layout.links(c), states.copy()
         n, width = links.shape[1:]
+        _look_ahead(links, ahead, inputs.copy(), np.zeros((n, n)), np.empty((n, width)))
         _look_back(links, start, inputs, states, np.zeros((n, n)), np.empty((n, width)))
+        np.fmax(states, ahead, out=states)
     filled[~(filled > 0) | np.isinf(filled)] = 1.0
     return filled
 

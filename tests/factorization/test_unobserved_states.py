@@ -66,3 +66,29 @@ def test_a_reduction_gives_no_weight_to_the_start_of_an_unobserved_chain(seed):
     neq.constrain(s, sigma=10)
     reduced = bn.reduce(neq, "eliminate u").equations
     np.testing.assert_allclose(bn.solve(reduced, sigma0=1).std("s"), 10)
+
+
+@pytest.mark.parametrize("plan", ["auto", "solve dense"])
+@pytest.mark.parametrize(("decay", "links"), [(0.5, 40), (0.1, 20), (0.01, 8), (1e-5, 6)])
+def test_an_exact_condition_in_a_chain_that_forgets_its_start(decay, links, plan):
+    s, u, c = chain(links, transition=[[decay]], gain=1.0)
+    neq = bn.NormalEquations(c)
+    neq.constrain(s, sigma=1)
+    neq.constrain(u, sigma=1)
+    neq.observe([2.0], c.at([links]))
+    held = bn.constrain_linear(neq, [1.0], c.at([links - 3]), sigma=0)
+    steps = np.arange(links + 1)
+    E = np.tril(decay ** abs(steps[:, None] - steps))
+    H = E[[links - 3, links]]
+    right = E @ H.T @ np.linalg.solve(H @ H.T + np.diag([0, 1]), [1, 2])
+    np.testing.assert_allclose(bn.solve(held, plan, sigma0=1)["c"].ravel(), right, atol=1e-9)
+
+
+def test_a_reduction_keeps_the_terms_of_a_condition_on_what_remains():
+    (s, u, c), g = chain(1, 2, gain=np.eye(2)), bn.Group("g", count=1, size=2)
+    neq, unit = bn.NormalEquations(c, g), np.array([1e8, 1e-8])
+    for group, sigma in (s, unit), (u, unit), (g, 1 / unit):
+        neq.constrain(group, sigma=sigma)
+    held = bn.constrain_linear(neq, [1.0], c.at([1], [1 / unit]), g.at([0], [unit]), sigma=0)
+    solution = bn.solve(bn.reduce(held, "eliminate u").equations, sigma0=1)
+    np.testing.assert_allclose([solution["s"] / unit, solution["g"] * unit], 1 / 6)

@@ -142,7 +142,10 @@ def take_apart(
             rest = reassembled(layout, each, own.inside())
             parts.append(replace(rest, tiles=tuple(split(layout, t, parted) for t in rest.tiles)))
     whole = BorderMatrix.of(replace(system, contributions=tuple(marked)))
-    whole = whole.without_noise(positive(layout, information_diagonal(system)))
+    information = information_diagonal(system)
+    if eliminated is None:  # else more is to come, and a zero tells nothing of the unit
+        information = positive(layout, information)
+    whole = whole.without_noise(information)
     inside = System.of(layout, parts)
 
     substitution = Substitution(layout, whole, information_diagonal(inside))

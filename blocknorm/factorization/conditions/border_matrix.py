@@ -65,7 +65,8 @@ class BorderMatrix(NamedTuple):
         noise = np.abs(C.data) < NOISE * np.repeat(row_sizes(C) * self.exact, lengths)
         if not noise.any():
             return self
-        C.data = np.abs(C.data) / np.sqrt(diagonal)[C.indices]
+        C.data = np.abs(C.data) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))[C.indices]
+        noise &= diagonal[C.indices] > 0
         noise &= C.data < 1e4 * NOISE * np.repeat(row_sizes(C), lengths)
         C.data = self.C.data * ~noise
         C.eliminate_zeros()

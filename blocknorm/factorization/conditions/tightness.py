@@ -73,6 +73,9 @@ def excess_of_constraints(system: System, *, more_to_come: bool = False) -> dict
         return {}
     rest = System.of(layout, [each for k, each in enumerate(parts) if k not in found])
     information = information_diagonal(rest)
+    for c, (start, _) in layout.chains.items():  # what fades on the way back is no measure
+        first, states = information[layout.span(start)], information[layout.span(c)]
+        np.maximum(first, states.reshape(-1, len(first)).max(axis=0), out=first)
     loosest = np.full(layout.length, np.inf)
     for each in (parts[k] for k in found):
         np.minimum.at(loosest, each.index, np.where(each.diagonal > 0, each.diagonal, np.inf))
