@@ -75,6 +75,9 @@ class Border:
         layout, C = self.bare.layout, self.functions.C
         information, pinned = information_diagonal(self.bare), self.lonely.copy()
         squares, own = C.power(2).tocoo(), np.sum(self.functions.root**2, axis=1)
+        token = (information > 0) & (information < 1e-300)  # a reduction's mark for "touched"
+        information[token] = 0
+        pinned[C.indices] |= token[C.indices]
         while pinned.any():  # what each row would tell about a parameter with no information
             told = _reciprocal(own + squares @ _reciprocal(information))
             unknown = np.bincount(squares.row, information[squares.col] == 0, len(own))
