@@ -27,6 +27,7 @@ from benchmarks import (
     startup,
     surveying,
     targets,
+    uses,
 )
 
 # As on a laptop without AVX-512, for our kernels and for every BLAS.
@@ -72,6 +73,7 @@ CASES = {
     "sinex": Case(partial(_standalone, "sinex"), targets.sinex),
     "surveying": Case(surveying.run, targets.surveying),
     "answers": Case(answers.run, targets.answers),
+    "uses": Case(uses.run, targets.uses),
     "frames": Case(frames.run, targets.frames),
     "integers": Case(integers.run, targets.integers),
     "growth": Case(growth.run, targets.growth),

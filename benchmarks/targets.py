@@ -152,6 +152,16 @@ def answers(r: dict) -> Iterator[Target]:
         yield Target(f"{name}: refusal / solve", t[f"{name}, singular"] / soft, "<=", 30)
 
 
+def uses(r: dict) -> Iterator[Target]:
+    t = r["seconds"]
+    for name in "one column", "columns":
+        yield Target(f"{name}: CHOLMOD / ours", t[f"{name}, CHOLMOD"] / t[name], ">=", 1)
+    yield Target("dense functions / substitutions", t["functions"] / t["columns"], "<=", 1.5)
+    yield Target("fresh solve / edit", t["edit, fresh"] / t["edit"], ">=", 4)
+    yield Target("correlated day / white", t["correlated day"] / t["white day"], "<=", 4)
+    yield Target("ten such days / one", t["correlated days, ten"] / t["correlated day"], "<=", 13)
+
+
 def frames(r: dict) -> Iterator[Target]:
     for name in "plain", "variances":
         yield Target(f"{name} / reading", r["seconds"][name] / r["seconds"]["reading"], "<=", 2)

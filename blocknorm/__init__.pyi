@@ -49,6 +49,7 @@ from .formats.dispatch import save as save
 from .frames.combination import combine_solutions as combine_solutions
 from .frames.frame import Frame as Frame
 from .model.chain import Chain as Chain
+from .model.correlation import autoregressive as autoregressive
 from .model.equations import NormalEquations as NormalEquations
 from .model.geodetic_groups import EarthOrientation as EarthOrientation
 from .model.geodetic_groups import GravityCoefficients as GravityCoefficients
@@ -71,6 +72,8 @@ from .plan.steps import Sweep as Sweep
 from .plan.structure import Structure as Structure
 from .plots.plot_network import plot_network as plot_network
 from .plots.plot_plan import plot_plan as plot_plan
+from .solution.propagation import HypothesisTest as HypothesisTest
+from .solution.propagation import Propagation as Propagation
 from .solution.reliability import GlobalTest as GlobalTest
 from .solution.schedule import Schedule as Schedule
 from .solution.schedule import analyze as analyze

@@ -17,6 +17,20 @@ def assert_within(ours, right, allowed):
     assert not wrong.any(), f"{ours[wrong][:5]} should be {right[wrong][:5]}"
 
 
+class UnitVectors(np.random.Generator):
+    """In place of noise, it gives each source of noise to one sample alone.
+
+    The products of such samples add up to their covariance exactly.
+    """
+
+    used = 0
+
+    def standard_normal(self, shape):
+        self.used += shape[1]
+        assert self.used <= shape[0]
+        return np.eye(*shape, shape[1] - self.used)
+
+
 class Expected:
     """The dense answer for the shared groups of a solution, and for those that have rows in `own`.
 
@@ -97,6 +111,39 @@ class Expected:
         groups = self.groups[::-1]
         ours = self.solution.covariance(*(group.name for group in groups))
         self.assert_joint(ours, [(group, slice(None)) for group in groups])
+
+    def propagate(self):
+        """A few functions and many go different ways, and so do those of one group."""
+        rng = np.random.default_rng(0)
+        for m, groups in (2, self.groups), (20, self.groups[-1:]), (80, self.groups[:2]):
+            terms, given, change, root, scale = [], rng.normal(size=(m, 2)), 0, 0, 0
+            for group in (each for each in groups if each.count):
+                scales = self.scales[group.name].reshape(group.count, group.size)
+                index, partial = rng.integers(group.count, size=m), rng.normal(size=(m, 2, group.size))
+                partial /= np.nan_to_num(scales[index, None], nan=1)
+                terms.append(group.at(index, partial))
+                corrections = self.solution[group.name].reshape(scales.shape)
+                change += np.einsum("mrs,ms->mr", partial, corrections[index])
+                root += partial @ self.roots[group.name][index]
+                scale += np.abs(partial * scales[index, None]).sum(axis=2)
+            if terms:
+                ours, root = self.solution.propagate(given, *terms), root.reshape(2 * m, -1)
+                C, allowed = root @ root.T, self.tolerance * np.outer(scale, scale)
+                assert_within(ours.estimate, given + change, self.tolerance * scale)
+                assert_within(ours.std.ravel() ** 2, C.diagonal(), allowed.diagonal())
+                assert_within(ours.covariance(), C, allowed)
+
+    def sample(self):
+        draws = self.solution.sample(1200, seed=UnitVectors(np.random.PCG64()))
+        errors = [draws[g.name] - self.solution.estimate(g.name) for g in self.groups]
+        X = np.hstack([each.reshape(1200, -1) for each in errors])
+        self.assert_joint(X.T @ X, [(group, slice(None)) for group in self.groups])
+
+    def cofactor_operator(self):
+        Q, operator = np.nan_to_num(self.solution.cofactor()), self.solution.cofactor_operator()
+        allowed = self.tolerance * (np.outer(*[np.sqrt(np.abs(Q.diagonal()))] * 2) + 1e-6)
+        assert_within(operator @ np.eye(len(Q)), Q, allowed)
+        assert_within(np.eye(len(Q))[-1] @ operator, Q[-1], allowed[-1])
 
     def residuals(self):
         for name, batches in self.named.items():

@@ -32,7 +32,7 @@ from tests.campaigns import (
     metres_of,
     shared_functions,
 )
-from tests.dense import Dense, by_name, conditions, remove, snoop
+from tests.dense import Batch, Dense, by_name, conditions, remove, snoop
 from tests.expected import Expected
 from tests.problems import HAS_CHOLMOD, random_plan
 
@@ -195,6 +195,7 @@ class Sequence:
         right.estimate()
         right.std()
         self.choose(right.covariance_blocks, right.covariance)()
+        self.choose(right.propagate, right.cofactor_operator, *[right.sample] * (len(dense.v) < 300))()
         if named:  # of one name, since each takes passes of its own
             name = self.choose(*named)
             right.named = {name: named[name]}
@@ -412,6 +413,32 @@ class Sequence:
         item.neq = bn.constrain_linear(item.neq, [value - computed], *terms, sigma=sigma, name=name)
         item.batches.append(conditions(name, [row], value, sigma))
 
+    def observe_a_series(self):
+        """Rows with correlated noise, which to `Dense` are one long vector."""
+        item, group, dense = self.item, self.shared_group(), Dense(self.item.batches)
+        if group is None or dense.singular or dense.contradictory:
+            return
+        index, metres = self.rng.integers(group.count, size=8), metres_of(group)
+        partials = self.rng.normal(size=(8, group.size)) * metres
+        rows = [combined(partials[i], shared_functions(group)[k]) for i, k in enumerate(index)]
+        P = bn.autoregressive(np.arange(8) % 2, self.choose(0.9, [0.5, -0.4]))
+        root, name = np.linalg.cholesky(np.linalg.inv(P.toarray())), f"series {next(self.numbers)}"
+        values = dense.matrix(rows) @ dense.x + root @ self.rng.normal(size=8)
+        l = values - np.sum(partials * apriori_of(group)[index], axis=1)
+        item.neq = item.neq.copy()
+        item.neq.observe(l, group.at(index, partials), weight=P, name=name)
+        item.batches.append(Batch(name, rows, values[None], root[None]))
+
+    def edit(self):
+        """A change, solved with what holds of the solution before it."""
+        item, plan = self.item, self.plan()
+        earlier = self.judge(Dense(item.batches), lambda: bn.solve(item.neq, plan), item.robbed)
+        self.choose(self.constrain, self.observe_a_series, self.set_apriori, self.reweight)()
+        dense = Dense(item.batches)
+        solution = self.judge(dense, lambda: bn.solve(item.neq, like=earlier), item.robbed)
+        if solution is not None:
+            self.check_item(solution, dense)
+
     def transform(self):
         item, group = self.item, self.shared_group()
         if group:
@@ -465,6 +492,7 @@ class Sequence:
         """The item goes on without the outliers."""
         item, dense = self.item, Dense(self.item.batches)
         named = {n: own for n, own in item.named().items() if not own[0].constraint}
+        named = {n: own for n, own in named.items() if all(b.values.shape[1] < 8 for b in own)}
         if not named or dense.singular or dense.contradictory or item.robbed:
             return
         threshold, sigma0 = self.choose((3.0, 1), (2.2, None))
@@ -512,6 +540,8 @@ RULES = {  # and how often each is taken
     Sequence.reuse_a_schedule: 1,
     Sequence.fix: 1,
     Sequence.constrain: 2,
+    Sequence.observe_a_series: 1,
+    Sequence.edit: 1.5,
     Sequence.transform: 1,
     Sequence.save_and_load: 2,
     Sequence.fix_integers: 1.5,

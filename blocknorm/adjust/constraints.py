@@ -26,7 +26,7 @@ from blocknorm.model.groups import (
     labels_of,
 )
 from blocknorm.model.layout import Layout
-from blocknorm.model.rows import Rows, make_rows
+from blocknorm.model.rows import Rows, make_rows, toward
 
 
 def constrain(
@@ -35,6 +35,7 @@ def constrain(
     *,
     sigma: ArrayLike,
     mean: ArrayLike = 0.0,
+    value: ArrayLike | None = None,
     name: str | None = None,
 ) -> NormalEquations:
     """Tie selected parameters to values by pseudo-observations.
@@ -55,6 +56,9 @@ def constrain(
     mean : array_like
         The values to which the corrections are tied, with the units and shape of `sigma`. The
         default of 0 ties the parameters to their a priori values.
+    value : array_like, optional
+        In place of `mean`: the full values to which the parameters are tied, whatever their a
+        priori values are. A group that has none counts as having zeros.
     name : str, optional
         The name under which to ask for the constraint's residuals, or to `reweight` or `remove` it.
 
@@ -66,13 +70,16 @@ def constrain(
     Raises
     ------
     InputError
-        If nothing is selected, a shape does not fit, a value is not finite, or a standard deviation
-        is negative.
+        If nothing is selected, a shape does not fit, a value is not finite, a standard deviation is
+        negative, or both `mean` and `value` are given.
     """
     layout, batches = system_of(neq).layout, []
     for chosen in selected_parameters(layout, selection):
         sigmas = chosen.spread(layout, chosen.blocks, sigma, "sigma")
         means = chosen.spread(layout, chosen.blocks, mean, "mean")
+        if value is not None:
+            apriori = layout.apriori_blocks(chosen.group)[np.ix_(chosen.blocks, chosen.components)]
+            means = toward(chosen.spread(layout, chosen.blocks, value, "value"), apriori, means)
         batches.append(_blockwise(layout, chosen, [(chosen.blocks, 1.0)], sigmas, means))
     return with_constraints(neq, batches, name)
 
@@ -83,6 +90,7 @@ def constrain_relative(
     *,
     sigma: ArrayLike,
     mean: ArrayLike = 0.0,
+    value: ArrayLike | None = None,
     interval: float | None = None,
     name: str | None = None,
 ) -> NormalEquations:
@@ -104,6 +112,9 @@ def constrain_relative(
         1, `(k,)` will do. Where one is 0, the condition holds exactly.
     mean : array_like
         The values to which these differences are tied, with the units and shape of `sigma`.
+    value : array_like, optional
+        In place of `mean`: the values to which the differences of the parameters themselves are
+        tied, whatever their a priori values are.
     interval : float, optional
         A time in seconds, which makes the constraint a random walk: `sigma` then holds for
         neighbours this far apart, and grows with the square root of the time between them.
@@ -128,6 +139,10 @@ def constrain_relative(
         earlier, later = _neighbours(group, chosen.blocks)
         sigmas = chosen.spread(layout, later, sigma, "sigma", pairs=True)
         means = chosen.spread(layout, later, mean, "mean", pairs=True)
+        if value is not None:
+            apriori = layout.apriori_blocks(chosen.group)[:, chosen.components]
+            values = chosen.spread(layout, later, value, "value", pairs=True)
+            means = toward(values, apriori[later] - apriori[earlier], means)
         if interval is not None:
             steps = _seconds(group, earlier, later) / checks.positive(interval, "interval", "s")
             sigmas = sigmas * np.sqrt(steps)[:, None]

@@ -26,7 +26,7 @@ from scipy.special import log_ndtr, stdtr
 from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.low_rank import LowRank
 from blocknorm.solution.fit import FEW_DOF, Fit
-from blocknorm.solution.reliability import Batch
+from blocknorm.solution.reliability import batch_of
 
 _UPDATES = 50  # between two solves
 _CHECKED = 1e-3  # the least redundancy for which an update is accurate
@@ -65,14 +65,14 @@ class Suspects:
 
     def __init__(self, fit: Fit, kept: Mapping[int, np.ndarray]) -> None:
         self.fit, self._numbers = fit, [*kept]
-        batches = [Batch(fit, fit.system.contributions[k]) for k in kept]
+        batches = [batch_of(fit, fit.system.contributions[k]) for k in kept]
         self._rows = [each.rows for each in batches]
         lengths, widths = np.array([rows.misclosure.shape for rows in self._rows]).T
         self._first, self._starts = (
             np.append(0, np.cumsum(n)) for n in (lengths, lengths * widths)
         )
         self._observation = np.repeat(np.arange(lengths.sum()), np.repeat(widths, lengths))
-        self._l = np.concatenate([rows.misclosure for rows in self._rows], axis=None)
+        self._l = np.concatenate([r.decorrelated(r.misclosure) for r in self._rows], axis=None)
         v = np.concatenate([each.weighted_residuals() for each in batches], axis=None)
         self.Pv = self._times_root(v[:, None])[:, 0]
         self.M = np.concatenate([each.test_variances() for each in batches], axis=None)
@@ -129,19 +129,20 @@ class Suspects:
         """Each as if those before it were gone, for as long as updates are accurate."""
         fit, Pv, M, floor = self.fit, self.Pv, self.M, 1e-6 * self.M
         vpv, dof, inverse = fit.statistics.vpv, fit.statistics.dof or 0, fit.inverse
-        x, l = fit.x, self._l
+        x, l, gone = fit.x, self._l, np.zeros((len(self._l), 0))
         for _ in range(_UPDATES):
             sizes = np.nan_to_num(np.abs(Pv) / np.sqrt(np.where(floor < M, M, np.nan)))
             if not sizes.any():
                 return
             worst = int(sizes.argmax())
             own = np.flatnonzero(self._observation == self._observation[worst])
-            a = self._transposed(np.eye(len(l), len(own), -own[0]))
+            E = self._directions(own, gone)
+            a = self._transposed(E)
             Qa = inverse.solve(a)
             redundancy, vectors = np.linalg.eigh(np.eye(len(own)) - a.T @ Qa)
             checked = redundancy > _CHECKED
             root = (vectors[:, checked] / np.sqrt(redundancy[checked])).T
-            step, size = root @ (a.T @ x - l[own]), float(sizes[worst])
+            step, size = root @ (a.T @ x - E.T @ l), float(sizes[worst])
             if dof - len(step) >= SPARE and step @ step > 0.999 * size**2:
                 yield _Suspect(worst, size, vpv - step @ step, dof - len(step))
             else:  # without the whole of it too little is left, so only the element goes
@@ -150,10 +151,26 @@ class Suspects:
                 return
             U = Qa @ root.T
             x, vpv, dof = x + U @ step, vpv - step @ step, dof - len(own)
-            PAU = self._times_root(self._product(U))
+            AU = self._product(U)
+            if any(rows.correlation for rows in self._rows):  # its neighbours lose a part too
+                AU -= gone @ (gone.T @ AU) + E @ root.T
+                gone = np.hstack([gone, E])
+            PAU = self._times_root(AU)
             Pv, M = Pv + PAU @ step, M - np.sum(PAU**2, axis=1)
             M[own] = np.nan
             inverse = LowRank(fit.system, inverse, U, np.ones(len(own)))
+
+    def _directions(self, own: Ints, gone: Floats) -> Floats:
+        """The orthonormal combinations of weighted rows that go with these elements.
+
+        Among correlated rows, that is where a blunder shows, less the combinations `gone` before.
+        """
+        E = np.eye(len(self._l), len(own), -own[0])
+        if self._rows[self._starts.searchsorted(own[0], side="right") - 1].correlation:
+            E = self._times_root(E, transposed=True)
+            E -= gone @ (gone.T @ E)
+            E /= np.linalg.norm(E)
+        return E
 
     def _together(self, w: Floats, limit: float) -> Ints:
         """Elements, the worst first."""
@@ -221,6 +238,6 @@ class Suspects:
         parts = []
         for rows, part in zip(self._rows, np.split(V, self._starts[1:-1]), strict=True):
             part = part.reshape(*rows.misclosure.shape, V.shape[1])
-            part = rows.root @ part if transposed and rows.root.ndim == 3 else rows.times_root(part)
+            part = rows.weighted(part) if transposed else rows.times_root(part)
             parts.append(part.reshape(-1, V.shape[1]))
         return np.vstack(parts)

@@ -108,8 +108,9 @@ def solve_robust(
     Raises
     ------
     InputError
-        If a name is unknown, no observations are named, their rows were not kept, a number is not
-        positive, or `sigma0` is not given and most residuals are zero.
+        If a name is unknown, no observations are named, their rows were not kept or have a weight
+        matrix between them, a number is not positive, or
+        `sigma0` is not given and most residuals are zero.
     ConvergenceError
         If the weights do not settle within `max_iterations`.
     BlocknormError
@@ -131,6 +132,12 @@ def solve_robust(
     batches = dict(
         zip(numbers, rows_of([parts[k] for k in numbers], "robust estimation"), strict=True)
     )
+    for k, rows in batches.items():
+        if rows.correlation is not None:
+            raise InputError(
+                f"the rows of {parts[k].title} are correlated, so a blunder shows in the residuals "
+                "of its neighbours too: use snoop, or leave that name out"
+            )
     factors, schedule = (
         {k: np.ones(rows.misclosure.shape) for k, rows in batches.items()},
         analyze(neq, plan),

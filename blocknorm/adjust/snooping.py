@@ -133,6 +133,8 @@ def snoop(
                 "wrong, or the threshold too low"
             )
         muted = equations(_muted)
+        if any(batches[k].correlation for k, _ in found):  # the neighbours of a row are now tied
+            schedule = analyze(muted, schedule.plan)
     solution = solve(equations(_without), schedule.plan, sigma0=sigma0)
     width = max(rows.misclosure.shape[1] for rows in batches.values())
     _warn_if_blind(fit_of(solution), width, threshold)
@@ -158,8 +160,8 @@ def _muted(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution
     assert each.rows is not None
     if kept.all():
         return each
-    mask = np.broadcast_to(kept[:, None], each.rows.misclosure.shape)
-    return replace(reassembled(layout, each, each.rows.scaled(1.0 * mask)), count=int(mask.sum()))
+    count = int(kept.sum()) * each.rows.misclosure.shape[1]
+    return replace(reassembled(layout, each, each.rows.silenced(kept)), count=count)
 
 
 def _without(layout: Layout, each: Contribution, kept: np.ndarray) -> Contribution:

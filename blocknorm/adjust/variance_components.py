@@ -26,7 +26,7 @@ from blocknorm.model.system import Contribution, System
 from blocknorm.plan.plan import Plan
 from blocknorm.printing import Table
 from blocknorm.solution.fit import Fit
-from blocknorm.solution.reliability import Batch
+from blocknorm.solution.reliability import batch_of
 from blocknorm.solution.schedule import analyze
 from blocknorm.solution.solution import Solution, fit_of
 
@@ -190,7 +190,7 @@ def _shares(fit: Fit, sets: Sequence[str | None], names: Iterable[str]) -> tuple
                 for N, Q in pairs
             )
             if each.rows is not None and (fit.system.bordered or fit.inverse.border_fits):
-                trace = each.count - Batch(fit, each).redundancy().sum()
+                trace = each.count - batch_of(fit, each).redundancy().sum()
             redundancy[name] += each.count - each.eliminated - float(trace)
             parts[name].append(each)
     found = {name: squares_at(fit.layout, parts[name], fit.x) for name in redundancy}

@@ -62,13 +62,18 @@ class Analysis:
         same_groups = same_structure.group_difference(self._layout, system.layout) is None
         return same_groups and not same_structure.same_tiles(self._tiles, system.pattern)
 
+    def fits(self, system: System) -> bool:
+        """Whether these equations have the same groups and the very same tiles."""
+        same_groups = same_structure.group_difference(self._layout, system.layout) is None
+        return same_groups and same_structure.same_tiles(self._tiles, system.pattern)
+
     def tape_for(self, system: System, memory_limit: float | None) -> Tape:
         """The tape for these equations, once it is known that they fit it and it fits memory."""
         tape, tiles = self.tape, system.pattern
         difference = same_structure.group_difference(self._layout, system.layout)
         if difference is None and not same_structure.same_tiles(self._tiles, tiles):
             difference = same_structure.pattern_difference(self._layout, self._tiles, tiles)
-            if difference is None:  # the same pattern, but added in other batches
+            if difference is None:  # fewer ties, or the same added in other batches
                 tape = make_tape(tape.stages, tiles)
         if difference is not None:
             raise PlanError(f"the schedule was made for another structure: {difference}")

@@ -61,10 +61,10 @@ def same_tiles(ours: Sequence[Tiles], theirs: Sequence[Tiles]) -> bool:
 def pattern_difference(
     layout: Layout, ours: Sequence[Tiles], theirs: Sequence[Tiles]
 ) -> str | None:
-    """Where two patterns differ, however each is split into tiles; None if nowhere."""
-    for g, h in sorted({(min(t.a, t.b), max(t.a, t.b)) for t in (*ours, *theirs)}):
-        rows, cols = (coupling(layout, ours, g, h) != coupling(layout, theirs, g, h)).nonzero()
+    """A tie of theirs that we lack, however each pattern is split into tiles; None if none."""
+    for g, h in sorted({(min(t.a, t.b), max(t.a, t.b)) for t in theirs}):
+        rows, cols = (coupling(layout, theirs, g, h) > coupling(layout, ours, g, h)).nonzero()
         if len(rows):
             a, b = layout.groups[g].name, layout.groups[h].name
-            return f"{a}[{rows[0]}] is tied to {b}[{cols[0]}] in only one of the two"
+            return f"{a}[{rows[0]}] is tied to {b}[{cols[0]}] in the equations alone"
     return None

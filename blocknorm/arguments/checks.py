@@ -130,6 +130,12 @@ def natural(value: Any, what: str, least: int = 0) -> int:
     return number
 
 
+def generator(seed: Any) -> np.random.Generator:
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(natural(seed, "seed"))
+
+
 def broadcast(array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarray:
     if array.size == 1 and array.ndim <= len(shape):  # the usual case, in a fifth of the time
         return np.ndarray(shape, array.dtype, array.tobytes(), strides=(0,) * len(shape))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
@@ -12,14 +12,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from blocknorm.analysis import cost
+from blocknorm.analysis.auto import choose
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.arrays import Floats
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
-from blocknorm.engine.backends import Breakdown, Factor, factor_remainder, failure_as_breakdown
+from blocknorm.engine.backends import Breakdown, Factor, Noise, factor_remainder, failure_as_breakdown
 from blocknorm.engine.driver import Elimination, eliminate
 from blocknorm.engine.link_substitution import FOR_RANK
 from blocknorm.engine.remainder import Remainder
-from blocknorm.errors import InputError
+from blocknorm.errors import InputError, PrecisionError
 from blocknorm.factorization.information import (
     has_no_zero,
     information_diagonal,
@@ -30,6 +31,7 @@ from blocknorm.factorization.information import (
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.factorization.orthogonal_basis import OrthogonalBasis
 from blocknorm.factorization.sparse_form import SparseForm
+from blocknorm.factorization.tolerances import SLIGHT
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.chain import links_of
 from blocknorm.model.expansion import Expansion
@@ -85,6 +87,9 @@ class FixedRemainder(Factor):
     def solve(self, B: Floats) -> Floats:
         return np.zeros(B.shape)
 
+    def draw(self, noise: Noise) -> Floats:
+        return noise.white(0)
+
     def cost(self) -> tuple[int, float]:
         return 0, 0.0
 
@@ -111,6 +116,7 @@ class DirectFactor(Inverse):
     changes: list[Change]  # from the stored variables to the engine's
     untouched: np.ndarray
     information: Floats  # on the engine's variables
+    growth: float = math.inf  # of rounding errors, once it has been probed
 
     def __post_init__(self) -> None:
         stages = self.tape.stages
@@ -147,6 +153,37 @@ class DirectFactor(Inverse):
         X = self._pulled(B)
         self.elimination.solve(X, self.rest)
         return self._pushed(X)
+
+    def draw(self, noise: Noise) -> Floats:
+        remaining = self.rest.draw(noise)
+        return super().draw(noise) if remaining is None else self.draw_given(noise, remaining)
+
+    def draw_given(self, noise: Noise, remaining: Floats) -> Floats:
+        """Samples of all variables, from those of what remains: inv(L') z / sqrt(D)."""
+        elimination, variables = self.elimination, self.tape.variables
+        X = np.zeros((remaining.shape[1], len(self.information)))
+        X[:, variables] = noise.white(len(variables)).T * np.sqrt(elimination.reciprocals)
+        elimination.backward(X, remaining.T)
+        return self._pushed(X)
+
+    def log_determinant(self) -> float:
+        if len(self.shared):
+            raise InputError(
+                "a recovered solution has no determinant of its own: ask the joint solution for "
+                "that of the reduced equations"
+            )
+        factor, system = self, self.system
+        if self.tape.local or self.tape.stages.sparse or np.isnan(self.rest.pivots()).any():
+            tape = choose(system.layout, system.pattern, local=False)[1]
+            factor = best_factor(system, tape)
+        return factor.log_eliminated() + math.fsum(np.log(factor.rest.pivots()))
+
+    def log_eliminated(self) -> float:
+        """The share of the tape's pivots. A link's map M has multiplied it by det(M) squared."""
+        logs = -math.fsum(np.log(self.elimination.reciprocals))
+        for c, maps in zip(self.tape.stages.swept, self.elimination.links, strict=True):
+            logs -= 2 * math.fsum(np.linalg.slogdet(maps[0, : self.system.layout.counts[c]])[1])
+        return logs
 
     def reduce(self, B: Floats) -> Floats:
         """The right-hand sides of what remains."""
@@ -195,7 +232,8 @@ class DirectFactor(Inverse):
             raise Breakdown
         if self.remainder is not None:
             X, B = self._with_remainder(self.remainder, X, B)
-        return Probed(x, float(max(growth, self.loss)), X, B)
+        self.growth = float(max(growth, self.loss))
+        return Probed(x, self.growth, X, B)
 
     def variances(self) -> Floats:
         if self._diagonal is None:
@@ -324,6 +362,19 @@ def run_tape(
         information[untouched] = 0
     rest, kept = rest or _factor_of(remainder, layout, tape), remainder if stages.partial else None
     return DirectFactor(system, tape, pivoting, done, rest, kept, changes, untouched, information)
+
+
+def best_factor(system: System, tape: Tape) -> DirectFactor:
+    """Of equations that are known to be regular, with the pivots that lose least at the links."""
+    found = []
+    for pivoting in Pivoting:
+        with suppress(Breakdown):
+            found.append(run_tape(system, tape, pivoting))
+        if found and found[-1].loss < SLIGHT:
+            break
+    if not found:
+        raise PrecisionError("the equations lose every digit under any plan but their own")
+    return min(found, key=lambda each: each.loss)
 
 
 def _pivoted_anew(

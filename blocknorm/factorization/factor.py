@@ -158,6 +158,10 @@ def attempted(system: System, tape: Tape, pivoting: Pivoting) -> Attempt:
     return Attempt(direct, x, growth)
 
 
+def needs_refinement(direct: DirectFactor, x: Floats, growth: float) -> bool:
+    return _rounds_away_sigmas(direct, x, growth) or _gains_by_refinement(direct, growth)
+
+
 def _rounds_away_sigmas(direct: DirectFactor, x: Floats, growth: float) -> bool:
     """Whether corrections are so large that rounding moves them by a share of their sigmas."""
     return inner(x, x, direct.information) * growth > FEW_DIGITS**2

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from blocknorm.arrays import Floats, Ints
+from blocknorm.engine.backends import Noise
+from blocknorm.errors import InputError
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles, no_values
@@ -43,12 +45,12 @@ class Inverse(ABC):
 
     def elements(self, rows: Ints, cols: Ints) -> Floats:
         """Q at pairs of positions, from a few of its columns at a time."""
-        length, values = self.system.layout.length, np.empty(rows.shape)
+        layout, values = self.system.layout, np.empty(rows.shape)
         columns, which = np.unique(cols, return_inverse=True)
-        which, step = which.reshape(rows.shape), max(16, 2**21 // max(length, 1))
+        which, step = which.reshape(rows.shape), layout.columns_at_once
         for first in range(0, len(columns), step):
             wanted = columns[first : first + step]
-            B = np.zeros((length, len(wanted)), order="F")
+            B = np.zeros((layout.length, len(wanted)), order="F")
             B[wanted, np.arange(len(wanted))] = 1.0
             own = (which >= first) & (which < first + step)
             values[own] = self.solve(B)[rows[own], which[own] - first]
@@ -67,6 +69,18 @@ class Inverse(ABC):
         """For each group, the diagonal blocks of Q."""
         shapes = ((each.count, each.size, each.size) for each in self.system.layout.groups)
         return [self._on(diagonal_tiles(g, no_values(s))).values for g, s in enumerate(shapes)]
+
+    def draw(self, noise: Noise) -> Floats:
+        """Columns whose covariance is Q."""
+        return self.solve(noise.forces(self.system))
+
+    def log_determinant(self) -> float:
+        """Of N over the unknowns that are touched."""
+        raise InputError("the determinant of N is not known for this kind of solution")
+
+    def factored(self) -> Inverse:
+        """The inverse of N without a border, whose condition tells how many digits are left."""
+        return self.direct
 
     def sparse_part(self) -> Inverse:
         """Q without its terms of low rank, whose share in A Q A' comes from `row_forms`."""

@@ -9,18 +9,23 @@ projecting onto the rows before and after, and cofactors that have cancelled are
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arrays import Floats
+from blocknorm.engine.backends import Noise
 from blocknorm.factorization.inverse import BorderFit, Inverse
 from blocknorm.factorization.tolerances import HALF_LOST
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles
+
+if TYPE_CHECKING:
+    from blocknorm.factorization.partial import PartialFactor
 
 
 class Obeyed(NamedTuple):
@@ -47,7 +52,11 @@ class LowRank(Inverse):
         G: Floats,
         obeyed: Obeyed | None = None,
         border_fits: Mapping[int, BorderFit] = {},
+        log_ratio: float = math.nan,  # of the determinant of N to that of the inner one
     ) -> None:
+        self.log_ratio = log_ratio
+        # After `recover`, N lacks the other equations on what remained, so samples come from there.
+        self.recovery: PartialFactor | None = None
         self.system, self.inner, self.border_fits = system, inner, border_fits
         self.untouched, self.direct, self.shared = inner.untouched, inner.direct, inner.shared
         self.Y, self.YG, self.obeyed = Y, Y @ G if G.ndim == 2 else Y * G, obeyed
@@ -83,10 +92,22 @@ class LowRank(Inverse):
         blocks = enumerate(self.inner.cofactor_blocks())
         return [self._corrected(diagonal_tiles(g, Q)).values for g, Q in blocks]
 
+    def draw(self, noise: Noise) -> Floats:
+        remaining = None if self.recovery is None else self.direct.rest.draw(noise)
+        if self.recovery is None or remaining is None:
+            return super().draw(noise)
+        return self.recovery.draw(noise, remaining)
+
+    def log_determinant(self) -> float:
+        return self.inner.log_determinant() + self.log_ratio
+
+    def factored(self) -> Inverse:
+        return self.inner.factored()
+
     def sparse_part(self) -> Inverse:
         return self.inner.sparse_part()
 
-    def row_forms(self, rows: Rows) -> Floats:
+    def row_forms(self, rows: Rows) -> Floats | float:
         shape = *rows.misclosure.shape, self.Y.shape[1]
         AY, AYG = (rows.multiply(self.system.layout, M).reshape(shape) for M in (self.Y, self.YG))
         forms = AYG @ AY.mT if rows.root.ndim == 3 else np.einsum("mrk,mrk->mr", AYG, AY)
@@ -119,3 +140,14 @@ class LowRank(Inverse):
             lost = self._cancelled[i] & self._cancelled[j]
             Q[lost] = self.elements(i[lost], j[lost])
         return each._replace(values=Q)
+
+
+class Conditioned(LowRank):
+    """With exact conditions alone, on an inverse that is regular without them."""
+
+    def draw(self, noise: Noise) -> Floats:
+        assert self.obeyed is not None
+        X = self.inner.draw(noise)
+        for _ in range(2):  # the second removes what rounding has left of the first
+            X = X - self.Y @ (self.obeyed.J.T @ (self.obeyed.C @ X))
+        return X

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.arrays import Floats
-from blocknorm.engine.backends import Factor
+from blocknorm.engine.backends import Factor, Noise
 from blocknorm.engine.remainder import Remainder
 from blocknorm.factorization.conditions.bordered import Bordered
 from blocknorm.factorization.direct import DirectFactor
@@ -89,6 +89,12 @@ class PartialFactor:
         Y = self.direct.recover(B, remaining)
         return T @ (Y + (bordered.Y * bordered.signs) @ (bordered.J.T @ (bordered.W.T @ Y - c)))
 
+    def draw(self, noise: Noise, remaining: Floats) -> Floats:
+        """Samples of all variables, from those of what remains."""
+        if self.bordered is None:
+            return self.direct.draw_given(noise, remaining)
+        return self.recover(noise.forces(self.bordered.border.system), remaining)
+
     def solution(self, remaining: Floats) -> Floats:
         """The estimates of all variables, from those of what remains."""
         y = self._pinned_solution(remaining)
@@ -113,6 +119,7 @@ class PartialFactor:
         G = np.block([[S + S @ (w.T @ H) @ S, S], [S, 0 * S]])
         y, multipliers = bordered.corrected(y)
         inverse = bordered.inverse(system, whole, np.hstack([bordered.Y, H]), G, multipliers)
+        inverse.recovery = self
         return Answer(inverse, bordered.x_of(y), self.growth)
 
     def _pinned_solution(self, remaining: Floats) -> Floats:

@@ -101,7 +101,7 @@ def weak_directions(
     layout, untouched = system.layout, system.untouched()
     patterns = system.pattern
     tape = like.tape if like else choose(layout, patterns, local=False)[1]
-    factor, damping = _damped(system, tape, fixed)
+    factor, damping = damped(system, tape, fixed)
     metric = information_diagonal(system)
     if factor.pivoting is not Pivoting.ORTHOGONAL:
         metric = np.maximum(metric, factor.information)
@@ -130,7 +130,7 @@ def weak_directions(
     return found._replace(Y=Y @ vectors[:, :1]) if found.indefinite else found
 
 
-def _damped(system: System, tape: Tape, fixed: Ints) -> tuple[DirectFactor, float]:
+def damped(system: System, tape: Tape, fixed: Ints) -> tuple[DirectFactor, float]:
     """The factor with the least damping that makes it succeed."""
     for damping in NULL_FROM_NORMALS * 100.0 ** np.arange(11):
         for pivoting in Pivoting if tape.stages.swept else [Pivoting.STATIC]:

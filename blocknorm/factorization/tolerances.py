@@ -39,6 +39,10 @@ DEPENDENT = 1e-10  # the share of a row that is new; less would magnify its roun
 CANCELLED = 1e-13  # of the sizes of the terms in a sum: what is left is rounding
 AGREE = 64 * EPS  # of the sizes of values: more is a contradiction, not the rounding of short sums
 PIVOT = 0.1  # of a row's next element: substituting for a smaller one would magnify errors
+NO_VARIANCE = 1e-19  # of a combination of functions, against theirs: well above rounding squared
+
+# Edits. A smaller difference between two matrices is the rounding of their sums.
+UNCHANGED = 1e-14
 
 # Datums. A motion of a network is free if it meets less than this share of its diagonal.
 FREE_MOTION = 1e-8  # above the rounding of files, and below any tie that holds a network in place

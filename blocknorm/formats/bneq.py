@@ -27,6 +27,7 @@ from blocknorm.formats.common.group_records import (
 from blocknorm.formats.common.invariants import check_contribution, check_order
 from blocknorm.model import provenance
 from blocknorm.model.chain import Chain
+from blocknorm.model.correlation import Correlation
 from blocknorm.model.descriptions import Descriptions
 from blocknorm.model.equations import NormalEquations, equations_of, system_of
 from blocknorm.model.facts import CONSTRAINED, OBSERVED
@@ -39,7 +40,7 @@ from blocknorm.model.tiles import Tiles
 from blocknorm.size_limits import check_memory, check_parameters, memory_for
 
 MAGIC = b"\x89BNEQ\r\n\x1a"  # as in PNG, a transfer in text mode spoils it
-VERSION = 2  # but equations that version 1 can hold are written in that
+VERSION = 3  # but equations are written in the lowest version that can hold them
 _PREFIX = struct.Struct("<8sIIQQ")  # magic, version, CRC-32, bytes of the header and of the arrays
 _SINCE_2 = {
     "descriptions",
@@ -119,6 +120,8 @@ def read(data: bytes, path: PathLike) -> NormalEquations:
 def _version(content: Record) -> int:
     records = [content, *content["groups"], *content["contributions"]]
     records += [each["rows"] for each in content["contributions"] if each["rows"]]
+    if any("correlation" in each for each in records):
+        return 3
     return 2 if any(_SINCE_2 & each.keys() for each in records) else 1
 
 
@@ -218,21 +221,26 @@ class _Encoder:
 
     def rows(self, rows: Rows) -> Record:
         masks = {"border": rows.border, "exact": rows.exact}
-        return {
+        record = {
             "columns": [self.columns(each) for each in rows.columns],
             "misclosure": self.array(rows.misclosure),
             "root": self.array(rows.root),
             "shape": [int(extent) for extent in rows.shape],
             **{name: self.array(mask) for name, mask in masks.items() if mask is not None},
         }
+        if rows.correlation is not None:
+            record["correlation"] = self.sparse(rows.correlation.P)
+        return record
 
     def columns(self, columns: Columns) -> Record:
         record = {"group": int(columns.group), "index": self.array(columns.index)}
         if not sp.issparse(columns.values):
             return record | {"values": self.array(columns.values), "csr": None}
-        A = columns.values.tocsr()
+        return record | self.sparse(columns.values.tocsr())
+
+    def sparse(self, A: sp.csr_array) -> Record:
         csr = {"indptr": self.array(A.indptr), "indices": self.array(A.indices)}
-        return record | {"values": self.array(A.data), "csr": csr | {"width": int(A.shape[1])}}
+        return {"values": self.array(A.data), "csr": csr | {"width": int(A.shape[1])}}
 
 
 class _Decoder:
@@ -325,7 +333,14 @@ class _Decoder:
             shape=tuple(checks.natural(extent, "shape") for extent in record["shape"]),
             border=self.ints(record["border"], 2) != 0 if "border" in record else None,
             exact=self.ints(record["exact"], 2) != 0 if "exact" in record else None,
+            correlation=self.correlation(record["correlation"]) if "correlation" in record else None,
         )
+
+    def correlation(self, record: Record) -> Correlation | None:
+        P = self.sparse(record, "a weight matrix")
+        require(P.shape[0] == P.shape[1], "a weight matrix is not square")
+        require(not np.any(abs(P - P.T).data > 1e-12), "a weight matrix is not symmetric")
+        return Correlation.of(P)
 
     def columns(self, record: Record) -> Columns:
         g, csr = checks.natural(record["group"], "a group's number"), record["csr"]
@@ -333,9 +348,13 @@ class _Decoder:
             return Columns(g, self.ints(record["index"], 1), self.floats(record["values"], 3))
         if csr is None:
             return Columns(g, None, self.floats(record["values"], 2))
+        return Columns(g, None, self.sparse(record, "a sparse design matrix"))
+
+    def sparse(self, record: Record, what: str) -> sp.csr_array:
+        csr = record["csr"]
         data, width = self.floats(record["values"], 1), checks.natural(csr["width"], "width")
         indptr, indices = self.ints(csr["indptr"], 1), self.ints(csr["indices"], 1)
-        checks.indices(indices, width, "a column of a sparse design matrix")
+        checks.indices(indices, width, f"a column of {what}")
         rising = indptr[0] == 0 and indptr[-1] == len(data) and (indptr[1:] >= indptr[:-1]).all()
-        require(rising, "the rows of a sparse design matrix are out of order")
-        return Columns(g, None, sp.csr_array((data, indices, indptr), (len(indptr) - 1, width)))
+        require(rising, f"the rows of {what} are out of order")
+        return sp.csr_array((data, indices, indptr), (len(indptr) - 1, width))

@@ -8,6 +8,7 @@ import numpy as np
 
 from blocknorm.adjust.constraints import constrain_linear
 from blocknorm.arrays import Floats, Ints
+from blocknorm.engine.backends import Noise
 from blocknorm.factorization.inverse import Inverse
 from blocknorm.model.equations import equations_of, system_of
 from blocknorm.model.layout import Layout
@@ -34,6 +35,9 @@ class Repeated(Inverse):
     def cofactor_blocks(self) -> list[Floats]:
         positions, velocities = self.inner.cofactor_blocks()
         return [positions, velocities[self._velocity]]
+
+    def draw(self, noise: Noise) -> Floats:
+        return self.inner.draw(noise)[self.places]
 
     def bytes_held(self) -> int:
         return self.inner.bytes_held()

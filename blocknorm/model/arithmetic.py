@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from blocknorm.arrays import Floats, Ints
 from blocknorm.model.assembly import assemble
-from blocknorm.model.chain import push_forward
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Columns, Rows
 from blocknorm.model.system import Contribution, System
@@ -59,10 +58,8 @@ def shifted(system: System, step: Floats) -> Sequence[Contribution]:
     """
     if not step.any():
         return system.contributions
-    layout, step = system.layout, step.copy()
-    for c, parts in layout.chains.items():
-        states = push_forward(layout.links(c), step[layout.positions(parts), None])
-        step[layout.span(c)] = states.ravel()
+    layout = system.layout
+    step = layout.with_states(step[:, None])[:, 0]
     with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
         return [_shifted(layout, each, step) for each in system.contributions]
 
@@ -79,9 +76,9 @@ def _shifted(layout: Layout, each: Contribution, d: Floats) -> Contribution:
     else:  # here nothing cancels
         if rows.exact is not None:  # but for the conditions, which are compared with each other
             facts = facts.eliminated(float(np.sum(rows.misclosure[rows.exact] ** 2)), facts.origins)
-        rows = rows._replace(misclosure=-rows.misfit(layout, d))
+        rows = rows._replace(misclosure=-rows.uncorrelated().misfit(layout, d))
         b, lpl, inside = np.zeros(layout.length), rows.lpl, rows.inside()
-        inside.add_transposed(layout, inside.misclosure.reshape(-1, 1), b[:, None])
+        inside.add_transposed(layout, inside.decorrelated(inside.misclosure.reshape(-1, 1)), b[:, None])
     if (estimates := each.estimates) is not None:
         each = replace(each, estimates=estimates._replace(misclosure=-estimates.misfit(layout, d)))
     diagonal = spread(each.index, each.diagonal, layout.length)

@@ -6,17 +6,20 @@ These are the paper's equations [2] and [3].
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from itertools import combinations
+from operator import add
 
 import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arrays import Floats, Ints
+from blocknorm.model.correlation import Correlation
 from blocknorm.model.facts import OBSERVED, Facts
 from blocknorm.model.layout import Layout
 from blocknorm.model.pattern import Pattern
 from blocknorm.model.products import sum_products
-from blocknorm.model.rows import Columns, Rows
+from blocknorm.model.rows import NEIGHBOURS, Columns, Rows
 from blocknorm.model.system import Contribution
 from blocknorm.model.tiles import Tiles, mirror_lower, tiles_of
 
@@ -31,6 +34,8 @@ def assemble(layout: Layout, rows: Rows, name: str | None, facts: Facts = OBSERV
             part = assemble(layout, inside, name, facts)
         with np.errstate(over="ignore"):
             return replace(part, lpl=rows.lpl, rows=rows)
+    if rows.correlation is not None:
+        return _correlated(layout, rows, rows.correlation, name, facts)
     # The wider term of a pair goes on the columns, along which kernels use vectors.
     columns = sorted(rows.columns, key=lambda each: (each.values.shape[-1], each.group))
     index, rhs, diagonal = [], [], []
@@ -60,6 +65,35 @@ def assemble(layout: Layout, rows: Rows, name: str | None, facts: Facts = OBSERV
         facts=facts,
         rows=rows._replace(pattern=pattern),
     )
+
+
+def _correlated(
+    layout: Layout, rows: Rows, correlation: Correlation, name: str | None, facts: Facts
+) -> Contribution:
+    """From the decorrelated rows if these are short, and else as A'(P A), group by group."""
+    P, root, fills = correlation
+    if not fills and np.diff(root.indptr).max() <= NEIGHBOURS:
+        part = assemble(layout, rows.combined(layout, root), name, facts)
+        assert part.rows is not None
+        return replace(part, rows=rows._replace(pattern=part.rows.pattern))
+    b, diagonal, tiles = np.zeros((layout.length, 1)), np.zeros(layout.length), []
+    columns = [
+        Columns(g, None, reduce(add, (c.matrix(layout) for c in rows.columns if c.group == g)))
+        for g in sorted({each.group for each in rows.columns})
+    ]
+    with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
+        for k, (g, _, A) in enumerate(columns):
+            PA = P @ A if sp.issparse(A) or sp.issparse(root) else P.toarray() @ A
+            tiles += [_cross(layout, each, Columns(g, None, PA)) for each in columns[:k]]
+            N = A.T @ PA
+            N = (N + N.T) / 2
+            tiles.append(tiles_of(layout, g, g, N))
+            diagonal[layout.span(g)] = np.maximum((A * A).sum(axis=0), N.diagonal())
+        rows.add_transposed(layout, rows.decorrelated(rows.misclosure), b)
+        lpl = rows.lpl
+    kept, index = tuple(each for each in tiles if each.values.size), np.flatnonzero(diagonal)
+    vectors = index, b[index, 0], diagonal[index]
+    return Contribution(name, kept, *vectors, lpl, rows.misclosure.size, facts=facts, rows=rows)
 
 
 def _by_index(

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from blocknorm.errors import MemoryLimitError
+from blocknorm.errors import InputError, MemoryLimitError
 from blocknorm.memory import allowed_bytes
 from blocknorm.model.arithmetic import reassembled
 from blocknorm.model.facts import Role
@@ -23,7 +23,7 @@ _FEW = 16  # times as many parameters as such rows; with more rows, N is the sma
 
 
 def with_dense_apart(rows: Rows) -> Rows:
-    if all(each.index is not None for each in rows.columns):
+    if rows.correlation is not None or all(each.index is not None for each in rows.columns):
         return rows
     widths = _widths(rows)
     dense = widths > DENSE
@@ -89,6 +89,14 @@ def exact_parts(system: System) -> str:
     """The names of the parts with exact conditions, for a message; empty if there are none."""
     found = (c.title for c in system.contributions if c.rows and c.rows.exact is not None)
     return ", ".join(list(dict.fromkeys(found))[:5])
+
+
+def refuse_exact(system: System, what: str) -> None:
+    if names := exact_parts(system):
+        raise InputError(
+            f"{what} cannot hold the exact conditions of {names}: remove them, or give them a "
+            "standard deviation"
+        )
 
 
 def border_sums(system: System) -> list[float]:

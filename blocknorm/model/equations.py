@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,18 +17,21 @@ from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
 from blocknorm.memory import allowed_bytes
 from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
-from blocknorm.model.border_rows import exact_parts, with_dense_apart, with_dense_inside
+from blocknorm.model.border_rows import refuse_exact, with_dense_apart, with_dense_inside
 from blocknorm.model.expansion import Expansion
 from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.formed_normals import from_blocks
 from blocknorm.model.groups import Group, Selector, Term, spread
 from blocknorm.model.layout import Layout
-from blocknorm.model.rows import Rows, make_rows
+from blocknorm.model.operators import right_hand_side, symmetric_operator, times_N
+from blocknorm.model.overview import tables_of
+from blocknorm.model.rows import Rows, make_rows, toward
 from blocknorm.model.system import Contribution, System
 from blocknorm.model.tiles import Tiles, to_sparse
 
 if TYPE_CHECKING:
     import sparse
+    from scipy.sparse.linalg import LinearOperator
 
 
 class NormalEquations:
@@ -70,6 +74,12 @@ class NormalEquations:
         count = "an unknown number of" if self.count is None else self.count
         names = self._system.layout.listing().removeprefix("the groups are ")
         return f"<NormalEquations: {self.unknowns} unknowns, {count} observations; groups {names}>"
+
+    def __str__(self) -> str:
+        return "\n\n".join(table.text() for table in tables_of(self._system))
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in tables_of(self._system))
 
     @property
     def groups(self) -> tuple[Group, ...]:
@@ -145,8 +155,8 @@ class NormalEquations:
     ) -> None:
         """Add a batch of observation equations A x = l + v.
 
-        The terms together make up A x, l is the misclosure, and v is the residual. Different rows
-        of the misclosure are uncorrelated.
+        The terms together make up A x, l is the misclosure, and v is the residual. Different
+        batches are uncorrelated.
 
         Parameters
         ----------
@@ -160,8 +170,9 @@ class NormalEquations:
             The standard deviations of uncorrelated observations, in their unit, broadcast to the
             shape of `misclosure`. The default is 1.
         weight : array_like, optional
-            For vector observations, instead of `sigma`: the inverses of their covariance matrices,
-            of shape `(m, r, r)`, or `(r, r)` if all have the same.
+            Instead of `sigma`, the inverse of the covariance matrix. For scalar observations it is
+            a dense or sparse matrix of shape `(m, m)`, such as `autoregressive` makes. For vectors
+            there is one for each, of shape `(m, r, r)`, or `(r, r)` if all have the same.
         name : str, optional
             The name under which to ask for residuals, or to `reweight` or `remove` the
             observations. Several batches may share one.
@@ -181,7 +192,7 @@ class NormalEquations:
         self._add(added if keep else replace(added, rows=None))
 
     def constrain(
-        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, name: str | None = None
+        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, value: ArrayLike | None = None, name: str | None = None
     ) -> None:
         """Tie every parameter of a group to a value by a pseudo-observation.
 
@@ -198,6 +209,9 @@ class NormalEquations:
         mean : array_like
             The values to which the corrections are tied, with the units and shape of `sigma`. The
             default of 0 ties the parameters to their a priori values.
+        value : array_like, optional
+            In place of `mean`: the full values to which the parameters are tied, whatever their a
+            priori values are. A group that has none counts as having zeros.
         name : str, optional
             The name under which to ask for the constraint's residuals, or to `reweight` or `remove`
             it.
@@ -205,8 +219,8 @@ class NormalEquations:
         Raises
         ------
         InputError
-            If `group` matches no group or several, a shape does not fit, a value is not finite, or
-            a standard deviation is negative.
+            If `group` matches no group or several, a shape does not fit, a value is not finite, a
+            standard deviation is negative, or both `mean` and `value` are given.
         """
         layout = self._system.layout
         found = layout.groups[layout.own(group)]
@@ -214,6 +228,9 @@ class NormalEquations:
         sigma = spread(found, sigma, "sigma")
         checks.refuse_any(sigma < 0, sigma, f"sigma of {found.name!r}", "positive or zero")
         mean = spread(found, mean, "mean").reshape(shape)
+        if value is not None:
+            value = spread(found, value, "value").reshape(shape)
+            mean = toward(value, layout.apriori_blocks(layout.own(group)), mean)
         terms = [found.at(np.arange(shape[0]))]
         rows = make_rows(layout, mean, terms, sigma.reshape(shape), None, conditions=True)
         self._add(self._assembled(rows._replace(shape=found.shape), name, CONSTRAINED))
@@ -315,15 +332,45 @@ class NormalEquations:
         MemoryLimitError
             If the dense part of a chain, or of dense rows, would not fit in memory.
         """
-        if names := exact_parts(self._system):
-            raise InputError(
-                f"N and b cannot hold the exact conditions of {names}: remove them, or give them "
-                "a standard deviation"
-            )
+        refuse_exact(self._system, "N and b")
         layout = self._system.layout
         tiles, b = self._expanded(layout.chains)
         unknowns = layout.unknowns()
         return _compressed(layout, tiles)[:, unknowns][unknowns], b[unknowns, 0]
+
+    def to_operator(self) -> LinearOperator:
+        """Return N as an operator, for SciPy's iterative solvers.
+
+        Unlike `to_scipy`, this forms no matrix and expands no chain. `right_hand_side` gives b.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It multiplies by N as it is now. The unknowns are in the order of `to_scipy`.
+
+        Raises
+        ------
+        InputError
+            If there are exact conditions, which N cannot hold.
+        """
+        refuse_exact(self._system, "N")
+        return symmetric_operator(self._system.layout, partial(times_N, self._system))
+
+    def right_hand_side(self) -> Floats:
+        """Return b over all unknowns, as `to_scipy` does, but without forming N.
+
+        Returns
+        -------
+        numpy.ndarray
+            The vector, of shape `(unknowns,)`.
+
+        Raises
+        ------
+        InputError
+            If there are exact conditions, which b cannot hold.
+        """
+        refuse_exact(self._system, "b")
+        return right_hand_side(self._system)
 
     def _assembled(self, rows: Rows, name: str | None, facts: Facts) -> Contribution:
         pattern = self._patterns.pop(len(self._system.contributions), None)

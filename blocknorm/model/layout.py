@@ -15,7 +15,7 @@ import numpy as np
 
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
-from blocknorm.model.chain import Chain, apriori_states, links_of
+from blocknorm.model.chain import Chain, apriori_states, links_of, pull_back, push_forward
 from blocknorm.model.groups import FIELDS, Group, Selector, word_for
 
 OFFSET, SIZE, COUNT = range(3)  # the rows of `Layout.extents`
@@ -90,6 +90,30 @@ class Layout:
         """The matrices [T B] that make the states of chain g."""
         return links_of(self.chain(g)).matrices
 
+    @property
+    def columns_at_once(self) -> int:
+        """How many vectors to solve for together: enough for speed, and few enough for memory."""
+        return max(16, 2**21 // max(self.length, 1))
+
+    def with_states(self, X: Floats, chains: Iterable[int] | None = None) -> Floats:
+        """Columns in which the states of the chains follow from their starts and inputs."""
+        chains = list(self.chains if chains is None else chains)
+        X = X.copy() if chains else X
+        for c in chains:
+            states = push_forward(self.links(c), X[self.positions(self.chains[c])])
+            X[self.span(c)] = states.reshape(self.counts[c] * self.sizes[c], X.shape[1])
+        return X
+
+    def without_states(self, B: Floats, chains: Iterable[int] | None = None) -> Floats:
+        """The transpose of that: right-hand sides in which the starts and inputs bear it all."""
+        chains = list(self.chains if chains is None else chains)
+        B = np.array(B, order="C") if chains else B
+        for c in chains:
+            states = B[self.span(c)].reshape(self.counts[c], self.sizes[c], B.shape[1])
+            B[self.positions(self.chains[c])] += pull_back(self.links(c), states)
+            B[self.span(c)] = 0
+        return B
+
     def apriori(self) -> Floats:
         """The a priori values of all stored variables; zero where there are none.
 
@@ -101,6 +125,10 @@ class Layout:
             if own is not None:
                 values[self.span(g)] = own.ravel()
         return values
+
+    def apriori_blocks(self, g: int) -> Floats:
+        """The same for one group, as (count, size)."""
+        return self.apriori()[self.span(g)].reshape(self.counts[g], self.sizes[g])
 
     def called(self, word: str) -> list[int]:
         """The group of that name and every group of that kind."""

@@ -42,8 +42,9 @@ class Observations:
             return sigma
         return units.scaled(sigma, units.factors(tags.unit, self.units, "sigma"), "sigma")
 
-    def weight(self, P: Floats, tags: Tags) -> Floats:
-        P = aligned(P, tags.axes, (*self.axes, *self.axes[1:]), "weight")
+    def weight(self, P: Floats, tags: Tags, *, between_rows: bool) -> Floats:
+        axes = 2 * self.axes[:1] if between_rows else (*self.axes, *self.axes[1:])
+        P = aligned(P, tags.axes, axes, "weight")
         if tags.unit is None:
             return P
         wanted = None if self.units is None else units.ONE / np.outer(self.units, self.units)

@@ -1,6 +1,7 @@
 """Observation equations, checked and brought to unit weight.
 
-With the weight P = R'R, rows are kept as R A and R l, so that N = (R A)'(R A).
+With the weight P = R'R, rows are kept as R A and R l, so that N = (R A)'(R A). Where P ties
+different rows, R only scales them, so that each stays itself, and their `correlation` has the rest.
 """
 
 from __future__ import annotations
@@ -14,15 +15,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from blocknorm.arguments import checks
-from blocknorm.arguments.containers import PLAIN
+from blocknorm.arguments.containers import PLAIN, is_pydata, unwrap
 from blocknorm.arguments.symmetry import symmetric
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError
+from blocknorm.model.correlation import Correlation
 from blocknorm.model.groups import Term
 from blocknorm.model.layout import Layout
 from blocknorm.model.pattern import Pattern
 from blocknorm.model.reconciliation import Observations
 from blocknorm.model.tiles import full_pattern
+
+NEIGHBOURS = 5  # rows in a combination, up to which their terms are quicker than a sparse matrix
 
 
 class Columns(NamedTuple):
@@ -58,16 +62,26 @@ class Rows(NamedTuple):
     # Masks of shape (m, r): the rows that stay out of N, and those of them that hold exactly.
     border: np.ndarray | None = None
     exact: np.ndarray | None = None
+    # Between scalar rows, which then have no border. Its root is a part of R in the methods below,
+    # but has not been applied to `columns` and `misclosure`.
+    correlation: Correlation | None = None
+
+    def decorrelated(self, V: Floats) -> Floats:
+        return V if self.correlation is None else self.correlation.root @ V
+
+    def uncorrelated(self) -> Rows:
+        return self if self.correlation is None else self._replace(correlation=None)
 
     def multiply(self, layout: Layout, X: Floats) -> Floats:
         """R A X, of shape (m r, k), for X of shape (stored variables, k)."""
         product = np.zeros((self.misclosure.size, X.shape[1]))
         for each in self.columns:
             product += each.matrix(layout) @ X[layout.span(each.group)]
-        return product
+        return self.decorrelated(product)
 
     def add_transposed(self, layout: Layout, V: Floats, out: Floats) -> None:
         """out += (R A)' V"""
+        V = V if self.correlation is None else self.correlation.root.T @ V
         for each in self.columns:
             out[layout.span(each.group)] += each.matrix(layout).T @ V
 
@@ -88,11 +102,12 @@ class Rows(NamedTuple):
             else:
                 blocks = own.reshape(-1, layout.sizes[g]).take(index, axis=0)
                 v += np.einsum("mrs,ms->mr", values, blocks)
-        return v
+        return self.decorrelated(v)
 
     @property
     def lpl(self) -> float:
         l = self.misclosure if self.exact is None else self.misclosure * ~self.exact
+        l = self.decorrelated(l)
         return float(np.einsum("ij,ij->", l, l))
 
     @property
@@ -113,6 +128,32 @@ class Rows(NamedTuple):
                 values = values * (factors.reshape(-1, 1) if index is None else factors[:, :, None])
             columns.append(Columns(g, index, values))
         return self._replace(columns=tuple(columns), misclosure=self.misclosure * factors)
+
+    def absolute(self) -> Rows:
+        """With the sizes of the partials, by which the rounding of their sums goes."""
+        return self._replace(columns=tuple(c._replace(values=abs(c.values)) for c in self.columns))
+
+    def touched(self, layout: Layout) -> np.ndarray:
+        """A mask of the stored variables that have a partial."""
+        sums = np.zeros((layout.length, 1))
+        self.absolute().add_transposed(layout, np.ones((self.misclosure.size, 1)), sums)
+        return sums[:, 0] > 0
+
+    def combined(self, layout: Layout, M: checks.Matrix) -> Rows:
+        """M A and M l for scalar rows as they are held, as uncorrelated rows of unit weight.
+
+        Where M has short rows, a term with an index becomes one for each neighbour.
+        """
+        neighbours, columns = _neighbours(M), []
+        for each in self.columns:
+            if each.index is not None and neighbours is not None:
+                columns += _of_neighbours(each, *neighbours)
+            else:
+                A = each.matrix(layout)
+                A = sp.csr_array(M) @ A if sp.issparse(A) else M @ A
+                columns.append(Columns(each.group, None, A))
+        l = M @ self.misclosure
+        return Rows(tuple(columns), l, np.ones(l.shape), (len(l),), self.pattern)
 
     def inside(self) -> Rows:
         """The rows that make up N. Those of the border are zero, and if sparse, empty."""
@@ -138,7 +179,19 @@ class Rows(NamedTuple):
         masks = (
             m[kept] if m is not None and m[kept].any() else None for m in (self.border, self.exact)
         )
-        return Rows(columns, self.misclosure[kept], self.root[kept], shape, None, *masks)
+        rows = Rows(columns, self.misclosure[kept], self.root[kept], shape, None, *masks)
+        if self.correlation is None:
+            return rows
+        return rows._replace(correlation=Correlation.of(self.correlation.without(kept)))
+
+    def silenced(self, kept: np.ndarray) -> Rows:
+        """With zeros in place of the other observations, so that all keep their numbers."""
+        rows = self.scaled(np.broadcast_to(1.0 * kept[:, None], self.misclosure.shape))
+        if self.correlation is None:
+            return rows
+        spreading = sp.eye_array(len(kept), format="csr")[np.flatnonzero(kept)]
+        P = spreading.T @ self.correlation.without(kept) @ spreading + sp.diags_array(1.0 * ~kept)
+        return rows._replace(correlation=Correlation.of(sp.csr_array(P)))
 
     def matrix(self, layout: Layout) -> sp.csr_array:
         """R A over all stored variables."""
@@ -147,14 +200,21 @@ class Rows(NamedTuple):
             part = sp.csr_array(each.matrix(layout))
             index = part.indices.astype(np.int64) + layout.offsets[each.group]
             A = A + sp.csr_array((part.data, index, part.indptr), shape=A.shape)
-        return A
+        return A if self.correlation is None else sp.csr_array(self.correlation.root) @ A
 
     def times_root(self, V: Floats) -> Floats:
         """R'V, for V of shape (m, r, k). It turns weighted residuals into P v."""
+        if self.correlation is not None:
+            V = (self.correlation.root.T @ V[:, 0])[:, None]
         return V * self.root[:, :, None] if self.root.ndim == 2 else self.root.mT @ V
 
+    def weighted(self, V: Floats) -> Floats:
+        """R V, for V of shape (m, r, k)."""
+        V = V * self.root[:, :, None] if self.root.ndim == 2 else self.root @ V
+        return V if self.correlation is None else self.decorrelated(V[:, 0])[:, None]
+
     def unweighted(self, V: Floats) -> Floats:
-        """inv(R) V, for V of shape (m, r, k)."""
+        """inv(R) V, for V of shape (m, r, k) and rows without a correlation."""
         if self.root.ndim == 2:
             return V / self.root[:, :, None]
         return np.linalg.solve(self.root, V).astype(float, copy=False)
@@ -183,7 +243,10 @@ def make_rows(
     m, r = shape[0], shape[1] if l.ndim == 2 else 1
     if sigma is not None and weight is not None:
         raise InputError("give sigma or weight, not both")
-    if weight is None:
+    between = weight is not None and r == 1 and not conditions and _is_matrix(weight, l.ndim)
+    if between:
+        given, own = checks.matrix(weight, "weight")
+    elif weight is None:
         given, own = checks.tagged(1.0 if sigma is None else sigma, "sigma", copy=False)
     else:
         given, own = checks.tagged(weight, "weight")
@@ -194,9 +257,10 @@ def make_rows(
         plain = plain and term.tags.unit is None
     if not plain:
         observations = Observations(tags, r, terms, units)
-        given = (
-            observations.sigma(given, own) if weight is None else observations.weight(given, own)
-        )
+        if weight is None:
+            given = observations.sigma(given, own)
+        else:
+            given = observations.weight(given, own, between_rows=between)
         pairs = zip(terms, observations.partial_factors(), strict=True)
         terms = [_scaled(term, factors, shape) for term, factors in pairs]
     exact = None
@@ -204,11 +268,22 @@ def make_rows(
         checks.refuse_any(given < 0, given, "sigma", "positive or zero")
         exact = checks.broadcast(np.asarray(given == 0), shape, "sigma").reshape(m, r).copy()
         given = np.where(given == 0, 1.0, given)
-    root = (_root_of_sigma if weight is None else _root_of_weight)(given, shape, m, r)
+    correlation = None
+    if between:
+        root, correlation = _between_rows(given, m)
+    else:
+        root = (_root_of_sigma if weight is None else _root_of_weight)(given, shape, m, r)
     with np.errstate(over="ignore", invalid="ignore"):  # the sums are checked for overflow
         columns = [_columns(layout, term, shape, root) for term in terms]
         l = _weighted(root, l.reshape(m, r, 1)).reshape(m, r)
-    return Rows(_merged(layout, columns), l, root, shape, None, exact, exact)
+    return Rows(_merged(layout, columns), l, root, shape, None, exact, exact, correlation)
+
+
+def toward(value: Floats, apriori: Floats, mean: Floats) -> Floats:
+    """The mean of a constraint on corrections that ties parameters to full values."""
+    if mean.any():
+        raise InputError("give mean or value, not both")
+    return value - apriori
 
 
 def joined_batches(parts: Sequence[Floats]) -> Floats:
@@ -250,7 +325,8 @@ def _root_of_weight(P: Floats, shape: tuple[int, ...], m: int, r: int) -> Floats
     if len(shape) != 2 or P.shape not in ((m, r, r), (r, r)):
         raise InputError(
             f"weight of shape {P.shape} does not fit a misclosure of shape {shape}: "
-            "it needs (m, r, r) or (r, r) for a misclosure of (m, r)"
+            "it needs (m, r, r) or (r, r) for a misclosure of (m, r); in observe, also (m, m) for "
+            "one of (m,)"
         )
     P = symmetric(P, "weight")
     try:
@@ -259,6 +335,53 @@ def _root_of_weight(P: Floats, shape: tuple[int, ...], m: int, r: int) -> Floats
         lowest = np.linalg.eigvalsh(P.reshape(-1, r, r))[:, 0]
         row = np.argmax(lowest <= max(lowest.min(), 0))
         raise InputError(f"weight is not positive definite in row {row}") from None
+
+
+def _is_matrix(weight: Any, axes: int) -> bool:
+    """Whether the weight of scalar observations lies between them, and is not one for each."""
+    if sp.issparse(weight) or is_pydata(weight):
+        return True
+    shape = unwrap(weight, "weight")[0].shape
+    return len(shape) == 2 and (axes < 2 or shape != (1, 1))
+
+
+def _between_rows(P: checks.Matrix, m: int) -> tuple[Floats, Correlation | None]:
+    if P.shape != (m, m):
+        raise InputError(
+            f"weight of shape {P.shape} does not fit {m} scalar observations: it needs {(m, m)}"
+        )
+    P = sp.csr_array(symmetric(P, "weight"))
+    diagonal, row = P.diagonal(), np.repeat(np.arange(m), np.diff(P.indptr))
+    checks.refuse_any(diagonal == 0, diagonal, "the diagonal of weight", "positive")
+    root = np.sqrt(diagonal)
+    P.data = np.where(row == P.indices, 1.0, P.data / (root[row] * root[P.indices]))
+    return root[:, None], Correlation.of(P)
+
+
+def _neighbours(M: checks.Matrix) -> tuple[Ints, Floats] | None:
+    """The columns and the values in short rows, as (longest, rows), filled up with zeros."""
+    if not sp.issparse(M):
+        return None
+    lengths = np.diff(M.indptr)
+    if not (lengths.size and lengths.all() and lengths.max() <= NEIGHBOURS):
+        return None
+    k = np.arange(lengths.max())[:, None]
+    at = M.indptr[:-1] + np.minimum(k, lengths - 1)
+    return M.indices[at], M.data[at] * (k < lengths)
+
+
+def _of_neighbours(term: Columns, neighbours: Ints, factors: Floats) -> list[Columns]:
+    """Neighbours that always touch the same block, as an ambiguity, share one term."""
+    assert term.index is not None
+    found: list[Columns] = []
+    for rows, factor in zip(neighbours, factors, strict=True):
+        index, values = term.index[rows], term.values.take(rows, axis=0)
+        values *= factor[:, None, None]
+        if found and np.array_equal(index, found[-1].index):  # type: ignore[arg-type]
+            found[-1].values[...] += values
+        else:
+            found.append(Columns(term.group, index, values))
+    return found
 
 
 def _weighted(root: Floats, A: Floats) -> Floats:

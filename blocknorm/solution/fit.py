@@ -11,9 +11,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from blocknorm.analysis.analysis import Analysis
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError
 from blocknorm.factorization.inverse import Inverse
+from blocknorm.factorization.noise import RandomNoise
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.memory import allowed_bytes
 from blocknorm.model.layout import Layout
@@ -53,6 +55,7 @@ class Fit:
     metadata: dict[str, Any]
     memory_limit: float | None = None  # the caller's, which holds for covariances too
     apriori_sigma: float | None = None
+    analysis: Analysis | None = None  # for a later solve of similar equations
     _known: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -150,6 +153,22 @@ class Fit:
             rows, cols = cols, rows
         Q[left] = self.inverse.elements(rows, cols)
         return finite(Q)
+
+    def times_Q(self, B: Floats) -> Floats:
+        X = self.inverse.solve(B)
+        X[self.inverse.untouched] = 0
+        return X
+
+    def draws(self, count: int, generator: np.random.Generator) -> Floats:
+        """Errors with the covariance of the estimates, of shape (count, stored variables)."""
+        length = self.layout.length
+        self.check_memory(8.0 * count * length, f"{count} samples", "draw fewer at a time")
+        rows = sum(each.rows.misclosure.size for each in self.system.contributions if each.rows)
+        X, step = np.empty((count, length)), max(16, 2**22 // max(length, rows, 1))
+        for first in range(0, count, step):
+            part = X[first : first + step]
+            part[...] = self.sigma * self.inverse.draw(RandomNoise(generator, len(part))).T
+        return finite(X)
 
     def check_memory(self, needed: float, what: str, advice: str) -> float:
         """Refuse work that would not fit beside the factor. Return the bytes that are to spare."""

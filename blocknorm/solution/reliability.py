@@ -13,14 +13,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from blocknorm.analysis.auto import choose
 from blocknorm.arguments import checks
 from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
+from blocknorm.factorization.direct import best_factor
 from blocknorm.model.arithmetic import EPS
 from blocknorm.model.facts import Role
+from blocknorm.model.groups import Group
+from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows
-from blocknorm.model.system import Contribution, rows_of
+from blocknorm.model.system import Contribution, System, rows_of
+from blocknorm.model.tiles import tiles_of
 from blocknorm.solution.fit import Fit
+from blocknorm.solution.function_cofactors import variances_of
 from blocknorm.solution.residual_cofactors import row_forms
 
 _UNCHECKED = 1e-9  # a redundancy so small gives no test, even where it is more than rounding
@@ -129,6 +135,56 @@ class Batch:
             _put(R, mask, np.eye(C.shape[0]) - C @ self.fit.inverse.solve(C.T.toarray()))
 
 
+class CorrelatedBatch(Batch):
+    """Scalar rows with a weight matrix P between them. The results are for the rows as given.
+
+    All follow from the variances of combinations of neighbouring rows, such as those of P A.
+    """
+
+    def __init__(self, fit: Fit, each: Contribution) -> None:
+        super().__init__(fit, each)
+        assert self.rows.correlation is not None
+        self.P = self.rows.correlation.P
+
+    def residuals(self) -> Floats:
+        return self.rows.uncorrelated().misfit(self.fit.layout, self.fit.x) / self.rows.root
+
+    def redundancy(self) -> Floats:
+        """1 - diag(A Q (P A)'), where 4 a Q b' = (a + b) Q (a + b)' - (a - b) Q (a - b)'."""
+        unit = sp.eye_array(self.P.shape[0], format="csr")
+        both = self._variances(sp.vstack([unit + self.P, unit - self.P], format="csr"))
+        sums, differences = np.split(both, 2)
+        return 1 - (sums - differences) / 4
+
+    def standardized_residuals(self) -> Floats:
+        Q = self._less(_inverse_diagonal(self.P), sp.eye_array(self.P.shape[0], format="csr"))
+        return self.residuals() * self.rows.root / (self.fit.sigma * np.sqrt(Q))
+
+    def test_variances(self) -> Floats:
+        return self.rows.root**2 * self._less(self.P.diagonal(), self.P)
+
+    def _less(self, own: Floats, M: sp.csr_array) -> Floats:
+        """own - diag(M A Q (M A)'), where it is more than rounding."""
+        Q = own[:, None] - self._variances(M)
+        noise = max(_UNCHECKED, 5 * EPS * self.fit.growth)
+        return np.where(noise * own[:, None] < Q, Q, np.nan)
+
+    def _variances(self, M: sp.csr_array) -> Floats:
+        M = M.toarray() if 4 * M.nnz > math.prod(M.shape) > 64**2 else M
+        return variances_of(self.fit, self.rows.combined(self.fit.layout, M))[:, None]
+
+
+def _inverse_diagonal(P: sp.csr_array) -> Floats:
+    layout = Layout([Group("row", count=P.shape[0])])
+    tiles, index = (tiles_of(layout, 0, 0, P),), layout.unknowns()
+    system = System.of(layout, [Contribution(None, tiles, index, 0.0 * index, P.diagonal(), 0, 0)])
+    return best_factor(system, choose(layout, system.pattern)[1]).variances()
+
+
+def batch_of(fit: Fit, each: Contribution) -> Batch:
+    return CorrelatedBatch(fit, each) if each.rows and each.rows.correlation else Batch(fit, each)
+
+
 def batch_results(
     fit: Fit, name: str | None, purpose: str, compute: Callable[[Batch], Floats]
 ) -> Iterator[Floats]:
@@ -136,7 +192,7 @@ def batch_results(
     parts = fit.system.named(name)
     for each, rows in zip(parts, rows_of(parts, purpose), strict=True):
         with np.errstate(invalid="ignore", divide="ignore"):
-            result = compute(Batch(fit, each))
+            result = compute(batch_of(fit, each))
         yield result.reshape(rows.shape)
 
 

@@ -5,7 +5,8 @@ They need A Q A' for each observation, and so Q only on the tiles that the obser
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -33,11 +34,20 @@ def row_forms(rows: Rows, Q: SelectedCofactors) -> Floats:
         for p, q in combinations_with_replacement(others, 2):
             _add_blocks(forms, p, q, Q)
     else:
-        _add_sparse(forms, _joined(others, Q), Q)
+        _add_sparse(forms, _joined(others, Q), partial(_gathered, Q))
     for k, q in enumerate(dense):
         for p in (*others, *dense[: k + 1]):
             _add_dense(forms, p, q, Q)
     return forms if rows.root.ndim == 3 else forms.reshape(m, r)
+
+
+def looked_up(rows: Rows, Q: SelectedCofactors) -> Floats:
+    """The same for any uncorrelated rows. It is NaN where N does not tie their parameters."""
+    if all(each.index is not None for each in rows.columns):
+        return row_forms(rows, Q)
+    forms = np.zeros((rows.misclosure.size, 1, 1))
+    _add_sparse(forms, _joined(rows.columns, Q), Q.elements)
+    return forms.reshape(rows.misclosure.shape)
 
 
 def _narrow(A: sp.csr_array) -> bool:
@@ -94,7 +104,7 @@ def _joined(columns: Sequence[Columns], Q: SelectedCofactors) -> Matrix:
     return sp.coo_array((data, tuple(index)), (parts[0][0].shape[0], Q.layout.length))
 
 
-def _add_sparse(forms: Floats, A: sp.coo_array, Q: SelectedCofactors) -> None:
+def _add_sparse(forms: Floats, A: sp.coo_array, Q: Callable[[Ints, Ints], Floats]) -> None:
     """Each observation as a small dense matrix over the columns that it touches."""
     r, length = forms.shape[1], A.shape[1]
     observation, part = np.divmod(A.row.astype(np.int64), r)
@@ -107,5 +117,5 @@ def _add_sparse(forms: Floats, A: sp.coo_array, Q: SelectedCofactors) -> None:
         for at in _batches(len(alike) if width else 0, width * width):
             entries = starts[alike[at], None] + np.arange(width)
             columns, own = keys[entries] % length, values[entries].transpose(0, 2, 1)
-            gathered = _gathered(Q, columns[:, :, None], columns[:, None, :])
+            gathered = Q(columns[:, :, None], columns[:, None, :])
             _add(forms, alike[at], own @ gathered, own, twice=False)

@@ -13,12 +13,15 @@ from blocknorm.arguments import checks, words
 from blocknorm.engine.backends import check_installed
 from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.conditions.border import Border
+from blocknorm.factorization.conditions.bordered import Bordered
+from blocknorm.factorization.edited import edited
+from blocknorm.factorization.inverse import Answer
 from blocknorm.factorization.factor import border_of, factor, to_factor
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.printing import Table, in_units, listing, printable
 from blocknorm.solution.fit import Fit
-from blocknorm.solution.solution import Solution
+from blocknorm.solution.solution import Solution, fit_of
 from blocknorm.solution.statistics import Statistics
 
 
@@ -56,6 +59,7 @@ def solve(
     neq: NormalEquations,
     plan: Plan | str = "auto",
     *,
+    like: Solution | None = None,
     refine: bool = False,
     sigma0: float | None = None,
     memory_limit: float | str | None = None,
@@ -69,6 +73,10 @@ def solve(
     plan : Plan or str
         The order of elimination: a `Plan`, its text, or the name of a preset such as `rapid`. With
         `auto` it is chosen by predicted cost.
+    like : Solution, optional
+        An earlier solution, of which all is used that still holds: its factor if only a few rows
+        were added, removed or weighted anew, or its analysis if the same blocks are tied. The
+        answer is that of a fresh solve, and none of the other arguments is taken from it.
     refine : bool
         Whether to improve the estimates iteratively from the residuals of the observations, whose
         rows must have been kept. A problem that is too ill-conditioned for normal equations is then
@@ -114,8 +122,16 @@ def solve(
     """
     system = system_of(neq)
     memory_limit = words.size(memory_limit, "memory_limit")
+    wanted, earlier = as_plan(plan), None if like is None else fit_of(like)
+    analysis = earlier.analysis if earlier and wanted in (None, earlier.plan) else None
+    if earlier and analysis and not refine and _fits(analysis, memory_limit):
+        answer = edited(earlier.inverse.direct, system)
+        if answer is not None:
+            return _finished(answer, None, analysis, neq, _checked(sigma0), memory_limit)
     border = border_of(system, memory_limit)
-    analysis = Analysis(border.inner if border else system, as_plan(plan))
+    factored = border.inner if border else system
+    if analysis is None or not analysis.fits(factored):
+        analysis = Analysis(factored, wanted)
     return _solution(analysis, neq, border, refine, sigma0, memory_limit)
 
 
@@ -180,9 +196,9 @@ class Schedule:
         Parameters
         ----------
         neq : NormalEquations
-            The equations. Their groups, their order in time and the pattern of tied blocks must
-            agree with those that were analysed. All values may differ, and so may the matrices of a
-            chain.
+            The equations. Their groups and their order in time must agree with those that were
+            analysed, and they may tie no other blocks, though fewer. All values may differ, and so
+            may the matrices of a chain.
         refine : bool
             Whether to improve the solution from the rows of the observations, as in `solve`.
         sigma0 : float, optional
@@ -261,19 +277,36 @@ def _solution(
     sigma0: float | None,
     memory_limit: float | None,
 ) -> Solution:
-    sigma0 = None if sigma0 is None else checks.positive(sigma0, "sigma0", None)
+    sigma0 = _checked(sigma0)
     check_installed(analysis.tape.stages.backend)
     system = system_of(neq)
     tape = analysis.tape_for(border.inner if border else system, memory_limit)
     answer, bordered = factor(system, border, tape, refine=refine, memory_limit=memory_limit)
-    statistics, metadata = (
-        Statistics.of(answer, bordered),
-        copy.deepcopy(neq.metadata) if neq.metadata else {},
-    )
+    return _finished(answer, bordered, analysis, neq, sigma0, memory_limit)
+
+
+def _checked(sigma0: float | None) -> float | None:
+    return None if sigma0 is None else checks.positive(sigma0, "sigma0", None)
+
+
+def _fits(analysis: Analysis, memory_limit: float | None) -> bool:
+    return memory_limit is None or analysis.memory <= memory_limit
+
+
+def _finished(
+    answer: Answer,
+    bordered: Bordered | None,
+    analysis: Analysis,
+    neq: NormalEquations,
+    sigma0: float | None,
+    memory_limit: float | None,
+) -> Solution:
+    statistics = Statistics.of(answer, bordered)
+    metadata = copy.deepcopy(neq.metadata) if neq.metadata else {}
     used, plan = answer.inverse.direct.tape, analysis.plan
-    if tape.local and not used.local:  # they would have lost digits
+    if analysis.tape.local and not used.local:  # they would have lost digits
         plan = used.stages.plan
-    solution = Solution(Fit(*answer, statistics, plan, metadata, memory_limit, sigma0))
+    solution = Solution(Fit(*answer, statistics, plan, metadata, memory_limit, sigma0, analysis))
     if np.count_nonzero(answer.inverse.untouched):
         warn_untouched(solution)
     return solution

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,11 @@ from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model.equations import NormalEquations, equations_of
-from blocknorm.model.groups import Group, Selector
+from blocknorm.model.groups import Group, Selector, Term
+from blocknorm.model.border_rows import refuse_exact
+from blocknorm.model.operators import symmetric_operator
+from blocknorm.solution.contribution import contribution_of
+from blocknorm.solution.propagation import Propagation
 from blocknorm.model.rows import joined_batches
 from blocknorm.printing import Table
 from blocknorm.solution.backward_error import backward_error
@@ -30,6 +34,10 @@ from blocknorm.solution.reliability import (
     noncentrality,
 )
 
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+Seed = int | np.random.Generator | None
 Blocks = Selector | tuple[Selector, ArrayLike]
 
 
@@ -120,7 +128,7 @@ class Solution:
 
         The estimates have about 16 - log10(condition) digits, counted against the largest.
         """
-        return max(self._fit.growth, condition_number(self._fit.inverse.direct))
+        return max(self._fit.growth, condition_number(self._fit.inverse.factored()))
 
     @cached_property
     @memory_errors
@@ -132,6 +140,17 @@ class Solution:
         After `recover` it covers the equations of the eliminated parameters.
         """
         return backward_error(self._fit.system, self._fit.x, self._fit.inverse.shared)
+
+    @cached_property
+    @memory_errors
+    def log_determinant(self) -> float:
+        """The natural logarithm of the determinant of N over the unknowns, as in a likelihood.
+
+        It is the same under every plan, and leaves out parameters that nothing touches. It raises
+        an `InputError` with exact conditions or fixed integers, and after `recover`.
+        """
+        refuse_exact(self._fit.system, "the determinant of N")
+        return self._fit.inverse.log_determinant()
 
     @property
     def untouched(self) -> dict[str, Ints]:
@@ -325,6 +344,111 @@ class Solution:
             C[down[:, :, None] | across[:, None, :]] = np.nan
         return C
 
+    @memory_errors
+    def propagate(self, values: ArrayLike, *terms: Term) -> Propagation:
+        """Find linear functions of the parameters, with their standard deviations and tests.
+
+        A function that is not linear, such as a distance, is taken by its partial derivatives. The
+        covariance matrix of the parameters is never formed.
+
+        Parameters
+        ----------
+        values : array_like
+            The values of the functions at the a priori values of the parameters. The shape is that
+            of a misclosure: `(m,)` for m scalar functions, or `(m, r)` for m vectors.
+        *terms : Term
+            At least one term from `Group.at` or `Group.design`, as in `NormalEquations.observe`.
+            Their sum is what the corrections add to the values.
+
+        Returns
+        -------
+        Propagation
+            The functions' `estimate`, `std`, `covariance` and `test`.
+
+        Raises
+        ------
+        InputError
+            If there is no term, a term lies on a group of other equations, a shape does not fit, or
+            a value is not finite.
+        """
+        return Propagation(self._fit, values, terms)
+
+    @memory_errors
+    def sample(self, count: int, *, seed: Seed = None) -> dict[str, Floats]:
+        """Draw values of all parameters at random, about the estimates and with their covariance.
+
+        The draws are normally distributed. They obey the chains and the exact conditions, and each
+        costs about one substitution.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            With the same seed, plan and count, the draws are the same.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            For the name of each group and chain, full values as `estimate` gives them, with one
+            more axis of length `count` in front.
+
+        Raises
+        ------
+        InputError
+            If `count` or `seed` is not an integer, or is negative.
+        MemoryLimitError
+            If the draws would not fit in memory.
+        """
+        X = self._fit.draws(checks.natural(count, "count"), checks.generator(seed))
+        X += np.where(self._fit.inverse.untouched, np.nan, self._fit.x + self._fit.apriori())
+        return {
+            group.name: X[:, self._layout.span(g)].reshape(len(X), *group.shape)
+            for g, group in enumerate(self.groups)
+        }
+
+    @memory_errors
+    def contribution(self, name: str | None = None) -> dict[str, Floats]:
+        """Return the share of some observations or constraints in determining each unknown.
+
+        It is the diagonal of `inv(N) N_name`. The shares of all names add up to 1, less what exact
+        conditions determine; between correlated unknowns, one may lie outside 0 to 1. Where the
+        states of a chain are observed, its start and each of its inputs take a substitution.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name that the observations or constraints were given. By default, those that have no
+            name are meant. Their rows need not have been kept.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            For the name of each group, the shares in its shape. The states of chains are left out.
+
+        Raises
+        ------
+        InputError
+            If nothing has that name, it has exact conditions, or the solution is a smoothed stream.
+        """
+        shares, chains = contribution_of(self._fit, name), self._layout.chains
+        groups = [group for g, group in enumerate(self.groups) if g not in chains]
+        return {group.name: self._of_group(shares, group.name) for group in groups}
+
+    def cofactor_operator(self) -> LinearOperator:
+        """Return the cofactor matrix Q, the inverse of N, as an operator.
+
+        Applying it to a matrix solves for all its columns as right-hand sides, with the factor at
+        hand. As the argument `M` it is a preconditioner for SciPy's iterative solvers.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It multiplies by `cofactor()`, but has zeros for parameters that nothing touches. The
+            unknowns are in the order of `NormalEquations.to_scipy`.
+        """
+        return symmetric_operator(self._layout, self._fit.times_Q)
+
     def residuals(self, name: str | None = None) -> Floats:
         """Return the residuals v = A x - l, which are adjusted minus observed values.
 
@@ -353,7 +477,7 @@ class Solution:
             return np.concatenate(
                 [e.misfit(self._layout, self._fit.x) for e in own if e], axis=None
             )
-        return self._per_batch(name, "a residual", Batch.residuals)
+        return self._per_batch(name, "a residual", lambda each: each.residuals())
 
     @memory_errors
     def redundancy(self, name: str | None = None) -> Floats:
@@ -379,7 +503,7 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
-        return self._per_batch(name, "a redundancy number", Batch.redundancy)
+        return self._per_batch(name, "a redundancy number", lambda each: each.redundancy())
 
     @memory_errors
     def standardized_residuals(self, name: str | None = None) -> Floats:
@@ -403,7 +527,7 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
-        return self._per_batch(name, "a standardized residual", Batch.standardized_residuals)
+        return self._per_batch(name, "a standardized residual", lambda each: each.standardized_residuals())
 
     @memory_errors
     def w_statistics(self, name: str | None = None) -> Floats:
@@ -430,7 +554,7 @@ class Solution:
         InputError
             If nothing has that name, or the rows were not kept.
         """
-        return self._per_batch(name, "a w statistic", Batch.w_statistics)
+        return self._per_batch(name, "a w statistic", lambda each: each.w_statistics())
 
     @memory_errors
     def detectable_bias(
@@ -590,7 +714,7 @@ def fit_of(solution: Solution) -> Fit:
 def with_fit(solution: Solution, fit: Fit) -> Solution:
     """A solution of the same sort, with other results."""
     other = copy.copy(solution)
-    for name in "condition", "backward_error":
+    for name in "condition", "backward_error", "log_determinant":
         vars(other).pop(name, None)
     other._fit = fit  # noqa: SLF001
     return other

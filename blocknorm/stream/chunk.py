@@ -15,7 +15,7 @@ from blocknorm.errors import InputError, InputTypeError, OutOfRangeError
 from blocknorm.model.assembly import assemble
 from blocknorm.model.facts import CONSTRAINED, OBSERVED, Facts
 from blocknorm.model.groups import Group, Selector, Term, partial_of, spread_over
-from blocknorm.model.rows import Rows, make_rows
+from blocknorm.model.rows import Rows, make_rows, toward
 from blocknorm.model.system import Contribution
 from blocknorm.stream.filter_state import FilterState
 from blocknorm.stream.filter_step import Segment
@@ -144,8 +144,9 @@ class Chunk:
             The standard deviations of uncorrelated observations, in their unit, broadcast to the
             shape of `misclosure`. The default is 1.
         weight : array_like, optional
-            For vector observations, instead of `sigma`: the inverses of their covariance matrices,
-            of shape `(m, r, r)`, or `(r, r)` if all have the same.
+            Instead of `sigma`, the inverse of the covariance matrix. For scalar observations it is
+            a dense or sparse matrix of shape `(m, m)`, such as `autoregressive` makes. For vectors
+            there is one for each, of shape `(m, r, r)`, or `(r, r)` if all have the same.
         name : str, optional
             The name under which to ask the result of `Stream.smooth` for residuals. Several batches
             and chunks may share one.
@@ -165,7 +166,7 @@ class Chunk:
         self._add(make_rows(self._window, misclosure, terms, sigma, weight), name, keep, OBSERVED)
 
     def constrain(
-        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, name: str | None = None
+        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, value: ArrayLike | None = None, name: str | None = None
     ) -> None:
         """Tie the blocks that this chunk brings, or a whole global group, to a value.
 
@@ -183,6 +184,9 @@ class Chunk:
         mean : array_like
             The values to which the corrections are tied, with the units and shape of `sigma`. The
             default of 0 ties the parameters to their a priori values.
+        value : array_like, optional
+            In place of `mean`: the full values to which the parameters are tied, whatever their a
+            priori values are. A group that has none counts as having zeros.
         name : str, optional
             The name under which to ask the result of `Stream.smooth` for residuals.
 
@@ -201,6 +205,9 @@ class Chunk:
         needed = "positive, since a stream holds no exact conditions"
         checks.refuse_any(sigma <= 0, sigma, f"sigma of {found.name!r}", needed)
         mean = spread_over(found, index, mean, "mean")
+        if value is not None:
+            value = spread_over(found, index, value, "value")
+            mean = toward(value, self._window.apriori_blocks(g)[index], mean)
         rows = make_rows(self._window, mean, [found.at(index)], sigma, None)
         shape = found.shape if m == found.count else (m,) if found.size == 1 else mean.shape
         self._add(rows._replace(shape=shape), name, True, CONSTRAINED)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocknorm.arrays import Floats, Ints
-from blocknorm.engine.backends import Factor
+from blocknorm.engine.backends import Factor, Noise
 from blocknorm.errors import InputError, SingularError, UnknownNameError
 from blocknorm.factorization.inverse import Answer, Inverse
 from blocknorm.model.chain import Chain
@@ -60,7 +60,7 @@ class _Piece(NamedTuple):
 
     group: Group
     indices: Ints
-    values: Floats  # estimates, variances, and 1 where touched: (3, blocks, size)
+    values: Floats  # estimates, variances, and the diagonal of N: (3, blocks, size)
 
 
 def smoothed(history: History, window: Window, current: Fit) -> SmoothedSolution:
@@ -69,7 +69,7 @@ def smoothed(history: History, window: Window, current: Fit) -> SmoothedSolution
     names: dict[str | None, None] = {}  # of the observations
     growth = current.growth
     for segment, (inverse, x, own_growth) in _backwards(history, current):
-        values = np.stack([x, inverse.variances(), inverse.direct.system.diagonal > 0])
+        values = np.stack([x, inverse.variances(), inverse.direct.system.diagonal])
         for g, group in enumerate(segment.window.groups):
             own = values[:, segment.window.span(g)].reshape(3, group.count, group.size)
             pieces[group.name].append(_Piece(group, segment.window.indices[group.name], own))
@@ -77,13 +77,13 @@ def smoothed(history: History, window: Window, current: Fit) -> SmoothedSolution
         growth = max(growth, own_growth)
 
     layout = _whole_layout(window, pieces)
-    x, variances, touched = np.zeros((3, layout.length))
+    x, variances, diagonal = np.zeros((3, layout.length))
     for g, group in enumerate(layout.groups):
         for _, indices, values in pieces[group.name]:  # the earliest comes last, for a start
             at = layout.block_positions(g, indices, group.size)
             x[at], variances[at] = values[:2]
-            touched[at] += values[2]
-    smoother = Smoother(System(layout, (), 0 * x, touched), history, current, variances)
+            diagonal[at] += values[2]
+    smoother = Smoother(System(layout, (), 0 * x, diagonal), history, current, variances)
     for c in layout.chains:
         name = layout.groups[c].name
         if name in Solution(current).untouched and not smoother.untouched[layout.span(c)].any():
@@ -139,6 +139,23 @@ class Smoother(Inverse):
             X[self._positions(segment)], passed = Y, Y[segment.incoming]
         return X
 
+    def draw(self, noise: Noise) -> Floats:
+        passed = self.current.inverse.draw(noise)
+        X = np.zeros((self.system.layout.length, passed.shape[1]))
+        for segment in self.history.backwards():
+            Y = segment.factor()[1].draw(noise, passed)
+            X[self._positions(segment)], passed = Y, Y[segment.incoming]
+        return X
+
+    def log_determinant(self) -> float:
+        total = self.current.inverse.log_determinant()
+        for segment in self.history.forwards():
+            partial = segment.factor()[1]
+            if partial.bordered is not None or partial.direct.tape.local:
+                raise InputError("the determinant of N is not known for a stream with tight rows")
+            total += partial.direct.log_eliminated()
+        return total
+
     def _positions(self, segment: Segment) -> Ints:
         """Where the variables of a segment lie among those of the whole stream."""
         layout, window = self.system.layout, segment.window
@@ -175,6 +192,9 @@ class SmoothedSolution(Solution):
         answers = (each for _, each in _backwards(self._smoother.history, self._smoother.current))
         errors = [backward_error(inverse.system, x, inverse.shared) for inverse, x, _ in answers]
         return max([Solution(self._smoother.current).backward_error, *errors])
+
+    def contribution(self, name: str | None = None) -> dict[str, Floats]:
+        raise InputError("a contribution needs the whole normal equations, which no stream holds")
 
     def _per_batch(
         self, name: str | None, purpose: str, compute: Callable[[Batch], Floats]

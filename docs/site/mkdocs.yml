@@ -18,6 +18,7 @@ nav:
       - arguments.md
       - plans.md
       - comparing.md
+      - using.md
       - networks.md
       - combining.md
       - frames.md

@@ -156,7 +156,7 @@ GROUP = {
     "times": ([0.0, 10.0, 30.0], "s"),
 }
 SOLVING = {"sigma0": 2.0, "memory_limit": (1e9, "byte")}
-PRIOR = {"sigma": (SIGMAS, "m", ABC), "mean": (VALUES, "m", ABC)}
+PRIOR = {"sigma": (SIGMAS, "m", ABC), "mean": (VALUES, "m", ABC), "value": (VALUES, "m", ABC)}
 INDEX = ([2, 0], None, (), 3)
 PAIRS = ([[0, 1], [2, 4]], None, (), 5)
 ARC = {
@@ -214,6 +214,31 @@ CALLS = {
         lpl=2.0,
         count=5,
     ),
+    "NormalEquations.observe(weight) between rows": Call(
+        lambda x: added("observe", metres(VALUES), H.at(ALL), weight=x), MATRIX, "m**-2"
+    ),
+    **options(
+        "autoregressive",
+        one_of(lambda **o: bn.autoregressive(**o).toarray(), series=[*"aba"], coefficients=0.5),
+        series=[*"aab"],
+        coefficients=[0.5, 0.25],
+        sigma=SIGMAS,
+    ),
+    "Solution.propagate(values)": Call(
+        lambda x: SOLUTION().propagate(x, H.at(ALL)).estimate, VALUES
+    ),
+    **options(
+        "Propagation.test",
+        lambda **o: [*SOLUTION().propagate(metres(VALUES), H.at(ALL)).test(**o)],
+        mean=(FACTORS, "m"),
+        alpha=0.25,
+    ),
+    **options(
+        "Solution.sample",
+        one_of(lambda **o: SOLUTION().sample(**o)["h"], count=2, seed=0),
+        count=3,
+        seed=1,
+    ),
     # Streams
     "Chunk.at(index)": Call(
         lambda x: streamed(lambda c: c.observe([1.0, 2.0], c.at("h", x))), *INDEX
@@ -265,6 +290,7 @@ CALLS = {
         one_of(lambda **o: normals(bn.constrain_relative(levelling(TIMED), "h", **o)), sigma=1.0),
         sigma=([0.5, 2.0], "m"),
         mean=([0.5, 2.0], "m"),
+        value=([0.5, 2.0], "m"),
         interval=(5.0, "s"),
     ),
     "constrain_relative(selection)": Call(

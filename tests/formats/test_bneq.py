@@ -128,8 +128,8 @@ def test_truncation_damage_and_later_versions(read):
             read(data[:size], "a.bneq")
     with pytest.raises(bn.FormatError, match="checksum"):
         read(data[:-5] + bytes([data[-5] ^ 1]) + data[-4:], "a.bneq")
-    with pytest.raises(bn.FormatError, match="version 3"):
-        read(pack(*unpack(data), version=3), "a.bneq")
+    with pytest.raises(bn.FormatError, match="version 4"):
+        read(pack(*unpack(data), version=4), "a.bneq")
 
 
 def put(array, place, value):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 from threadpoolctl import threadpool_limits
 
@@ -185,6 +186,25 @@ def rescheduled(case):
     return replace(case, solution=schedule.solve(case.neq), named=by_name(case.batches))
 
 
+def edited(case, plan="auto"):
+    """From the factor of equations that lack its last tie."""
+    earlier = bn.solve(case.neq, plan)
+    case = held(case, 0.3, ("site", 0, [1, 0]), ("clock", 3, [-1]), error=0.1)
+    return replace(solved(case, plan, like=earlier), plan=None)
+
+
+def correlated(case):
+    """With a series of the sites' first components. To the oracle it is one long vector."""
+    site, index, neq = case.neq.group("site"), np.arange(12) % 4, case.neq.copy()
+    rows = [rows_of(case, "site")[k][0] for k in index]
+    values = np.array([value_of(row, case.world.truth) for row in rows]) + np.sin(index + 1)
+    P = bn.autoregressive(np.arange(12) % 3, 0.8)
+    l = values - [value_of(row, case.apriori) for row in rows]
+    neq.observe(l, site.at(index, [1, 0]), weight=P, name="series")
+    batch = Batch("series", rows, values[None], np.linalg.cholesky(np.linalg.inv(P.toarray()))[None])
+    return replace(case, neq=neq, batches=[*case.batches, batch])
+
+
 def pickled(case):
     return replace(case, solution=pickle.loads(pickle.dumps(case.solution)))
 
@@ -353,6 +373,14 @@ KINDS = {
     "tight and exact": lambda: solved(mixed(arc())),
     "tight and exact, refined": lambda: solved(mixed(arc()), refine=True),
     "tight observation, refined": lambda: solved(observed_tightly(arc()), refine=True),
+    "edited": lambda: edited(no_chain()),
+    "edited, swept": lambda: edited(arc(), "rapid"),
+    "edited, no rows": lambda: edited(arc(keep=False), "superlu_sparse"),
+    "edited, integers": lambda: fixed(edited(arc())),
+    "correlated": lambda: solved(correlated(arc())),
+    "correlated, conditions": lambda: solved(mixed(correlated(arc())), refine=True),
+    "correlated, recovered": lambda: recovered(general(correlated(arc())), "rapid", weight=4),
+    "correlated, integers": lambda: fixed(solved(correlated(arc()))),
     "stack": lambda: stacked(arc()),
     "stack, conditions": lambda: stacked(mixed(arc())),
     "reduced": lambda: reduced(arc()),
@@ -552,6 +580,51 @@ def backward_error(case, right):
     assert 0 <= case.solution.backward_error < 1e-11
 
 
+def in_unknowns(right):
+    """The dense design matrix over the solution's touched unknowns, if these are all there are."""
+    unknowns = [group for group in right.groups if not isinstance(group, bn.Chain)]
+    E = right.dense.matrix([row for group in unknowns for row in right.rows[group.name]])
+    touched = ~np.isnan(E[:, 0])
+    whole = touched.sum() == E.shape[1]
+    return unknowns, touched, right.dense.A @ np.linalg.inv(E[touched]) if whole else None
+
+
+def log_determinant(case, right):
+    A = in_unknowns(right)[2]
+    if case.alone or not right.dense.sigmas.all():
+        with pytest.raises(bn.InputError, match=r"exact conditions|recovered"):
+            _ = case.solution.log_determinant
+    elif A is not None:  # the largest rows first, or QR would lose the others
+        A = np.linalg.solve(right.dense.F, A)
+        R = scipy.linalg.qr(A[np.argsort(-abs(A).max(axis=1))], mode="r", pivoting=True)[0]
+        assert case.solution.log_determinant == pytest.approx(2 * np.log(abs(R.diagonal())).sum())
+    elif case.solution.equations.eliminated:  # its N is the inverse of its cofactors
+        Q = np.vstack([right.roots[g.name].reshape(g.count * g.size, -1) for g in right.groups])
+        expected = -2 * np.log(np.linalg.svd(Q / right.sigma)[1]).sum()
+        assert case.solution.log_determinant == pytest.approx(expected)
+
+
+def contribution(case, right):
+    """x = G y, where G = Q A'P. The part of G A from some rows is Q times their N."""
+    if not case.has_equations:
+        with pytest.raises(bn.InputError, match="no stream holds"):
+            case.solution.contribution("code 0")
+        return
+    (unknowns, touched, A), dense = in_unknowns(right), right.dense
+    root = np.vstack([right.roots[g.name].reshape(g.count * g.size, -1) for g in unknowns])
+    for name, batches in case.named.items():
+        at = dense.rows_of(batches)
+        if not dense.sigmas[at].all():
+            with pytest.raises(bn.InputError, match="exact conditions"):
+                case.solution.contribution(name)
+        elif A is not None:
+            ours, expected = case.solution.contribution(name), np.full(len(touched), np.nan)
+            weighted_rows = np.linalg.solve(dense.F[np.ix_(at, at)], A[at])
+            expected[touched] = np.sum(root[touched][:, at] * weighted_rows.T, axis=1) / right.sigma
+            assert [*ours] == [group.name for group in unknowns]
+            assert_within(np.concatenate([*ours.values()], axis=None), expected, 1e-5)
+
+
 def plan(case, right):
     ours = case.solution.plan
     assert isinstance(ours, bn.Plan)
@@ -591,6 +664,11 @@ METHODS = {
     "covariance": as_expected("covariance"),
     "covariance_blocks": as_expected("covariance_blocks"),
     "cross_covariance": cross_covariance,
+    "propagate": as_expected("propagate"),
+    "sample": as_expected("sample"),
+    "cofactor_operator": as_expected("cofactor_operator"),
+    "log_determinant": log_determinant,
+    "contribution": contribution,
     "error_ellipses": error_ellipses,
     "residuals": of_rows("residuals"),
     "redundancy": of_rows("redundancy"),

@@ -23,7 +23,7 @@ from blocknorm.arguments import checks
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.inverse import BorderFit
-from blocknorm.factorization.low_rank import LowRank, Obeyed
+from blocknorm.factorization.low_rank import Conditioned, Obeyed
 from blocknorm.factorization.tolerances import CANCELLED
 from blocknorm.model.assembly import assemble
 from blocknorm.model.facts import CONSTRAINED
@@ -241,7 +241,7 @@ def _conditioned(fit: Fit, g: int, C: sp.csr_array, c: Floats, Y: Floats, fix: F
         fits[k] = BorderFit(mask, v - AY @ u, R + AY @ AY.T)
     J = scipy.linalg.block_diag(*(each.J for each in fix.pieces))
     obeyed = Obeyed(rows.matrix(fit.layout), J, *np.zeros((2, 0, len(c))))
-    inverse = LowRank(system, fit.inverse, Y, -np.ones(len(c)), obeyed, fits)
+    inverse = Conditioned(system, fit.inverse, Y, -np.ones(len(c)), obeyed, fits)
     x, old = fit.x - Y @ u, fit.statistics
     dof = None if old.dof is None else old.dof + len(c)
     statistics = replace(old, x=x, dof=dof, reduced=old.vpv + float(u @ u), rounding=0.0)

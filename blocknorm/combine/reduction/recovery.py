@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from blocknorm.arrays import Floats, Ints
 from blocknorm.combine.identity import unite
-from blocknorm.engine.backends import Factor
+from blocknorm.engine.backends import Factor, Noise
 from blocknorm.errors import InputError, UnknownNameError, warn
-from blocknorm.model.chain import Chain, pull_back, push_forward
+from blocknorm.model.chain import Chain
 from blocknorm.model.groups import Group, labels_of
 from blocknorm.model.layout import Layout
 from blocknorm.model.parameter_map import GroupMap, ParameterMap
@@ -45,28 +43,26 @@ class JointRemainder(Factor):
             # Files of 1.0.0 hold a last state without its a priori value.
             if origin.identity is None and _lost_apriori(group, origin, theirs):
                 ours[layout.span(g)] = 0
-        self.x = fit.apriori()[positions] * factors - ours + fit.x[positions] * factors
-        self._follow(self.x[:, None], layout.chains)
+        x = fit.apriori()[positions] * factors - ours + fit.x[positions] * factors
+        self.x = layout.with_states(x[:, None])[:, 0]
         for c in self._derived:
             start = layout.span(layout.chains[c].start)
             self.untouched[layout.span(c)] = self.untouched[start].any()
 
     def solve(self, B: Floats) -> Floats:
-        layout, length = self._layout, self._fit.layout.length
-        B = np.array(B, order="C") if self._derived else B
-        for c in self._derived:
-            states = B[layout.span(c)].reshape(layout.counts[c], layout.sizes[c], -1)
-            B[layout.positions(layout.chains[c])] += pull_back(layout.links(c), states)
-            B[layout.span(c)] = 0
-        X, step = np.empty(B.shape), max(16, 2**22 // max(length, 1))
+        B, theirs = self._layout.without_states(B, self._derived), self._fit.layout
+        X, length, step = np.empty(B.shape), theirs.length, theirs.columns_at_once
         for first in range(0, B.shape[1], step):
             part = B[:, first : first + step] * self._factors[:, None]
             wide = np.zeros((length, part.shape[1]))
             np.add.at(wide, self._positions, part)
             solved = self._fit.inverse.solve(wide)[self._positions]
             X[:, first : first + step] = solved * self._factors[:, None]
-        self._follow(X, self._derived)
-        return X
+        return self._layout.with_states(X, self._derived)
+
+    def draw(self, noise: Noise) -> Floats:
+        X = self._fit.inverse.draw(noise)[self._positions] * self._factors[:, None]
+        return self._layout.with_states(X, self._derived)
 
     def inverse(self) -> Floats:
         every = np.arange(self.size)
@@ -85,13 +81,6 @@ class JointRemainder(Factor):
         if np.isnan(Q).any():  # a file has dropped zeros
             return None
         return Q * self._factors[rows] * self._factors[cols]
-
-    def _follow(self, X: Floats, chains: Iterable[int]) -> None:
-        """Set the rows of these chains' states from those of their starts and inputs."""
-        layout = self._layout
-        for c in chains:
-            states = push_forward(layout.links(c), X[layout.positions(layout.chains[c])])
-            X[layout.span(c)] = states.reshape(-1, X.shape[1])
 
 
 def find_origin(joint: Fit, own: Origin, layout: Layout) -> Origin:

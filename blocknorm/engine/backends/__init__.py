@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from blocknorm.analysis.tasks import BLAS_WIDTH
 from blocknorm.compiled.threads import blas_in_one_thread
-from blocknorm.engine.backends.base import Breakdown, Factor, failure_as_breakdown
+from blocknorm.engine.backends.base import Breakdown, Factor, Noise, failure_as_breakdown
 from blocknorm.engine.backends.custom import CustomFactor
 from blocknorm.engine.backends.dense import DenseFactor
 from blocknorm.engine.backends.library_factor import LibraryFactor
@@ -20,6 +20,7 @@ from blocknorm.stopwatch import phase
 __all__ = [
     "Breakdown",
     "Factor",
+    "Noise",
     "check_installed",
     "factor_remainder",
     "factor_sparse",

@@ -5,11 +5,13 @@ from __future__ import annotations
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import PlanError
+from blocknorm.model.system import System
 
 
 class Breakdown(Exception):
@@ -29,6 +31,15 @@ def failure_as_breakdown() -> Iterator[None]:
         raise
     except Exception as error:
         raise Breakdown from error
+
+
+class Noise(Protocol):
+    """Random numbers, with a column for each sample."""
+
+    def white(self, length: int) -> Floats: ...
+
+    def forces(self, system: System) -> Floats:
+        """Right-hand sides whose covariance is N."""
 
 
 class Factor(ABC):
@@ -53,6 +64,10 @@ class Factor(ABC):
     @abstractmethod
     def solve(self, B: Floats) -> Floats:
         """inv(N) B, for B of shape (size, k)."""
+
+    def draw(self, noise: Noise) -> Floats | None:
+        """Columns whose covariance is inv(N); None where a backend does not tell its factor."""
+        return None
 
     def inverse(self) -> Floats:
         Q = self.solve(np.eye(self.size))

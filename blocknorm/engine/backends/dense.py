@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from blocknorm.arrays import Floats
-from blocknorm.engine.backends.base import Breakdown, Factor
+from blocknorm.engine.backends.base import Breakdown, Factor, Noise
 from blocknorm.model.tiles import mirror_lower
 
 
@@ -26,6 +26,10 @@ class DenseFactor(Factor):
             return lapack.dpotrs(self._U, B)[0]
         # For so few columns this is faster, and wakes no threads.
         return np.array([blas.dtrsv(self._U, blas.dtrsv(self._U, b, trans=1)) for b in B.T]).T
+
+    def draw(self, noise: Noise) -> Floats:
+        z = noise.white(self.size)
+        return blas.dtrsm(1.0, self._U, z) if z.size else z
 
     def pivots(self) -> Floats:
         return self._U.diagonal() ** 2

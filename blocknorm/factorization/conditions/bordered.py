@@ -25,6 +25,8 @@ left are the columns of `passed`: they are exact conditions on what remains.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -72,6 +74,7 @@ class Bordered:
         self.growth, self._pins, self._refine = 1.0, pins, refine  # the growth beyond that in K
         self._rows = [each.rows for each in border.inside.contributions if each.rows is not None]
         self._has_rows = len(self._rows) == len(border.inside.contributions)
+        self._log_released = 0.0  # the logarithm of det(I - E'Z)
         at = np.flatnonzero(pins)
         starts = np.arange(len(at) + 1)
         self._E = sp.csc_array((np.sqrt(pins[at]), at, starts), (len(pins), len(at)))
@@ -111,7 +114,7 @@ class Bordered:
 
     def inverse(
         self, system: System, inner: Inverse, Y: Floats, G: Floats, multipliers: Floats
-    ) -> Inverse:
+    ) -> LowRank:
         """T (inner + Y G Y') T'. The first columns of Y are ours, and G Y'b gives their shares."""
         substitution, (C, mean, root, design, _) = self.border.substitution, self.functions
         if substitution.dependent.any():
@@ -130,7 +133,10 @@ class Bordered:
             mask.flat[weighted.row[own]] = True
             forms = basis[own] @ basis[own].T + moved[own] @ G[:ours, :ours] @ moved[own].T
             fits[k] = BorderFit(mask, v[own], np.eye(len(forms)) - forms)
-        return LowRank(system, inner, Y, G, obeyed, fits)
+        log_ratio = math.nan  # det N / det K = det(S + C Z) / det S times det(I - E'Z)
+        if obeyed.R.shape == (len(mean), len(mean)):
+            log_ratio = self._log_released - 2 * float(np.linalg.slogdet(obeyed.R)[1])
+        return LowRank(system, inner, Y, G, obeyed, fits, log_ratio)
 
     def backward_error(self) -> float:
         """Of the solution, in the equations and the exact conditions as they were given."""
@@ -227,6 +233,7 @@ class Bordered:
                 self._refuse(weakest, V @ where, root, NULL_FROM_NORMALS)
             self.growth = max(self.growth, 1 / weakest.min(initial=1))
             F, signs = np.diag((1 - held) ** -0.5), np.ones(p)
+            self._log_released = math.fsum(np.log1p(-held))
         self.Y, self.J = np.vstack([self.Y.T, F.T @ Z.T]).T, np.hstack([self.J, J @ F])
         self.signs = np.append(self.signs, signs)
 
@@ -256,6 +263,8 @@ class Bordered:
         self._refuse(roots**2, V @ turn.T, root, limit)
         self.growth = max(self.growth, roots[-1] ** (-1 if self._refine else -2))
         held = scipy.linalg.cholesky((E.T @ Z)[moving][:, moving])
+        logs = np.log(roots / held.diagonal()).sum() - np.linalg.slogdet(basis)[1]
+        self._log_released = 2 * float(logs)
         F = np.eye(len(moving))[:, moving] @ np.hstack(
             [basis @ turn.T / roots, np.linalg.inv(held)]
         )

@@ -113,7 +113,7 @@ def _tight_observations(system: System) -> dict[int, np.ndarray]:
     total = sum((spread(each.index, each.diagonal, n) for each in parts.values()), np.zeros(n))
     rest, majority, batches, squares, count = np.zeros(n), np.zeros(n), {}, [], 0
     for k, each in parts.items():
-        if each.rows is not None and each.facts.role is Role.OBSERVATIONS:
+        if each.rows and each.facts.role is Role.OBSERVATIONS and not each.rows.correlation:
             batches[k] = each.rows
             squares.append(each.rows.inside().matrix(layout).power(2).tocoo())
             at, values, votes = squares[-1].col, squares[-1].data, 1

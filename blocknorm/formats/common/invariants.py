@@ -68,6 +68,9 @@ def _check_rows(layout: Layout, rows: Rows) -> None:
     require(all(mask.shape == (m, r) for mask in masks), "a mask of rows has the wrong shape")
     if rows.exact is not None:
         require(len(masks) == 2 and masks[0][rows.exact].all(), "an exact row is not in the border")
+    if rows.correlation is not None:
+        fits = rows.root.shape == (rows.correlation.P.shape[0], 1) and not masks
+        require(fits, "a weight matrix does not fit its rows")
     if rows.root.ndim == 3 and masks:
         whole = rows.exact is None and (masks[0] == masks[0][:, :1]).all()
         require(whole, "a correlated vector is exact, or only partly in the border")
