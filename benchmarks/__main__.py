@@ -11,8 +11,9 @@ import sys
 import traceback
 from pathlib import Path
 
-from benchmarks import figures, hardware, paper
+from benchmarks import figures, hardware
 from benchmarks.cases import CASES, run_apart
+from blocknorm.comparison import paper
 from blocknorm.printing import Table
 
 
@@ -38,8 +39,9 @@ def main() -> int:
         (options.output / f"{name}.json").write_text(text + "\n")
     figures.draw(results, options.output)
 
-    tables = [_targets(results), *([_counts(results["paper"])] if "paper" in results else [])]
-    report = "\n\n".join(table.text() for table in tables)
+    report = _targets(results).text()
+    for source, found in results.get("paper", {}).get("experiments", {}).items():
+        report += f"\n\nThe paper's experiment on {source} arcs\n{paper.report(found)}"
     if failed := [name for name in names if name not in results]:
         report += f"\n\nFailed to run: {', '.join(failed)}"
     (options.output / "report.txt").write_text(report + "\n")
@@ -62,15 +64,6 @@ def _targets(results: dict[str, dict]) -> Table:
     if any(result["quick"] for result in results.values()):
         title += "; --quick, so the figures are rough and some problems smaller"
     return Table(title, ["", "measured", "target", ""], rows)
-
-
-def _counts(result: dict) -> Table:
-    rows = [
-        [f"{arc}, {source}", *(f"{count:,}" for count in arcs[arc].values())]
-        for arc in paper.PUBLISHED
-        for source, arcs in result["table_1"].items()
-    ]
-    return Table("The paper's table 1", ["", *paper.PUBLISHED["4 h"]], rows)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from blocknorm.plots.paper import plot_experiment
+
 _RIVALS = {"cholmod first": "CHOLMOD's best case", "lapack first": "LAPACK"}
 _TITLES = {
     "day": "GRACE-A day",
@@ -23,25 +25,10 @@ _TITLES = {
 
 def draw(results: dict[str, dict], folder: Path) -> None:
     if "paper" in results:
-        for number, arc in (1, "4 h"), (2, "8 h"):
-            paper_figure(results["paper"], arc).savefig(folder / f"figure-{number}.png", dpi=130)
+        for source, found in results["paper"]["experiments"].items():
+            plot_experiment(found).savefig(folder / f"paper-{source}.png", dpi=130)
     if shapes := {title: results[case] for case, title in _TITLES.items() if case in results}:
         first_solves(shapes).savefig(folder / "first-solves.png", dpi=130)
-
-
-def paper_figure(paper: dict, arc: str) -> Figure:
-    figure = Figure(figsize=(9, 4.4), layout="constrained")
-    figure.suptitle(f"{arc} arc: mean of {paper['solves']} solves, analysis included")
-    panels = figure.subplots(1, len(paper["seconds"]), sharey=True)
-    for axes, (source, arcs) in zip(panels, paper["seconds"].items(), strict=True):
-        for (name, seconds), marker in zip(arcs[arc].items(), "os^vD", strict=True):
-            times = [1e3 * each for each in seconds]
-            axes.semilogy(paper["pulse_minutes"], times, marker=marker, markersize=4, label=name)
-        axes.set(title=source, xlabel="minutes between pulses", xticks=paper["pulse_minutes"])
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("milliseconds")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    return figure
 
 
 def first_solves(shapes: dict[str, dict]) -> Figure:

@@ -81,8 +81,7 @@ def durations(r: dict) -> Iterator[Target]:
 
 
 def paper(r: dict) -> Iterator[Target]:
-    seconds = r["seconds"]["simulated"]["8 h"]
-    gain = seconds["cholmod"][0] / seconds["rapid"][0]
+    gain = r["seconds"]["cholmod"] / r["seconds"]["rapid"]
     yield Target("8 h, 1-minute pulses: the cholmod plan / rapid", gain, ">=", 100)
     for work, bound in ("first", 1.5), ("again", 1.1):
         gains = [
@@ -91,10 +90,8 @@ def paper(r: dict) -> Iterator[Target]:
         yield Target(
             f"the worst point, {work}: CHOLMOD's best case / rapid", min(gains), ">=", bound
         )
-    published, ours = r["table_1"]["paper"], r["table_1"]["simulated"]
-    off = [
-        abs(ours[arc][k] / n - 1) for arc, counts in published.items() for k, n in counts.items()
-    ]
+    arcs = r["experiments"]["simulated"]["arcs"]
+    off = [abs(arc["counts"][k] / n - 1) for arc in arcs for k, n in arc["published"].items()]
     yield Target("simulated counts off the paper's, %", 100 * max(off), "<=", 10)
 
 

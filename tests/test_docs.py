@@ -17,10 +17,12 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 import blocknorm as bn
 from blocknorm.cli import main
+from tests.problems import HAS_CHOLMOD
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -84,9 +86,15 @@ def cases(*, real):
 
 
 def assert_alike(shown, printed):
-    """The same words and numbers, but for sizes in memory, which depend on the processor."""
-    memory = r"[\d.]+ [kMG]?B\b"
-    assert re.sub(memory, "", shown).split() == re.sub(memory, "", printed).split()
+    """The same words and numbers, but for those that depend on the machine."""
+    varying = r"[\d.]+ [kMG]?B\b"
+    if "total ms" in shown:  # a comparison, whose times, memory and rounding errors all do
+        if not HAS_CHOLMOD:
+            return
+        varying = r"(?<=\s)(?:-|[\d.,]+(?:e[-+]\d+|%| [kMG]?B| [kMG])?)(?=\s)"
+        first_column = r"^.*?(?=  |$)"
+        assert re.findall(first_column, shown, re.M) == re.findall(first_column, printed, re.M)
+    assert re.sub(varying, "", shown).split() == re.sub(varying, "", printed).split()
 
 
 def rewrite(page, outputs):
@@ -104,6 +112,7 @@ def run(tmp_path, monkeypatch):
     """Run examples in turn, in an empty folder. Their own assertions are the test."""
     monkeypatch.chdir(tmp_path)
 
+    @np.printoptions()  # which an example may set
     def run(page, examples):
         # A released example may rely on the import in one that is run apart from it.
         names = {"__name__": "example"} | ({"bn": bn} if page in RELEASED else {})
@@ -146,8 +155,35 @@ def test_examples_on_real_data(page, examples, run, data, tmp_path):
 def test_the_first_example_runs_without_cholmod(run, monkeypatch, capsys):
     for module in "sksparse", "sksparse.cholmod":
         monkeypatch.setitem(sys.modules, module, None)
-    run(PAGES[0], [next(examples_of(PAGES[0]))])
+    run(PAGES[0], [next(examples_of(PAGES[0]))._replace(printed=None)])
     assert "cholmod was skipped" in capsys.readouterr().out
+
+
+def test_a_users_program_passes_mypy(tmp_path):
+    from mypy import api
+
+    program = [each.text for each in examples_of(ROOT / "docs/tutorial.md")]
+    program.append('print(bn.compare(neq, ["rapid", plan]), bn.compare(neq, {"a": "auto", "b": plan}))')
+    (tmp_path / "program.py").write_text("\n".join(program))
+    with contextlib.chdir(ROOT):
+        report, _, failed = api.run([str(tmp_path / "program.py")])
+    assert not failed, report
+
+
+@pytest.mark.parametrize("page", ["../README.md", "tutorial.md", "plans.md", "comparing.md"])
+def test_the_first_pages_show_what_they_print_and_draw(page):
+    page = ROOT / "docs" / page
+    for each in examples_of(page):
+        assert each.printed or "print(" not in each.text, each.text.strip()
+        for picture in re.findall(r'savefig\("(.*?)"', each.text):
+            assert f"figures/{picture})" in page.read_text()
+
+
+def test_the_readme_repeats_its_figures_exactly():
+    number = r"\d+(?:[.,]\d+)*"
+    headline = re.search(r"## Speed and accuracy(.*?)##", PAGES[0].read_text(), re.DOTALL)[1]
+    sources = "".join((ROOT / "docs" / page).read_text() for page in ("performance.md", "orbits.md"))
+    assert {*re.findall(number, headline)} <= {*re.findall(number, sources)}
 
 
 def prose(page):

@@ -13,6 +13,7 @@ from blocknorm.cli.explain import explain
 from blocknorm.cli.messages import remark, reporting, unwritable_output
 from blocknorm.cli.options import Command
 from blocknorm.cli.orbit import orbit
+from blocknorm.cli.paper import paper
 from blocknorm.cli.reduce import reduce
 from blocknorm.cli.simulate import simulate
 from blocknorm.cli.solve import solve
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # plain help, since importing Rich would double its time
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in compare, solve, explain, simulate, convert, stack, reduce, combine, orbit:
+for command in compare, paper, solve, explain, simulate, convert, stack, reduce, combine, orbit:
     app.command(cls=Command)(reporting(command))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,8 @@ from blocknorm.solution.schedule import solve
 from blocknorm.solution.solution import Solution, fit_of
 
 Contender = Plan | str | Backend
+# A type checker would take a list of different kinds for one of objects, and refuse that.
+Contenders = Iterable[Any] | Mapping[str, Any]
 
 _BEST_CASE = (
     "A sparse backend that gets a chain expanded is easy to beat. Its best case is the sparse "
@@ -44,7 +47,7 @@ _BEST_CASE = (
 
 def compare(
     neq: NormalEquations | None = None,
-    plans: Iterable[Contender] | Mapping[str, Contender] | None = None,
+    plans: Contenders | None = None,
     *,
     covariance: bool = False,
     refine: bool = False,
@@ -171,17 +174,24 @@ def _stored(of: Callable[[Group], Floats], groups: tuple[Group, ...]) -> Floats:
     return np.concatenate([np.empty(0), *map(of, groups)], axis=None)
 
 
+def has_cholmod() -> bool:
+    try:
+        check_installed("cholmod")
+    except MissingExtraError:
+        return False
+    return True
+
+
 def _usual_plans(neq: NormalEquations) -> list[str]:
     pulsed = any("pulse" in group.kinds for group in neq.groups)
     plans = ["rapid", "literal", "conventional", "auto"] if pulsed else ["auto", "solve dense"]
     chained = bool(system_of(neq).layout.chains)
-    with contextlib.suppress(MissingExtraError):
-        check_installed("cholmod")
+    if has_cholmod():
         return [*plans, "cholmod", *["cholmod_sparse"] * chained]
     return [*plans, "cholmod", "superlu", *["superlu_sparse"] * chained]
 
 
-def _named(plans: Iterable[Contender] | Mapping[str, Contender]) -> dict[str, Plan | str]:
+def _named(plans: Contenders) -> dict[str, Plan | str]:
     if isinstance(plans, str) or not isinstance(plans, Iterable):
         raise InputTypeError(f"plans must be a list or a mapping, not {plans!r}")
     if isinstance(plans, Mapping):

@@ -19,7 +19,9 @@ _ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "fr
 
 def plot_costs(rows: Sequence[dict[str, Any]], title: str, notes: Sequence[str]) -> Figure:
     """Dots rather than bars, since on a log axis neither length nor stacking means anything."""
-    figure = new_figure(10, 2 + 0.5 * len(rows))
+    names = [literally(textwrap.fill(row["name"], 30, max_lines=5)) for row in rows]
+    lines = max(name.count("\n") + 1 for name in names)
+    figure = new_figure(10, 2 + max(0.5, 0.2 * (lines + 1)) * len(rows))
     time, memory = figure.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     for k, (phase, marker) in enumerate(_PHASES.items()):  # each in a lane, so that none is hidden
         label = "backend's part" if phase == "backend" else phase
@@ -43,10 +45,10 @@ def plot_costs(rows: Sequence[dict[str, Any]], title: str, notes: Sequence[str])
         if axes.lines:
             logarithmic(axes, "x")
             axes.legend(ncols=5, handletextpad=0.2, columnspacing=1, **_ABOVE)
-    time.set_yticks(range(len(rows)), [literally(textwrap.fill(row["name"], 30)) for row in rows])
+    time.set_yticks(range(len(rows)), names)
     time.set_ylim(len(rows) - 0.5, -0.5)
     figure.suptitle(title)
-    figure.supxlabel("\n".join(notes), fontsize="small")
+    figure.supxlabel("\n".join(textwrap.fill(note, 140) for note in notes), fontsize="small")
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from blocknorm.plots import literally, logarithmic, new_figure
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MARKERS = "osD^vPX<>"
@@ -22,11 +24,11 @@ def plot_accuracy(rows: Sequence[dict[str, Any]], title: str) -> Figure:
     figure = new_figure(11, 4.2)
     for axes, (key, label) in zip(figure.subplots(1, 2), _MEASURES.items(), strict=True):
         for k, row in enumerate(rows):
-            if row[key]:  # zero has no place on this scale
+            if row[key] is not None:
                 axes.plot(1e3 * row["seconds"], row[key], **_style(k), linestyle="", markersize=9)
         if axes.lines:
             logarithmic(axes, "x")
-            logarithmic(axes, "y")
+            _logarithmic_with_zero(axes, [row[key] for row in rows if row[key] is not None])
         axes.set(xlabel="milliseconds", ylabel=label)
         axes.grid(alpha=0.3)
     _legend(figure, [row["name"] + " (skipped)" * bool(row["skipped"]) for row in rows])
@@ -56,6 +58,16 @@ def plot_growth(summaries: Sequence[dict[str, Any]]) -> Figure:
     return figure
 
 
+def _logarithmic_with_zero(axes: Axes, values: Sequence[float]) -> None:
+    """The first plan does not differ from itself, and must show all the same."""
+    if min(values) > 0:
+        logarithmic(axes, "y")
+        return
+    least = 10.0 ** math.floor(math.log10(min(filter(None, values), default=1)))
+    axes.set_yscale("symlog", linthresh=least)
+    axes.set_ylim(-0.2 * least, 10 * max(*values, least))
+
+
 def _style(k: int) -> dict[str, Any]:
     """Hollow, so that markers in one place all show."""
     marker = _MARKERS[k % len(_MARKERS)]
@@ -66,5 +78,5 @@ def _legend(figure: Figure, names: Sequence[str]) -> None:
     from matplotlib.lines import Line2D
 
     handles = [Line2D([], [], linestyle="", **_style(k)) for k in range(len(names))]
-    texts = [literally(textwrap.fill(name, 28)) for name in names]
+    texts = [literally(textwrap.fill(name, 28, max_lines=4)) for name in names]
     figure.legend(handles, texts, loc="outside right center", frameon=False)

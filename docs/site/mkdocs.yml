@@ -15,17 +15,17 @@ nav:
   - Overview: index.md
   - Guide:
       - tutorial.md
-      - arguments.md
       - plans.md
       - comparing.md
       - using.md
-      - networks.md
       - combining.md
+      - scaling.md
+      - networks.md
       - frames.md
-      - formats.md
       - orbits.md
       - integers.md
-      - scaling.md
+      - arguments.md
+      - formats.md
       - command-line.md
   - Background:
       - method.md
@@ -47,6 +47,7 @@ nav:
       - reference/orbits.md
       - reference/errors.md
   - For contributors:
+      - contributing.md
       - architecture.md
       - engine.md
       - file-layouts.md

@@ -1,9 +1,11 @@
 import json
+import sys
 
 import numpy as np
 import pytest
 
 import blocknorm as bn
+from blocknorm.comparison import paper
 
 
 def assert_same(neq, expected):
@@ -31,6 +33,36 @@ def test_compare_simulates_an_arc_and_skips_what_would_not_fit(run):
     assert "conventional was skipped" in out
     assert "10 MB may be used" in out
     assert "rapid was skipped" not in out
+
+
+def test_paper(run, tmp_path):
+    outcome = run("paper --repeats 1 --json --plot a.png")
+    results = outcome.json
+    assert "arc 16 of 16: 8 h, pulses every 15 min" in outcome.err
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    for arc in results["arcs"]:
+        arrays = bn.orbit.simulate(hours=arc["hours"]).arrays
+        sizes = [len(arrays[key]) for key in ("ambiguity_prn", "clock_time", "phase_clock")]
+        assert [*arc["counts"].values()] == sizes
+        assert sizes == pytest.approx([*arc["published"].values()], rel=0.1)
+        assert [*arc["seconds"]] == ["conventional", "rapid", f"{results['backend']}'s best case"]
+        assert all(len(own) == 8 and min(own) > 0 for own in arc["seconds"].values())
+    assert ["8", "h,", "the", "paper", "148", "960", "7,700"] in [
+        line.split() for line in paper.report(results).splitlines()
+    ]
+
+
+def test_paper_without_cholmod_says_what_stands_in(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+    text = paper.report(paper.experiment(1, print, spacings=[15]))
+    assert "SuperLU's best case" in text
+    assert "needs the cholmod extra" in text
+
+
+@pytest.mark.parametrize("options", ["--repeats 0", "--plot a.txt", "--plot nowhere/a.png"])
+def test_paper_refuses_before_it_starts(run, options):
+    code, out, err = run(f"paper {options}")
+    assert (code, out, err[:6]) == (1, "", "error:")
 
 
 def test_explain(run, arc, tmp_path):
