@@ -46,7 +46,9 @@ def _on_a_network(points: int) -> list[dict[str, Job]]:
             "samples": Job(partial(solution.sample, COLUMNS)),
         },
         {
-            "all sides": Job(lambda s: s.propagate(np.zeros((len(i), 3)), *sides).std, prepare=fresh),
+            "all sides": Job(
+                lambda s: s.propagate(np.zeros((len(i), 3)), *sides).std, prepare=fresh
+            ),
             "std": Job(lambda s: s.std(station), prepare=fresh),
             "contribution": Job(lambda s: s.contribution("gnss"), prepare=fresh),
             "log determinant": Job(lambda s: s.log_determinant, prepare=fresh),
@@ -83,6 +85,7 @@ def run(*, quick: bool) -> dict:
     days = {
         "white day": Job(partial(day, one, None)),
         "correlated day": Job(partial(day, one, 0.9)),
+        "white days, ten": Job(partial(day, ten, None)),
         "correlated days, ten": Job(partial(day, ten, 0.9)),
         "correlated day, w": Job(bn.Solution.w_statistics, prepare=partial(day, one, 0.9)),
     }

@@ -119,7 +119,10 @@ class Expected:
             terms, given, change, root, scale = [], rng.normal(size=(m, 2)), 0, 0, 0
             for group in (each for each in groups if each.count):
                 scales = self.scales[group.name].reshape(group.count, group.size)
-                index, partial = rng.integers(group.count, size=m), rng.normal(size=(m, 2, group.size))
+                index, partial = (
+                    rng.integers(group.count, size=m),
+                    rng.normal(size=(m, 2, group.size)),
+                )
                 partial /= np.nan_to_num(scales[index, None], nan=1)
                 terms.append(group.at(index, partial))
                 corrections = self.solution[group.name].reshape(scales.shape)

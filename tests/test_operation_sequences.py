@@ -195,7 +195,9 @@ class Sequence:
         right.estimate()
         right.std()
         self.choose(right.covariance_blocks, right.covariance)()
-        self.choose(right.propagate, right.cofactor_operator, *[right.sample] * (len(dense.v) < 300))()
+        self.choose(
+            right.propagate, right.cofactor_operator, *[right.sample] * (len(dense.v) < 300)
+        )()
         if named:  # of one name, since each takes passes of its own
             name = self.choose(*named)
             right.named = {name: named[name]}

@@ -14,7 +14,7 @@ from blocknorm.analysis.graph import Graph, Index
 from blocknorm.analysis.ordering.pivot_order import Order, make_order
 from blocknorm.analysis.shapes import find_shapes, gets_shapes
 from blocknorm.analysis.stages import Stages
-from blocknorm.analysis.tape_records import ENTRY, FRONT, OP, RUN
+from blocknorm.analysis.tape_records import ELIMINATE, ENTRY, FRONT, OP, RUN
 from blocknorm.analysis.tasks import BLAS_WIDTH, BLAS_WIDTH_ALONE, choose_tasks
 from blocknorm.analysis.work import work_of
 from blocknorm.arrays import Floats, Ints, Records
@@ -54,6 +54,19 @@ class Tape:
     work: Floats  # see `work`
     analysis_bytes: int  # the most that making it has held
     order: Order
+
+    def ops_above(self, positions: Ints) -> Records:
+        """The operations of the fronts that eliminate these variables, and of their ancestors."""
+        pivots = np.flatnonzero(self.ops["kind"] == ELIMINATE)
+        pivots = pivots[self.ops["row"][pivots].argsort()]
+        rows = np.flatnonzero(np.isin(self.variables, positions, kind="table"))
+        owners = pivots[self.ops["row"][pivots].searchsorted(rows, side="right") - 1]
+        reached, new = np.zeros(len(self.fronts), bool), self.ops["front"][owners]
+        while len(new):
+            reached[new] = True
+            new = self.fronts["parent"][new[new > 0]]
+            new = new[~reached[new]]
+        return self.ops[reached[self.ops["front"]]]
 
     def tree(self) -> Tree:
         """For listings and pictures. It is as large as all the rest, so it is made again."""

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from blocknorm.analysis.tape import Tape
-from blocknorm.arrays import Floats
+from blocknorm.analysis.graph import Index
+from blocknorm.analysis.tape import Tape, ranges
+from blocknorm.analysis.tape_records import ELIMINATE
+from blocknorm.arrays import Floats, Ints
 from blocknorm.compiled.threads import in_threads
 from blocknorm.compiled.vector import LANES, to_next_line
 from blocknorm.engine import poison
 from blocknorm.engine.backends import Breakdown, Factor
 from blocknorm.engine.factor import run_factor
+from blocknorm.engine.many_columns import COLUMNS, backward_columns, forward_columns
 from blocknorm.engine.remainder import Remainder, UpdateMatrices
 from blocknorm.engine.selected_inverse import run_inverse
 from blocknorm.engine.shaped import BACKWARD, FACTOR, FORWARD, kernels_of
 from blocknorm.engine.substitution import run_backward, run_forward
-
-_COLUMNS = 16  # right-hand sides that go through the tape together
 
 
 def eliminate(
@@ -64,13 +65,63 @@ class Elimination:
 
     def solve(self, X: Floats, rest: Factor) -> None:
         """Turn right-hand sides, the rows of X, into solutions; `rest` solves what remains."""
-        parts = [slice(first, first + _COLUMNS) for first in range(0, len(X), _COLUMNS)]
+        parts = [slice(first, first + COLUMNS) for first in range(0, len(X), COLUMNS)]
         reduced = np.empty((len(X), len(self.tape.remaining)))
         for part in parts:
             reduced[part] = self.forward(X[part])
         solved = rest.solve(reduced.T).T if self.updates else reduced
         for part in parts:
             self.backward(X[part], solved[part])
+
+    def forward_columns(self, X: Floats) -> None:
+        """Substitute the columns of X forwards, which is quicker for many, but takes no links."""
+        updates, remaining = self.updates, self.tape.remaining
+        for left in range(0, X.shape[1], COLUMNS):
+            V, part = self._slots(), X[:, left : left + COLUMNS]
+            self.run(forward_columns, (X, left, V), V.T)
+            if updates is not None:
+                np.add.at(part, remaining[updates.index], V[updates.vector, : part.shape[1]])
+
+    def backward_columns(self, X: Floats) -> None:
+        """And backwards, once X has the solutions of what remains."""
+        updates, remaining = self.updates, self.tape.remaining
+        for left in range(0, X.shape[1], COLUMNS):
+            V, part = self._slots(), X[:, left : left + COLUMNS]
+            if updates is not None:
+                V[updates.vector, : part.shape[1]] = part[remaining[updates.index]]
+            self.run(backward_columns, (X, left, V), V.T, backwards=True)
+
+    def forms(self, at: Ints, W: Floats, rest: Factor, length: int) -> Floats:
+        """W' inv(N) W for columns that are zero but at some variables, on a tape without links.
+
+        It is Z'D Z for Z = inv(D) inv(L) W, which is zero but on the way from these to the root.
+        """
+        tape, updates = self.tape, self.updates
+        ops = tape.ops_above(at)
+        pivots = ops[ops["kind"] == ELIMINATE]
+        rows = ranges(pivots["row"], pivots["size"])
+        # Only these variables and those that remain get a row of X.
+        place = np.zeros(length, Index)
+        reached = np.append(tape.variables[rows], tape.remaining)
+        place[reached] = np.arange(len(reached))
+        X, work = np.zeros((len(reached), W.shape[1])), np.empty(LANES * COLUMNS)
+        X[place[at]] = W
+        given = (
+            ops,
+            tape.fronts,
+            tape.runs,
+            place[tape.variables],
+            (),
+            self.factor,
+            self.reciprocals,
+        )
+        for left in range(0, X.shape[1], COLUMNS):
+            V, part = self._slots(), X[len(rows) :, left : left + COLUMNS]
+            forward_columns(*given, X, left, V, 0, len(ops), work)
+            if updates is not None:
+                np.add.at(part, updates.index, V[updates.vector, : part.shape[1]])
+        Z, reduced = X[: len(rows)], X[len(rows) :]
+        return Z.T @ (Z / self.reciprocals[rows, None]) + reduced.T @ rest.solve(reduced)
 
     def forward(self, X: Floats) -> Floats:
         """Substitute forwards in place, and return the right-hand sides of what remains."""
@@ -108,12 +159,13 @@ class Elimination:
         """
         tape, numbers = self.tape, (self.links, self.factor, self.reciprocals)
         given = tape.ops, tape.fronts, tape.runs, tape.variables, *numbers, *own
+        scratch = max(tape.scratch, LANES * COLUMNS)  # a link's work, or a panel of many columns
         if not (tape.tasks or poison.ENABLED):
-            return [kernel(*given, 0, len(tape.ops), _aligned(np.empty, tape.scratch))]
+            return [kernel(*given, 0, len(tape.ops), _aligned(np.empty, scratch))]
         poisoned = poison.Poison(tape, memory, backwards=backwards) if poison.ENABLED else None
 
         def span(ends: tuple[int, int]) -> list[Any]:
-            work = _aligned(np.empty, tape.scratch)
+            work = _aligned(np.empty, scratch)
             return (
                 poisoned.run(kernel, given, *ends, work)
                 if poisoned
@@ -127,6 +179,9 @@ class Elimination:
         else:
             spans = [*in_threads(span, tape.tasks), *map(span, top)]
         return [result for results in spans for result in results]
+
+    def _slots(self) -> Floats:
+        return self._vectors(COLUMNS).reshape(-1, COLUMNS)
 
     def _vectors(self, count: int) -> Floats:
         return _aligned(np.zeros, count * self.tape.vectors).reshape(count, self.tape.vectors)

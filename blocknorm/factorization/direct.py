@@ -14,9 +14,15 @@ import numpy as np
 from blocknorm.analysis import cost
 from blocknorm.analysis.auto import choose
 from blocknorm.analysis.tape import Tape, make_tape
-from blocknorm.arrays import Floats
+from blocknorm.arrays import Floats, Ints
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
-from blocknorm.engine.backends import Breakdown, Factor, Noise, factor_remainder, failure_as_breakdown
+from blocknorm.engine.backends import (
+    Breakdown,
+    Factor,
+    Noise,
+    factor_remainder,
+    failure_as_breakdown,
+)
 from blocknorm.engine.driver import Elimination, eliminate
 from blocknorm.engine.link_substitution import FOR_RANK
 from blocknorm.engine.remainder import Remainder
@@ -41,6 +47,8 @@ from blocknorm.model.local_basis import LocalBasis
 from blocknorm.model.local_unknowns import LocalUnknowns
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles
+
+_MANY = 4  # right-hand sides, from which they are quicker side by side
 
 
 class Pivoting(Enum):
@@ -116,7 +124,9 @@ class DirectFactor(Inverse):
     changes: list[Change]  # from the stored variables to the engine's
     untouched: np.ndarray
     information: Floats  # on the engine's variables
-    growth: float = math.inf  # of rounding errors, once it has been probed
+    # Once it has been probed: the solution, and the growth of rounding errors.
+    x: Floats | None = None
+    growth: float = math.inf
 
     def __post_init__(self) -> None:
         stages = self.tape.stages
@@ -150,9 +160,37 @@ class DirectFactor(Inverse):
         return pivots
 
     def solve(self, B: Floats) -> Floats:
+        if B.shape[1] >= _MANY and not self.chains:
+            X, left = np.array(B, float, order="C"), self.tape.remaining
+            self.elimination.forward_columns(X)
+            X[left] = self.rest.solve(X[left])
+            self.elimination.backward_columns(X)
+            return X
         X = self._pulled(B)
         self.elimination.solve(X, self.rest)
         return self._pushed(X)
+
+    def variances_of(self, B: Floats) -> Floats:
+        """They are z'D z after the forward pass, and that of what remains."""
+        if B.shape[1] < _MANY or self.chains:
+            return super().variances_of(B)
+        X, left, pivots = np.array(B, float, order="C"), self.tape.remaining, np.zeros(len(B))
+        self.elimination.forward_columns(X)
+        pivots[self.tape.variables] = 1 / self.elimination.reciprocals
+        own = np.einsum("i,ij,ij->j", pivots, X, X)
+        return own + np.einsum("ij,ij->j", X[left], self.rest.solve(X[left]))
+
+    def solve_at(self, at: Ints, W: Floats) -> Floats:
+        """For right-hand sides that are zero but at some variables."""
+        B = np.zeros((len(self.information), W.shape[1]))
+        B[at] = W
+        return self.solve(B) if B.size else B
+
+    def forms(self, at: Ints, W: Floats) -> Floats:
+        """W'Q W for such."""
+        if self.chains:
+            return W.T @ self.solve_at(at, W)[at]
+        return self.elimination.forms(at, W, self.rest, len(self.information))
 
     def draw(self, noise: Noise) -> Floats:
         remaining = self.rest.draw(noise)
@@ -232,7 +270,7 @@ class DirectFactor(Inverse):
             raise Breakdown
         if self.remainder is not None:
             X, B = self._with_remainder(self.remainder, X, B)
-        self.growth = float(max(growth, self.loss))
+        self.x, self.growth = x, float(max(growth, self.loss))
         return Probed(x, self.growth, X, B)
 
     def variances(self) -> Floats:

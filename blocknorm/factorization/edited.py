@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from blocknorm.factorization.inverse import Answer, Inverse
 from blocknorm.factorization.low_rank import LowRank
 from blocknorm.factorization.selected_cofactors import SelectedCofactors
 from blocknorm.factorization.tolerances import DOUBT, HALF_LOST, SLIGHT, STABLE, UNCHANGED
+from blocknorm.model.arithmetic import spread
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, multiply, to_sparse
@@ -74,13 +76,12 @@ def edited(direct: DirectFactor, system: System) -> Answer | None:
         return None
     at, W, signs = difference
 
-    # The last two are the right-hand side and a probe, which proves the whole difference.
-    B = np.zeros((len(signs) + 2, layout.length))
-    B[:-2, at], B[-2], B[-1] = W.T, system.rhs, root * probe_noise(layout.length)
-    B[-1, direct.untouched] = 0
-    X, B = direct.solve(B.T), B[-2:]
-    Y, X = X[:, :-2], X[:, -2:]
-    M = W.T @ Y[at]
+    # The old factor has the solution x + Q change for the new right-hand side.
+    x, change = direct.x, system.rhs - old.rhs
+    if x is None or np.count_nonzero(change) > np.count_nonzero(change[at]):
+        x, change = direct.solve(system.rhs[:, None])[:, 0], 0 * change
+    forms = direct.forms(at, np.column_stack([W, change[at]]))
+    M = forms[:-1, :-1]
     values, vectors = np.linalg.eigh(M)
     H = vectors * np.sqrt(np.maximum(values, 0))
     ratios = np.linalg.eigvalsh(np.eye(len(M)) + H.T @ (signs[:, None] * H))
@@ -92,12 +93,14 @@ def edited(direct: DirectFactor, system: System) -> Answer | None:
     if growth > (DOUBT if system.facts.unreduced_known else HALF_LOST):
         return None
 
-    G = -np.linalg.inv(np.diag(signs) + (M + M.T) / 2)
-    X = X + Y @ (G @ (W.T @ X[at]))
-    x, scale = np.ascontiguousarray(X[:, 0]), check.Scale(np.maximum(information, direct.information))
-    error = check.backward_error(system, scale, direct.chains, np.ascontiguousarray(X.T), B)
+    G = -np.linalg.inv(np.diag(signs) + (M + M.T) / 2).astype(float)
+    forces = change[at] + W @ (G @ (W.T @ x[at] + forms[:-1, -1]))
+    x = x + direct.solve_at(at, forces[:, None])[:, 0]
+    scale = check.Scale(np.maximum(information, direct.information))
+    error = check.backward_error(system, scale, direct.chains, x[None], system.rhs[None])
     if not error <= STABLE / 100 or needs_refinement(direct, x, growth):
         return None
+    Y = partial(direct.solve_at, at, W)  # which only cofactors need
     return Answer(Edited(system, direct, Y, G, log_ratio=math.fsum(np.log(ratios))), x, growth)
 
 
@@ -117,19 +120,23 @@ def _affordable(direct: DirectFactor) -> float:
 def _difference(old: System, new: System, root: Floats) -> tuple[Ints, Floats, Floats] | None:
     """The variables on which two matrices differ, W on these, and the signs; None if they are many.
 
-    `root` equilibrates them. Two random vectors show where they differ.
+    `root` equilibrates them. A random vector shows where they differ.
     """
     layout, added, removed = new.layout, _only_in(new, old), _only_in(old, new)
-    probes = probe_noise(2 * layout.length).reshape(2, -1).T / root[:, None]
-    change = multiply(layout, added, probes) - multiply(layout, removed, probes)
-    changed = np.abs(change).sum(axis=1) > UNCHANGED * root
+    probe = (probe_noise(layout.length) / root)[:, None]
+    change = multiply(layout, added, probe) - multiply(layout, removed, probe)
+    changed = np.abs(change[:, 0]) > UNCHANGED * root
     at = np.flatnonzero(changed)
     if len(at) > _MOST:
         return None
     D = _among(new, added, changed) - _among(new, removed, changed)
     values, vectors = np.linalg.eigh(D / root[at] / root[at, None])
     kept = np.abs(values) > UNCHANGED
-    return at, root[at, None] * vectors[:, kept] * np.abs(values[kept]) ** 0.5, np.sign(values[kept])
+    return (
+        at,
+        root[at, None] * vectors[:, kept] * np.abs(values[kept]) ** 0.5,
+        np.sign(values[kept]),
+    )
 
 
 def _only_in(system: System, other: System) -> list[Tiles]:
@@ -147,7 +154,7 @@ def _among(system: System, tiles: list[Tiles], mask: np.ndarray) -> Floats:
     layout, near = system.layout, []
     for each in tiles:
         down, across = (
-            mask[layout.span(g)].reshape(-1, extent).any(axis=1)
+            mask[layout.span(g)].reshape(-1, extent) @ np.ones(extent, bool)
             for g, extent in ((each.a, each.height), (each.b, each.width))
         )
         at = np.flatnonzero(down[each.rows])
@@ -156,4 +163,4 @@ def _among(system: System, tiles: list[Tiles], mask: np.ndarray) -> Floats:
     N, place, count = to_sparse(layout, near), np.cumsum(mask) - 1, np.count_nonzero(mask)
     own = mask[N.row] & mask[N.col]
     index = place[N.row[own]] * count + place[N.col[own]]
-    return np.bincount(index, N.data[own], count * count).reshape(count, count)
+    return spread(index, N.data[own], int(count) ** 2).reshape(count, count)

@@ -50,7 +50,7 @@ class Inverse(ABC):
         which, step = which.reshape(rows.shape), layout.columns_at_once
         for first in range(0, len(columns), step):
             wanted = columns[first : first + step]
-            B = np.zeros((layout.length, len(wanted)), order="F")
+            B = np.zeros((layout.length, len(wanted)))
             B[wanted, np.arange(len(wanted))] = 1.0
             own = (which >= first) & (which < first + step)
             values[own] = self.solve(B)[rows[own], which[own] - first]
@@ -60,6 +60,10 @@ class Inverse(ABC):
         """The diagonal of Q."""
         every = np.arange(self.system.layout.length)
         return self.elements(every, every)
+
+    def variances_of(self, B: Floats) -> Floats:
+        """The diagonal of B'Q B."""
+        return np.einsum("ij,ij->j", B, self.solve(B))
 
     def cofactor_tiles(self) -> list[Tiles]:
         """Q on the tiles of N."""

@@ -10,7 +10,8 @@ projecting onto the rows before and after, and cofactors that have cancelled are
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -42,13 +43,13 @@ class Obeyed(NamedTuple):
 
 
 class LowRank(Inverse):
-    """G may be given as its diagonal."""
+    """G may be given as its diagonal, and Y as a function that is called if it is needed."""
 
     def __init__(
         self,
         system: System,
         inner: Inverse,
-        Y: Floats,
+        Y: Floats | Callable[[], Floats],
         G: Floats,
         obeyed: Obeyed | None = None,
         border_fits: Mapping[int, BorderFit] = {},
@@ -59,9 +60,17 @@ class LowRank(Inverse):
         self.recovery: PartialFactor | None = None
         self.system, self.inner, self.border_fits = system, inner, border_fits
         self.untouched, self.direct, self.shared = inner.untouched, inner.direct, inner.shared
-        self.Y, self.YG, self.obeyed = Y, Y @ G if G.ndim == 2 else Y * G, obeyed
+        self._Y, self._G, self.obeyed = Y, G, obeyed
         self._sizes = np.abs(G if G.ndim == 2 else np.diag(G))
         self._cancelled: np.ndarray | None = None  # a mask, once the variances are known
+
+    @cached_property
+    def Y(self) -> Floats:
+        return self._Y() if callable(self._Y) else self._Y
+
+    @cached_property
+    def YG(self) -> Floats:
+        return self.Y @ self._G if self._G.ndim == 2 else self.Y * self._G
 
     def solve(self, B: Floats) -> Floats:
         if self.obeyed is None:
@@ -114,7 +123,7 @@ class LowRank(Inverse):
         return forms + self.inner.row_forms(rows)
 
     def bytes_held(self) -> int:
-        return self.inner.bytes_held() + 2 * self.Y.nbytes
+        return self.inner.bytes_held() + 16 * self.system.layout.length * len(self._G)
 
     def inverse_bytes(self, *, on_tiles: bool, blocks: bool = False) -> int:
         copies = 16 * sum(each.values.size for each in self.system.tiles) if on_tiles else 0

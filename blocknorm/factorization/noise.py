@@ -2,7 +2,8 @@
 
 A factor N = L D L' gives a sample at once, as inv(L') z / sqrt(D) for white noise z. Any other
 inverse gives one as Q f, where the forces f have the covariance N, since Q N Q = Q. Rows give such
-forces as A'z. Equations without rows give them as N x, for a sample x of their own, slightly damped.
+forces as A'z. Equations without rows give them as N x, for a sample x of their own,
+which are slightly damped for that.
 """
 
 from __future__ import annotations

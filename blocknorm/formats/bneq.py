@@ -221,7 +221,7 @@ class _Encoder:
 
     def rows(self, rows: Rows) -> Record:
         masks = {"border": rows.border, "exact": rows.exact}
-        record = {
+        record: Record = {
             "columns": [self.columns(each) for each in rows.columns],
             "misclosure": self.array(rows.misclosure),
             "root": self.array(rows.root),
@@ -333,7 +333,9 @@ class _Decoder:
             shape=tuple(checks.natural(extent, "shape") for extent in record["shape"]),
             border=self.ints(record["border"], 2) != 0 if "border" in record else None,
             exact=self.ints(record["exact"], 2) != 0 if "exact" in record else None,
-            correlation=self.correlation(record["correlation"]) if "correlation" in record else None,
+            correlation=self.correlation(record["correlation"])
+            if "correlation" in record
+            else None,
         )
 
     def correlation(self, record: Record) -> Correlation | None:

@@ -78,7 +78,9 @@ def _shifted(layout: Layout, each: Contribution, d: Floats) -> Contribution:
             facts = facts.eliminated(float(np.sum(rows.misclosure[rows.exact] ** 2)), facts.origins)
         rows = rows._replace(misclosure=-rows.uncorrelated().misfit(layout, d))
         b, lpl, inside = np.zeros(layout.length), rows.lpl, rows.inside()
-        inside.add_transposed(layout, inside.decorrelated(inside.misclosure.reshape(-1, 1)), b[:, None])
+        inside.add_transposed(
+            layout, inside.decorrelated(inside.misclosure.reshape(-1, 1)), b[:, None]
+        )
     if (estimates := each.estimates) is not None:
         each = replace(each, estimates=estimates._replace(misclosure=-estimates.misfit(layout, d)))
     diagonal = spread(each.index, each.diagonal, layout.length)

@@ -61,7 +61,8 @@ class Correlation(NamedTuple):
             S = sp.coo_array(-(S + S.T) / 2)
             parts.append(sp.coo_array((S.data, (near[S.row], near[S.col])), parts[0].shape))
         data, row, col = (
-            np.concatenate([getattr(each, name) for each in parts]) for name in ("data", "row", "col")
+            np.concatenate([getattr(each, name) for each in parts])
+            for name in ("data", "row", "col")
         )
         return sp.csr_array((data, (row, col)), parts[0].shape)
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
 from blocknorm.arrays import Floats
-from blocknorm.errors import InputError, InputTypeError, MemoryLimitError
+from blocknorm.errors import InputTypeError, MemoryLimitError
 from blocknorm.memory import allowed_bytes
 from blocknorm.model import metadata as notes
 from blocknorm.model.assembly import assemble
@@ -192,7 +192,13 @@ class NormalEquations:
         self._add(added if keep else replace(added, rows=None))
 
     def constrain(
-        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, value: ArrayLike | None = None, name: str | None = None
+        self,
+        group: Selector,
+        *,
+        sigma: ArrayLike,
+        mean: ArrayLike = 0.0,
+        value: ArrayLike | None = None,
+        name: str | None = None,
     ) -> None:
         """Tie every parameter of a group to a value by a pseudo-observation.
 

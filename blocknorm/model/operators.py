@@ -1,4 +1,4 @@
-"""Matrices over the unknowns as SciPy's linear operators. None forms a matrix or expands a chain."""
+"""Matrices over the unknowns as SciPy's operators. None forms a matrix or expands a chain."""
 
 from __future__ import annotations
 
@@ -28,9 +28,12 @@ def symmetric_operator(layout: Layout, apply: Callable[[Floats], Floats]) -> Lin
 
 
 def _on_unknowns(layout: Layout, apply: Callable[[Floats], Floats], given: Floats) -> Floats:
-    X = np.asarray(given)
-    X = X.T if X.ndim == 2 else X[None]
-    X = checks.floats(X, "what the operator is applied to", None, copy=False).T
+    X, what = np.asarray(given), "what the operator is applied to"
+    X = X if X.ndim == 2 else X[:, None]
+    if X.flags.f_contiguous:  # which would be copied
+        X = checks.floats(X.T, what, None, copy=False).T
+    else:
+        X = checks.floats(X, what, None, copy=False)
     if not layout.chains:
         return apply(X)
     unknowns, stored = layout.unknowns(), np.zeros((layout.length, X.shape[1]))

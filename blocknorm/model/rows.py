@@ -135,9 +135,10 @@ class Rows(NamedTuple):
 
     def touched(self, layout: Layout) -> np.ndarray:
         """A mask of the stored variables that have a partial."""
-        sums = np.zeros((layout.length, 1))
-        self.absolute().add_transposed(layout, np.ones((self.misclosure.size, 1)), sums)
-        return sums[:, 0] > 0
+        touched = np.zeros(layout.length, bool)
+        for each in self.columns:
+            touched[layout.span(each.group)] |= (each.matrix(layout) != 0).sum(axis=0) > 0
+        return touched
 
     def combined(self, layout: Layout, M: checks.Matrix) -> Rows:
         """M A and M l for scalar rows as they are held, as uncorrelated rows of unit weight.

@@ -7,13 +7,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from blocknorm.arrays import Floats
-from blocknorm.errors import InputError
+from blocknorm.errors import InputError, warn
+from blocknorm.factorization.tolerances import DOUBT
 from blocknorm.model.arithmetic import reassembled, spread
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows
 from blocknorm.model.tiles import Tiles, multiply
 from blocknorm.solution.fit import Fit, finite
-from blocknorm.solution.function_cofactors import substitutions
+from blocknorm.solution.function_cofactors import as_columns
+
+_ROUGH = 1e-3  # of a share
 
 
 def contribution_of(fit: Fit, name: str | None) -> Floats:
@@ -22,20 +25,33 @@ def contribution_of(fit: Fit, name: str | None) -> Floats:
     if any(rows.exact is not None for k in numbers if (rows := parts[k].rows)):
         raise InputError(f"{parts[numbers[0]].title} has exact conditions, which are no part of N")
     cofactors, firsts = fit.cofactors(), np.cumsum([0, *(len(each.tiles) for each in parts)])
-    pairs, beside = [], np.zeros(layout.length)
+    pairs, beside = list[tuple[Tiles, Tiles]](), np.zeros(layout.length)
     for k in numbers:
-        each, border = parts[k], fit.inverse.border_fits.get(k)
-        if each.rows is None or (border is None and not each.bordered):
+        each = parts[k]
+        rows = _with_rows_apart(fit, k)
+        if rows is None:
             pairs += zip(each.tiles, cofactors.tiles[firsts[k] : firsts[k + 1]], strict=True)
             continue
-        # Dense rows have no tiles, and in those of tight rows the sum would cancel.
-        rows = each.rows if border is None else each.rows._replace(border=border.rows)
         beside += _of_rows(fit, rows)
         for N in reassembled(layout, each, rows).tiles:
             pairs.append((N, N._replace(values=cofactors.elements(*N.positions(layout)))))
     shares = _on_tiles(layout, pairs)
     _through_states(fit, [N for N, _ in pairs], shares)
     return finite(shares + beside)
+
+
+def _with_rows_apart(fit: Fit, k: int) -> Rows | None:
+    """Dense rows have no tiles, and in those of tight rows the sum would cancel. Else None."""
+    rows, border = fit.system.contributions[k].rows, fit.inverse.border_fits.get(k)
+    if rows is None or rows.correlation is not None:
+        return None
+    sizes = rows.absolute().multiply(fit.layout, np.sqrt(fit.variances())[:, None])
+    apart = sizes.reshape(rows.misclosure.shape) ** 2 > DOUBT
+    if rows.border is not None:
+        apart |= rows.border
+    if border is not None:
+        apart |= border.rows
+    return rows._replace(border=apart) if apart.any() else None
 
 
 def _on_tiles(layout: Layout, pairs: Iterable[tuple[Tiles, Tiles]]) -> Floats:
@@ -54,8 +70,13 @@ def _on_tiles(layout: Layout, pairs: Iterable[tuple[Tiles, Tiles]]) -> Floats:
 def _of_rows(fit: Fit, rows: Rows) -> Floats:
     """The sum over the rows a of a border of (Q a') a, element by element."""
     shares = np.zeros(fit.layout.length)
-    for _, B, X in substitutions(fit, rows, np.flatnonzero(rows.weighted_border)):
-        shares += np.einsum("ij,ij->i", fit.layout.without_states(B), X)
+    for _, B in as_columns(fit.layout, rows, np.flatnonzero(rows.weighted_border)):
+        A, X = fit.layout.without_states(B), fit.inverse.solve(B)
+        shares += np.einsum("ij,ij->i", A, X)
+        if len(fit.inverse.shared):  # a second substitution rounds otherwise
+            error = np.abs(A * (fit.inverse.solve(np.pi * B) / np.pi - X)).max()
+            if error > _ROUGH:
+                warn(f"some rows are so tight that their contribution may be {error:.0e} off")
     return shares
 
 

@@ -22,6 +22,7 @@ from blocknorm.factorization.factor import border_of, factor
 from blocknorm.factorization.tolerances import HALF_LOST
 from blocknorm.model.arithmetic import muted
 from blocknorm.model.assembly import assemble
+from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows
 from blocknorm.solution.fit import Fit, finite
 from blocknorm.solution.residual_cofactors import looked_up
@@ -41,8 +42,8 @@ def variances_of(fit: Fit, rows: Rows) -> Floats:
             with contextlib.suppress(MemoryLimitError):  # substitutions need next to none
                 found = way(fit, rows if wanted.all() else rows.picked(wanted))
                 variances.reshape(left.shape)[wanted] = found
-    for at, B, X in substitutions(fit, rows, np.flatnonzero(np.isnan(variances))):
-        variances[at] = np.einsum("ij,ij->j", B, X)
+    for at, B in as_columns(fit.layout, rows, np.flatnonzero(np.isnan(variances))):
+        variances[at] = fit.inverse.variances_of(B)
     return np.maximum(finite(variances), 0.0)
 
 
@@ -51,27 +52,27 @@ def cofactors_of(fit: Fit, rows: Rows) -> Floats:
     k = rows.misclosure.size
     fit.check_memory(16.0 * k * k, f"the covariances of {k} functions", "ask for fewer, or use std")
     Q = np.empty((k, k))
-    for at, _, X in substitutions(fit, rows, np.arange(k)):
-        Q[:, at] = rows.multiply(fit.layout, X)
+    for at, B in as_columns(fit.layout, rows, np.arange(k)):
+        Q[:, at] = rows.multiply(fit.layout, fit.inverse.solve(B))
     Q *= 0.5
     Q += Q.T
     return finite(Q)
 
 
-def substitutions(fit: Fit, rows: Rows, index: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Some of these rows at a time: their numbers, B = A' for them, and Q B."""
-    layout = fit.layout
+def as_columns(layout: Layout, rows: Rows, index: Ints) -> Iterator[tuple[Ints, Floats]]:
+    """Some of these rows at a time: their numbers, and A' for them as right-hand sides."""
     parts = [(layout.span(each.group), each.matrix(layout)) for each in rows.columns]
     for first in range(0, len(index), layout.columns_at_once):
         at = index[first : first + layout.columns_at_once]
-        B = np.zeros((len(at), layout.length))
+        B = np.zeros((layout.length, len(at)))
         for span, A in parts:
             if sp.issparse(A):
                 own = A[at].tocoo()
-                np.add.at(B[:, span], (own.row, own.col), own.data)
+                np.add.at(B[span], (own.col, own.row), own.data)
             else:
-                B[:, span] += A if len(at) == len(A) else A[at]
-        yield at, B.T, fit.inverse.solve(B.T)
+                in_a_row = at[-1] - at[0] == len(at) - 1  # which need no copy
+                B[span] += (A[at[0] : at[-1] + 1] if in_a_row else A[at]).T
+        yield at, B
 
 
 def _of_one_block(fit: Fit, rows: Rows) -> Floats | float:
@@ -90,7 +91,7 @@ def _from_selected(fit: Fit, rows: Rows) -> Floats | float:
 
 
 def _from_touched(fit: Fit, rows: Rows) -> Floats | float:
-    """Many functions of few parameters, such as geoid heights: one substitution for each of those."""
+    """Many functions of few parameters, such as geoid heights: each of those is substituted."""
     layout, k = fit.layout, rows.misclosure.size
     touched = np.flatnonzero(rows.touched(layout))
     if 2 * len(touched) > k or (len(touched) > _TWIN and _is_short(fit, rows)):

@@ -154,7 +154,9 @@ class Propagation:
         free = variances > NO_VARIANCE
         statistic = float(np.sum(d[free] ** 2 / variances[free]))
         sizes = np.abs(estimate) + np.abs(mean) + self._sizes_at(np.abs(fit.x))
-        slack = AGREE * sizes @ np.abs(V) / fit.sigma + 10 * math.sqrt(NO_VARIANCE * (1 + statistic))
+        slack = AGREE * sizes @ np.abs(V) / fit.sigma + 10 * math.sqrt(
+            NO_VARIANCE * (1 + statistic)
+        )
         contradicts = (np.abs(d) > slack)[~free].any()
         return math.inf if contradicts else statistic, int(free.sum())
 

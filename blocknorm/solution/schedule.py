@@ -15,8 +15,8 @@ from blocknorm.errors import memory_errors, warn
 from blocknorm.factorization.conditions.border import Border
 from blocknorm.factorization.conditions.bordered import Bordered
 from blocknorm.factorization.edited import edited
-from blocknorm.factorization.inverse import Answer
 from blocknorm.factorization.factor import border_of, factor, to_factor
+from blocknorm.factorization.inverse import Answer
 from blocknorm.model.equations import NormalEquations, system_of
 from blocknorm.plan.plan import Plan, as_plan
 from blocknorm.printing import Table, in_units, listing, printable

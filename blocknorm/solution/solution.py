@@ -14,18 +14,18 @@ from blocknorm.arguments import checks
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
+from blocknorm.model.border_rows import refuse_exact
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector, Term
-from blocknorm.model.border_rows import refuse_exact
 from blocknorm.model.operators import symmetric_operator
-from blocknorm.solution.contribution import contribution_of
-from blocknorm.solution.propagation import Propagation
 from blocknorm.model.rows import joined_batches
 from blocknorm.printing import Table
 from blocknorm.solution.backward_error import backward_error
 from blocknorm.solution.columns import apriori_of, parameter_columns
+from blocknorm.solution.contribution import contribution_of
 from blocknorm.solution.fit import Fit, finite
 from blocknorm.solution.labelled import as_data_frame, as_dataset
+from blocknorm.solution.propagation import Propagation
 from blocknorm.solution.reliability import (
     Batch,
     GlobalTest,
@@ -527,7 +527,9 @@ class Solution:
             If nothing has that name, or the rows were not kept, as with `keep=False` or with input
             that came as normal equations.
         """
-        return self._per_batch(name, "a standardized residual", lambda each: each.standardized_residuals())
+        return self._per_batch(
+            name, "a standardized residual", lambda each: each.standardized_residuals()
+        )
 
     @memory_errors
     def w_statistics(self, name: str | None = None) -> Floats:

@@ -166,7 +166,13 @@ class Chunk:
         self._add(make_rows(self._window, misclosure, terms, sigma, weight), name, keep, OBSERVED)
 
     def constrain(
-        self, group: Selector, *, sigma: ArrayLike, mean: ArrayLike = 0.0, value: ArrayLike | None = None, name: str | None = None
+        self,
+        group: Selector,
+        *,
+        sigma: ArrayLike,
+        mean: ArrayLike = 0.0,
+        value: ArrayLike | None = None,
+        name: str | None = None,
     ) -> None:
         """Tie the blocks that this chunk brings, or a whole global group, to a value.
 

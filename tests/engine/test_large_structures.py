@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import blocknorm as bn
 from blocknorm.analysis import tape
+from blocknorm.solution.solution import fit_of
 from tests.problems import HAS_CHOLMOD, lattice
 
 SEED = int(os.environ.get("BLOCKNORM_SEED", 0))
@@ -124,6 +125,28 @@ class SparseProblem:
                     error = solution[group].ravel() - x[self.positions[group.name].ravel()]
                     assert np.abs(error / solution.std(group).ravel()).max() < TOLERANCE
                 check_covariances(solution, samples, Q)
+                check_functions(solution, samples[0], Q[: SAMPLES * samples[0][0].size])
+        self.check_edit(solution, samples[0], x[at], Q)
+
+    def check_edit(self, earlier, sample, x, Q):
+        """One more observation of some blocks, against Kalman's formula. The factor must stay."""
+        (group, index), neq = sample, self.neq.copy()
+        own, sigma = slice(0, 2 * group.size), Q[0, 0] ** 0.5
+        neq.observe(np.ones((2, group.size)), group.at(index[:2]), sigma=sigma)
+        gain = Q[own, own] @ np.linalg.inv(Q[own, own] + sigma**2 * np.eye(2 * group.size))
+        ours = bn.solve(neq, like=earlier, sigma0=1)
+        error = ours[group][index[:2]].ravel() - x[own] - gain @ (1 - x[own])
+        assert np.abs(error).max() < TOLERANCE * sigma
+        variances = np.diag(Q[own, own] - gain @ Q[own, own])
+        np.testing.assert_allclose(ours.std(group)[index[:2]].ravel() ** 2, variances, TOLERANCE)
+        old, new = (fit_of(each).inverse.direct for each in (earlier, ours))
+        assert new is old or old.chains
+
+
+def check_functions(solution, sample, Q):
+    (group, index), unit = sample, np.eye(sample[0].size)
+    found = solution.propagate(np.zeros((len(index), group.size)), group.at(index, unit))
+    np.testing.assert_allclose(found.std.ravel() ** 2, Q.diagonal(), rtol=TOLERANCE)
 
 
 def check_covariances(solution, samples, Q):

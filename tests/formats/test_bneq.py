@@ -200,3 +200,17 @@ def test_a_stored_solution_with_an_exact_condition():
     np.testing.assert_allclose(solution.estimate("height"), [11.4, 21.4])
     np.testing.assert_allclose(solution.residuals(), [0.4, -1.6])
     assert neq.lpl is None and bn.solve(bn.stack([neq, neq])).vpv == pytest.approx(1.6)
+
+
+def test_a_stored_series_with_correlated_noise(read):
+    """Readings of 1, 2 and 6, whose neighbours are correlated by a half. The ends count double."""
+    solution = bn.solve(bn.load(STORED / "correlated3.bneq"), sigma0=1)
+    np.testing.assert_allclose(solution.residuals("series"), 3.2 - np.array([1, 2, 6]))
+    np.testing.assert_allclose(solution.redundancy("series"), [0.6, 0.8, 0.6])
+    np.testing.assert_allclose(solution.std("level") ** 2, 2.4)
+
+    header, arrays = unpack((STORED / "correlated3.bneq").read_bytes())
+    values = header["contributions"][0]["rows"]["correlation"]["values"]
+    for damage, message in (np.arange(1.0, 8), "not symmetric"), (np.ones(7), "positive definite"):
+        with pytest.raises(bn.FormatError, match=message):
+            read(pack(header, [*arrays[:values], damage, *arrays[values + 1 :]], 3), "a.bneq")

@@ -222,7 +222,10 @@ def test_in_a_stream():
         (np.eye(3), r"needs \(100, 100\)"),
         (sp.eye_array(100) + sp.eye_array(100, k=1), "not symmetric"),
         (sp.diags_array(np.arange(100.0)), "diagonal of weight must be positive"),
-        (sp.diags_array([-0.9, 1, -0.9], offsets=[-1, 0, 1], shape=(100, 100)), "definite in row 2"),
+        (
+            sp.diags_array([-0.9, 1, -0.9], offsets=[-1, 0, 1], shape=(100, 100)),
+            "definite in row 2",
+        ),
         (np.ones((100, 100)), "not positive definite"),
         (3 * grid_weight(np.random.default_rng(0), 100) - 2.5 * sp.eye_array(100), "definite"),
         (np.full((100, 100), np.nan), "finite"),

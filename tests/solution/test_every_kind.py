@@ -201,7 +201,9 @@ def correlated(case):
     P = bn.autoregressive(np.arange(12) % 3, 0.8)
     l = values - [value_of(row, case.apriori) for row in rows]
     neq.observe(l, site.at(index, [1, 0]), weight=P, name="series")
-    batch = Batch("series", rows, values[None], np.linalg.cholesky(np.linalg.inv(P.toarray()))[None])
+    batch = Batch(
+        "series", rows, values[None], np.linalg.cholesky(np.linalg.inv(P.toarray()))[None]
+    )
     return replace(case, neq=neq, batches=[*case.batches, batch])
 
 
@@ -622,7 +624,9 @@ def contribution(case, right):
             weighted_rows = np.linalg.solve(dense.F[np.ix_(at, at)], A[at])
             expected[touched] = np.sum(root[touched][:, at] * weighted_rows.T, axis=1) / right.sigma
             assert [*ours] == [group.name for group in unknowns]
-            assert_within(np.concatenate([*ours.values()], axis=None), expected, 1e-5)
+            assert_within(
+                np.concatenate([*ours.values()], axis=None), expected, 1e-3 if case.alone else 1e-5
+            )
 
 
 def plan(case, right):

@@ -34,7 +34,9 @@ def held():
 def substituted(monkeypatch):
     """The numbers of right-hand sides that are solved for."""
     counts, solve = [], DirectFactor.solve
-    monkeypatch.setattr(DirectFactor, "solve", lambda f, B: counts.append(B.shape[1]) or solve(f, B))
+    monkeypatch.setattr(
+        DirectFactor, "solve", lambda f, B: counts.append(B.shape[1]) or solve(f, B)
+    )
     return counts
 
 
@@ -95,8 +97,9 @@ def test_a_hypothesis_counts_only_independent_functions(sigma0, datum, held):
 def test_heights_beside_a_loose_datum_are_still_independent():
     solution = bn.solve(levelling(100.0), sigma0=1)
     found = solution.propagate(np.zeros(2), HEIGHT.at([10, 11]))
-    assert found.test(found.estimate + [0, 0.1]).dof == 2
-    assert not found.test(found.estimate + [0, 0.1])
+    apart = found.estimate + np.array([0, 0.1])
+    assert found.test(apart).dof == 2
+    assert not found.test(apart)
     assert found.test(found.estimate + 0.1)
 
 
