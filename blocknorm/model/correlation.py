@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from blocknorm.arguments import checks
 from blocknorm.arguments.checks import Matrix
 from blocknorm.arguments.containers import unwrap
+from blocknorm.arguments.labels import several
 from blocknorm.arrays import Floats, Ints
 from blocknorm.compiled.kernel import kernel
 from blocknorm.compiled.signature import Floats1D, Ints1D, Out
 from blocknorm.compiled.vector import sqrt
-from blocknorm.errors import InputError, InputTypeError
+from blocknorm.errors import InputError
 
 _SINGULAR = 1e-14  # of a row's weight: a smaller pivot is rounding
 _DONE, _FILLS = -1, -2
@@ -117,11 +118,9 @@ def _in_series(series: ArrayLike) -> tuple[Ints, Ints]:
     labels = unwrap(series, "series")[0]
     if labels.ndim != 1:
         raise InputError(f"series must have one label for each row, but has shape {labels.shape}")
-    checks.refuse_any(labels != labels, labels, "series", "a label")
-    try:
-        order = np.argsort(labels, kind="stable")
-    except TypeError:
-        raise InputTypeError("the labels in series must be all numbers, or all strings") from None
+    if labels.dtype.kind not in "iub":
+        labels = np.array(several(series, "series"), str)
+    order = np.argsort(labels, kind="stable")
     labels, t = labels[order], np.arange(len(order))
     first = np.append(True, labels[1:] != labels[:-1])[: len(t)]
     return order, t - np.maximum.accumulate(t * first)

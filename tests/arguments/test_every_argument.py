@@ -28,7 +28,8 @@ LABELS = {"labels", "components", "exclude"}  # text by their type, but they may
 CALLED_BY_US = {"Backend.factor(N)"}
 # Normal equations that were formed without weights have other units, and so has their sigma0.
 UNWEIGHTED = [CALLS[f"NormalEquations.add_normals({each})"] for each in ("blocks", "rhs")]
-SIGMA0 = [call for key, call in CALLS.items() if key.endswith("(sigma0)")]
+# These are in the unit of the observations, which is not known there.
+SIGMA0 = [call for key, call in CALLS.items() if key.endswith(("(sigma0)", "regressive(sigma)"))]
 OTHER_UNIT = {
     "m": "mm",
     "m/s": "mm/s",

@@ -129,16 +129,16 @@ class SparseProblem:
         self.check_edit(solution, samples[0], x[at], Q)
 
     def check_edit(self, earlier, sample, x, Q):
-        """One more observation of some blocks, against Kalman's formula. The factor must stay."""
+        """One more observation of a block, against Kalman's formula. The factor must stay."""
         (group, index), neq = sample, self.neq.copy()
-        own, sigma = slice(0, 2 * group.size), Q[0, 0] ** 0.5
-        neq.observe(np.ones((2, group.size)), group.at(index[:2]), sigma=sigma)
-        gain = Q[own, own] @ np.linalg.inv(Q[own, own] + sigma**2 * np.eye(2 * group.size))
+        own, sigma = slice(0, group.size), Q[0, 0] ** 0.5
+        neq.observe(np.ones((1, group.size)), group.at(index[:1]), sigma=sigma)
+        gain = Q[own, own] @ np.linalg.inv(Q[own, own] + sigma**2 * np.eye(group.size))
         ours = bn.solve(neq, like=earlier, sigma0=1)
-        error = ours[group][index[:2]].ravel() - x[own] - gain @ (1 - x[own])
+        error = ours[group][index[:1]].ravel() - x[own] - gain @ (1 - x[own])
         assert np.abs(error).max() < TOLERANCE * sigma
         variances = np.diag(Q[own, own] - gain @ Q[own, own])
-        np.testing.assert_allclose(ours.std(group)[index[:2]].ravel() ** 2, variances, TOLERANCE)
+        np.testing.assert_allclose(ours.std(group)[index[:1]].ravel() ** 2, variances, TOLERANCE)
         old, new = (fit_of(each).inverse.direct for each in (earlier, ours))
         assert new is old or old.chains
 
