@@ -199,8 +199,11 @@ class Suspects:
         """For observations in falling order, which have none before them within two steps."""
         layout = self.fit.layout
         block = np.repeat(np.arange(sum(layout.counts)), np.repeat(layout.sizes, layout.counts))
-        pairs = [np.empty((2, 0), np.int64)]
+        pairs, count = [np.empty((2, 0), np.int64)], sum(layout.counts)
         for rows, first in zip(self._rows, self._first, strict=False):
+            if rows.correlation is not None:  # a row's noise is a block that its neighbours touch
+                i, j = rows.correlation.P.nonzero()
+                pairs.append(np.array([i + first, j + first + count]))
             for g, index, values in rows.columns:
                 if index is not None:
                     pairs.append(
@@ -218,7 +221,7 @@ class Suspects:
         rank = np.full(self._first[-1], len(observations))
         rank[observations] = np.arange(len(observations))
         for _ in range(2):
-            best = np.full(sum(layout.counts), len(observations))
+            best = np.full(count + len(rank), len(observations))
             np.minimum.at(best, touched, rank[observation])
             np.minimum.at(rank, observation, best[touched])
         return rank[observations] == np.arange(len(observations))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ class Elimination:
         updates, remaining = self.updates, self.tape.remaining
         for left in range(0, X.shape[1], COLUMNS):
             V, part = self._slots(), X[:, left : left + COLUMNS]
-            self.run(forward_columns, (X, left, V), V.T)
+            self.run(forward_columns, (X, left, V), V.T, scratch=self._panel)
             if updates is not None:
                 np.add.at(part, remaining[updates.index], V[updates.vector, : part.shape[1]])
 
@@ -89,7 +90,7 @@ class Elimination:
             V, part = self._slots(), X[:, left : left + COLUMNS]
             if updates is not None:
                 V[updates.vector, : part.shape[1]] = part[remaining[updates.index]]
-            self.run(backward_columns, (X, left, V), V.T, backwards=True)
+            self.run(backward_columns, (X, left, V), V.T, backwards=True, scratch=self._panel)
 
     def forms(self, at: Ints, W: Floats, rest: Factor, length: int) -> Floats:
         """W' inv(N) W for columns that are zero but at some variables, on a tape without links.
@@ -104,7 +105,7 @@ class Elimination:
         place = np.zeros(length, Index)
         reached = np.append(tape.variables[rows], tape.remaining)
         place[reached] = np.arange(len(reached))
-        X, work = np.zeros((len(reached), W.shape[1])), np.empty(LANES * COLUMNS)
+        X, work = np.zeros((len(reached), W.shape[1])), np.empty(self._panel)
         X[place[at]] = W
         given = (
             ops,
@@ -151,7 +152,13 @@ class Elimination:
         return variances, tiles
 
     def run(
-        self, kernel: Callable[..., Any], own: tuple, memory: Floats, *, backwards: bool = False
+        self,
+        kernel: Callable[..., Any],
+        own: tuple,
+        memory: Floats,
+        *,
+        backwards: bool = False,
+        scratch: int = 0,
     ) -> list[Any]:
         """One pass: the tape's tasks at once, and the top between them. Return all results.
 
@@ -159,7 +166,7 @@ class Elimination:
         """
         tape, numbers = self.tape, (self.links, self.factor, self.reciprocals)
         given = tape.ops, tape.fronts, tape.runs, tape.variables, *numbers, *own
-        scratch = max(tape.scratch, LANES * COLUMNS)  # a link's work, or a panel of many columns
+        scratch = scratch or tape.scratch
         if not (tape.tasks or poison.ENABLED):
             return [kernel(*given, 0, len(tape.ops), _aligned(np.empty, scratch))]
         poisoned = poison.Poison(tape, memory, backwards=backwards) if poison.ENABLED else None
@@ -179,6 +186,11 @@ class Elimination:
         else:
             spans = [*in_threads(span, tape.tasks), *map(span, top)]
         return [result for results in spans for result in results]
+
+    @cached_property
+    def _panel(self) -> int:
+        """The doubles that hold the most rows of one operation, for many columns."""
+        return COLUMNS * (int(self.tape.ops["size"].max(initial=0)) + 4)
 
     def _slots(self) -> Floats:
         return self._vectors(COLUMNS).reshape(-1, COLUMNS)

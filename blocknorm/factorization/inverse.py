@@ -25,6 +25,7 @@ class BorderFit(NamedTuple):
     rows: np.ndarray  # a mask
     residuals: Floats
     redundancy: Floats  # I - A Q A'
+    gains: Floats | None = None  # Q A' in the columns Y of a low-rank inverse, where that is known
 
 
 class Inverse(ABC):
@@ -89,6 +90,10 @@ class Inverse(ABC):
     def sparse_part(self) -> Inverse:
         """Q without its terms of low rank, whose share in A Q A' comes from `row_forms`."""
         return self
+
+    def border_gains(self, k: int) -> Floats | None:
+        """Q A' for the rows of `border_fits[k]`, if that is known without a substitution."""
+        return None
 
     def row_forms(self, rows: Rows) -> Floats | float:
         """A (Q - sparse part) A' for each observation. On the tiles of Q it might cancel."""

@@ -116,6 +116,10 @@ class LowRank(Inverse):
     def sparse_part(self) -> Inverse:
         return self.inner.sparse_part()
 
+    def border_gains(self, k: int) -> Floats | None:
+        gains = self.border_fits[k].gains
+        return None if gains is None else self.Y @ gains
+
     def row_forms(self, rows: Rows) -> Floats | float:
         shape = *rows.misclosure.shape, self.Y.shape[1]
         AY, AYG = (rows.multiply(self.system.layout, M).reshape(shape) for M in (self.Y, self.YG))

@@ -18,6 +18,8 @@ from blocknorm.factorization.tolerances import HALF_LOST
 from blocknorm.model.system import System
 from blocknorm.model.tiles import multiply
 
+_TERMS = 12  # enough for any combination that is solved without a warning
+
 
 class RandomNoise:
     """A column for each of `count` samples."""
@@ -40,7 +42,15 @@ class RandomNoise:
                     "samples cannot be drawn, since the equations that came without rows are not "
                     "positive semi-definite by themselves"
                 )
-            forces += multiply(layout, formed.tiles, factor.draw(self))
+            term = multiply(layout, formed.tiles, factor.draw(self))
+            forces += term
+            # Damping takes the share u of the variance. The series of (1 - u)^-1/2 gives it back.
+            for k in range(_TERMS):
+                if factor.growth * damping < 1 / HALF_LOST:
+                    break
+                term = term - multiply(layout, formed.tiles, factor.solve(term))
+                term *= (k + 0.5) / (k + 1)
+                forces += term
         for each in system.contributions:
             if each.rows is not None:
                 z = self.white(each.rows.misclosure.size)

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blocknorm.arguments import checks
+from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.checks import Matrix
-from blocknorm.arguments.containers import unwrap
+from blocknorm.arguments.containers import axes_of, unwrap
 from blocknorm.arguments.labels import several
 from blocknorm.arrays import Floats, Ints
 from blocknorm.compiled.kernel import kernel
@@ -20,6 +21,7 @@ from blocknorm.compiled.vector import sqrt
 from blocknorm.errors import InputError
 
 _SINGULAR = 1e-14  # of a row's weight: a smaller pivot is rounding
+_NEARLY_SINGULAR = 1e-8  # the rounding of a long series then shows in the fourth digit
 _DONE, _FILLS = -1, -2
 _TOGETHER = 256  # rows that are taken out by one dense solve
 
@@ -49,6 +51,11 @@ class Correlation(NamedTuple):
         if row != _DONE:
             raise _indefinite(row)
         return Correlation(P, sp.csr_array((values, columns, starts), P.shape), False)
+
+    @property
+    def nearly_singular(self) -> bool:
+        """Whether a row of C is nearly zero. Its square is about the least eigenvalue of P."""
+        return bool((self.root * self.root).sum(axis=1).min() < _NEARLY_SINGULAR)
 
     def without(self, kept: np.ndarray) -> sp.csr_array:
         """The weight of the rows under a mask if the others are unknown: a Schur complement."""
@@ -86,8 +93,8 @@ def autoregressive(
     coefficients : array_like
         The p coefficients. For first-order noise it is one number, the correlation of neighbours.
     sigma : array_like
-        The standard deviation of the noise itself, and not of its white part, in the unit of the
-        observations: one for all rows, or one for each.
+        The standard deviation of the noise itself, and not of its white part, as plain numbers in
+        the unit of the observations: one for all rows, or one for each.
 
     Returns
     -------
@@ -101,7 +108,13 @@ def autoregressive(
         is not positive or does not fit.
     """
     order, before = _in_series(series)
-    m, sigma = len(order), checks.floats(sigma, "sigma", None)
+    m, (sigma, tags) = len(order), checks.tagged(sigma, "sigma")
+    if tags.unit is not None and not tags.unit.is_one:
+        raise InputError(
+            f"sigma is in {tags.unit.text!r}, but a weight matrix carries no unit: give plain "
+            "numbers in the unit of the misclosure"
+        )
+    sigma = aligned(sigma, tags.axes, axes_of(series), "sigma")
     checks.refuse_any(sigma <= 0, sigma, "sigma", "positive")
     scale = 1 / checks.broadcast(sigma, (m,), "sigma")
     # Each row less its prediction from those before it is white: these are the rows of a root.
@@ -134,7 +147,7 @@ def _whitening_filters(coefficients: Floats) -> Floats:
     filters, shrinking = np.zeros((p + 1, p + 1)), np.ones(p + 1)
     filters[:, 0] = 1
     for k in range(p, 0, -1):
-        filters[k, 1 : k + 1], shrinking[k] = -c, 1 - c[-1] ** 2
+        filters[k, 1 : k + 1], shrinking[k] = -c, 1 - min(abs(c[-1]), 1) ** 2
         if shrinking[k] < _SINGULAR:
             raise InputError(
                 f"the coefficients {coefficients.tolist()} are not those of stationary noise; "

@@ -38,7 +38,7 @@ def _rows(each: Contribution) -> str:
     if each.rows is None:
         return "not kept"
     if each.rows.exact is not None:
-        return "exact"
+        return "exact" if each.rows.exact.all() else "partly exact"
     return "kept" if each.rows.correlation is None else "correlated"
 
 

@@ -18,7 +18,7 @@ from blocknorm.arguments import checks
 from blocknorm.arguments.containers import PLAIN, is_pydata, unwrap
 from blocknorm.arguments.symmetry import symmetric
 from blocknorm.arrays import Floats, Ints
-from blocknorm.errors import InputError, InputTypeError
+from blocknorm.errors import InputError, InputTypeError, warn
 from blocknorm.model.correlation import Correlation
 from blocknorm.model.groups import Term
 from blocknorm.model.layout import Layout
@@ -356,7 +356,10 @@ def _between_rows(P: checks.Matrix, m: int) -> tuple[Floats, Correlation | None]
     checks.refuse_any(diagonal == 0, diagonal, "the diagonal of weight", "positive")
     root = np.sqrt(diagonal)
     P.data = np.where(row == P.indices, 1.0, P.data / (root[row] * root[P.indices]))
-    return root[:, None], Correlation.of(P)
+    correlation = Correlation.of(P)
+    if correlation is not None and correlation.nearly_singular:
+        warn("weight is nearly singular, so rounding in it may leave the results few digits")
+    return root[:, None], correlation
 
 
 def _neighbours(M: checks.Matrix) -> tuple[Ints, Floats] | None:

@@ -32,7 +32,7 @@ def contribution_of(fit: Fit, name: str | None) -> Floats:
         if rows is None:
             pairs += zip(each.tiles, cofactors.tiles[firsts[k] : firsts[k + 1]], strict=True)
             continue
-        beside += _of_rows(fit, rows)
+        beside += _of_rows(fit, k, rows)
         for N in reassembled(layout, each, rows).tiles:
             pairs.append((N, N._replace(values=cofactors.elements(*N.positions(layout)))))
     shares = _on_tiles(layout, pairs)
@@ -67,16 +67,25 @@ def _on_tiles(layout: Layout, pairs: Iterable[tuple[Tiles, Tiles]]) -> Floats:
     return shares
 
 
-def _of_rows(fit: Fit, rows: Rows) -> Floats:
+def _of_rows(fit: Fit, k: int, rows: Rows) -> Floats:
     """The sum over the rows a of a border of (Q a') a, element by element."""
-    shares = np.zeros(fit.layout.length)
-    for _, B in as_columns(fit.layout, rows, np.flatnonzero(rows.weighted_border)):
-        A, X = fit.layout.without_states(B), fit.inverse.solve(B)
+    layout, inverse, left = fit.layout, fit.inverse, rows.weighted_border
+    shares, gains = np.zeros(layout.length), None
+    if k in inverse.border_fits:
+        gains = inverse.border_gains(k)
+    if gains is not None:
+        known = inverse.border_fits[k].rows
+        A = rows.matrix(layout)[np.flatnonzero(known)].T.toarray()
+        shares += np.einsum("ij,ij->i", layout.without_states(A), gains)
+        left = left & ~known
+    error = 0.0
+    for _, B in as_columns(layout, rows, np.flatnonzero(left)):
+        A, X = layout.without_states(B), inverse.solve(B)
         shares += np.einsum("ij,ij->i", A, X)
-        if len(fit.inverse.shared):  # a second substitution rounds otherwise
-            error = np.abs(A * (fit.inverse.solve(np.pi * B) / np.pi - X)).max()
-            if error > _ROUGH:
-                warn(f"some rows are so tight that their contribution may be {error:.0e} off")
+        again = inverse.solve(np.pi * B) / np.pi  # which rounds otherwise
+        error = max(error, np.abs(A * (again - X)).max())
+    if error > _ROUGH:
+        warn(f"some rows are so tight that their contribution may be {error:.0e} off")
     return shares
 
 

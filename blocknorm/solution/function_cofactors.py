@@ -19,7 +19,7 @@ from blocknorm.analysis.analysis import Analysis
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError, SingularError, gathering_warnings
 from blocknorm.factorization.factor import border_of, factor
-from blocknorm.factorization.tolerances import HALF_LOST
+from blocknorm.factorization.tolerances import DOUBT, HALF_LOST
 from blocknorm.model.arithmetic import muted
 from blocknorm.model.assembly import assemble
 from blocknorm.model.layout import Layout
@@ -136,8 +136,10 @@ def _is_short(fit: Fit, rows: Rows) -> bool:
 
 def _unless_cancelled(fit: Fit, rows: Rows, forms: Floats) -> Floats:
     """NaN where a sum of cofactors has lost half its digits, as for neighbours in a loose net."""
-    deviations, part = fit.variances(), fit.inverse.sparse_part()
+    variances, part, most = fit.variances(), fit.inverse.sparse_part(), HALF_LOST
     if part is not fit.inverse:
-        deviations = np.maximum(deviations, part.variances())
-    sizes = rows.absolute().multiply(fit.layout, np.sqrt(deviations)[:, None])
-    return np.where(sizes.reshape(forms.shape) ** 2 <= HALF_LOST * forms, forms, np.nan)
+        variances = np.maximum(variances, part.variances())
+    if part is not fit.inverse or len(part.shared):  # the errors of two parts do not cancel
+        most = min(max(DOUBT / fit.growth, 100), most)
+    sizes = rows.absolute().multiply(fit.layout, np.sqrt(variances)[:, None])
+    return np.where(sizes.reshape(forms.shape) ** 2 <= most * forms, forms, np.nan)

@@ -15,13 +15,12 @@ from blocknorm.arguments.alignment import aligned
 from blocknorm.arguments.units import factors, scaled
 from blocknorm.arrays import Floats
 from blocknorm.errors import InputError, memory_errors
-from blocknorm.factorization.information import information_diagonal
-from blocknorm.factorization.tolerances import AGREE, HALF_LOST, NO_VARIANCE
+from blocknorm.factorization.tolerances import AGREE, HALF_LOST, NO_VARIANCE, SLIGHT
 from blocknorm.model.border_rows import exact_parts
 from blocknorm.model.groups import Term
 from blocknorm.model.rows import make_rows
 from blocknorm.solution.fit import Fit
-from blocknorm.solution.function_cofactors import cofactors_of, variances_of
+from blocknorm.solution.function_cofactors import as_columns, cofactors_of, variances_of
 from blocknorm.solution.reliability import probability
 
 
@@ -68,8 +67,8 @@ class Propagation:
         self._missing = np.zeros(given.size, bool)
         if fit.inverse.untouched.any():
             self._missing = self._sizes_at(1.0 * fit.inverse.untouched) > 0
-        change = self._rows.multiply(fit.layout, fit.x[:, None])[:, 0]
-        self.estimate = np.where(self._missing, np.nan, given.ravel() + change).reshape(given.shape)
+        self._values = given.ravel() + self._rows.multiply(fit.layout, fit.x[:, None])[:, 0]
+        self.estimate = np.where(self._missing, np.nan, self._values).reshape(given.shape)
 
     def __repr__(self) -> str:
         return f"<Propagation: functions of shape {self.estimate.shape}>"
@@ -148,39 +147,54 @@ class Propagation:
 
     def _chi_squared(self, mean: Floats) -> tuple[float, int]:
         """d' pinv(C) d and the rank of C."""
-        fit, estimate = self._fit, self.estimate.ravel()
-        variances, V = self._principal_axes()
-        d = V.T @ (estimate - mean) / fit.sigma
-        free = variances > NO_VARIANCE
+        fit, Q = self._fit, cofactors_of(self._fit, self._rows)
+        d, fixed = (self._values - mean) / fit.sigma, self._fixed(Q.diagonal())
+        rounding = AGREE * (abs(self._values) + abs(mean) + self._sizes_at(abs(fit.x))) / fit.sigma
+        contradicts = (abs(d) > rounding + 1000 * np.sqrt(abs(Q.diagonal())))[fixed].any()
+
+        variances, V = self._principal_axes(Q, ~fixed)
+        d, free = V.T @ d, variances > NO_VARIANCE
+        if not free.all() and not exact_parts(fit.system):  # then only dependence leaves none
+            free[~free] = (variances[~free] > 0) & ~self._cancel(V[:, ~free])
         statistic = float(np.sum(d[free] ** 2 / variances[free]))
-        sizes = np.abs(estimate) + np.abs(mean) + self._sizes_at(np.abs(fit.x))
-        slack = AGREE * sizes @ np.abs(V) / fit.sigma + 10 * math.sqrt(
-            NO_VARIANCE * (1 + statistic)
-        )
-        contradicts = (np.abs(d) > slack)[~free].any()
+        slack = rounding @ abs(V) + 10 * math.sqrt(NO_VARIANCE * (1 + statistic))
+        contradicts |= (abs(d) > slack)[~free].any()
         return math.inf if contradicts else statistic, int(free.sum())
 
-    def _principal_axes(self) -> tuple[Floats, Floats]:
-        """Uncorrelated combinations of the equilibrated functions: their cofactors and factors."""
-        fit, rows, layout = self._fit, self._rows, self._fit.layout
-        Q = cofactors_of(fit, rows)
-        squares = Q.diagonal().copy()
-        if exact_parts(fit.system):  # a cofactor may be mere rounding, and so no measure of size
-            information = information_diagonal(fit.system)
-            own = np.divide(1, information, out=0 * information, where=information > 0)
-            squares = np.maximum(squares, rows.matrix(layout).power(2) @ own)
-        scale = np.where(squares > 0, squares, 1.0)[:, None] ** -0.5
-        variances, V = np.linalg.eigh(scale * Q * scale.T)
-        V *= scale
+    def _fixed(self, cofactors: Floats) -> np.ndarray:
+        """Those that exact conditions fix. Their cofactors are rounding, and do not repeat."""
+        fit, fixed = self._fit, cofactors <= 0
+        if exact_parts(fit.system):
+            for at, B in as_columns(fit.layout, self._rows, np.arange(len(fixed))):
+                for factor in np.pi, np.e:
+                    again = fit.inverse.variances_of(factor * B) / factor**2
+                    fixed[at] |= abs(again - cofactors[at]) > 0.01 * cofactors[at]
+        return fixed
+
+    def _principal_axes(self, Q: Floats, used: np.ndarray) -> tuple[Floats, Floats]:
+        """Uncorrelated combinations of some equilibrated functions: their cofactors and factors."""
+        scale = Q.diagonal()[used, None] ** -0.5
+        variances, axes = np.linalg.eigh(scale * Q[np.ix_(used, used)] * scale.T)
+        V = np.zeros((len(Q), len(axes)))
+        V[used] = scale * axes
         # What has cancelled in Q is propagated anew, which tells the precise from the dependent.
         small = variances < 1 / HALF_LOST
         if small.any():
-            B = np.zeros((layout.length, np.count_nonzero(small)))
-            rows.add_transposed(layout, V[:, small], B)
-            B = layout.without_states(B)
-            variances[small], turn = np.linalg.eigh(B.T @ fit.inverse.solve(B))
+            B = self._combined(V[:, small])
+            variances[small], turn = np.linalg.eigh(B.T @ self._fit.inverse.solve(B))
             V[:, small] = V[:, small] @ turn
         return variances, V
+
+    def _cancel(self, V: Floats) -> np.ndarray:
+        """Which combinations have no partials left, because the functions depend on each other."""
+        deviations = np.sqrt(self._fit.variances())
+        return deviations @ abs(self._combined(V)) < self._sizes_at(deviations) @ abs(V) / SLIGHT
+
+    def _combined(self, V: Floats) -> Floats:
+        """A'V, on the unknowns alone."""
+        B = np.zeros((self._fit.layout.length, V.shape[1]))
+        self._rows.add_transposed(self._fit.layout, V, B)
+        return self._fit.layout.without_states(B)
 
     def _sizes_at(self, x: Floats) -> Floats:
         return self._rows.absolute().multiply(self._fit.layout, x[:, None])[:, 0]

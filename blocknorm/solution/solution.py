@@ -146,7 +146,8 @@ class Solution:
     def log_determinant(self) -> float:
         """The natural logarithm of the determinant of N over the unknowns, as in a likelihood.
 
-        It is the same under every plan, and leaves out parameters that nothing touches. It raises
+        It is the same under every plan, and leaves out parameters that nothing touches. For reduced
+        equations, such as a stream's open ones, it is that of what is left. It raises
         an `InputError` with exact conditions or fixed integers, and after `recover`.
         """
         refuse_exact(self._fit.system, "the determinant of N")

@@ -225,7 +225,7 @@ CALLS = {
         sigma=SIGMAS,
     ),
     "Solution.propagate(values)": Call(
-        lambda x: SOLUTION().propagate(x, H.at(ALL)).estimate, VALUES, "m"
+        lambda x: SOLUTION().propagate(x, H.at(ALL)).test()[0], VALUES, "m"
     ),
     **options(
         "Propagation.test",

@@ -135,10 +135,12 @@ class SparseProblem:
         neq.observe(np.ones((1, group.size)), group.at(index[:1]), sigma=sigma)
         gain = Q[own, own] @ np.linalg.inv(Q[own, own] + sigma**2 * np.eye(group.size))
         ours = bn.solve(neq, like=earlier, sigma0=1)
-        error = ours[group][index[:1]].ravel() - x[own] - gain @ (1 - x[own])
+        error = ours[group].reshape(group.count, -1)[index[0]] - x[own] - gain @ (1 - x[own])
         assert np.abs(error).max() < TOLERANCE * sigma
         variances = np.diag(Q[own, own] - gain @ Q[own, own])
-        np.testing.assert_allclose(ours.std(group)[index[:1]].ravel() ** 2, variances, TOLERANCE)
+        np.testing.assert_allclose(
+            ours.std(group).reshape(group.count, -1)[index[0]] ** 2, variances, TOLERANCE
+        )
         old, new = (fit_of(each).inverse.direct for each in (earlier, ours))
         assert new is old or old.chains
 

@@ -4,10 +4,12 @@ import pickle
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import blocknorm as bn
 
@@ -241,3 +243,29 @@ def test_a_bad_weight_is_refused(P, message):
 def test_robust_estimation_refuses_correlated_rows():
     with pytest.raises(bn.InputError, match="'rows' are correlated"):
         bn.solve_robust(problem()[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_blunders_in_a_long_series_flag_only_themselves(seed):
+    rng, m = np.random.default_rng(seed), 30_000
+    l = lfilter([0.19**0.5], [1, -0.9], rng.normal(size=m))
+    blunders = 375 * np.arange(80) + rng.integers(300, size=80)
+    l[blunders] += rng.uniform(5, 20, 80)
+    neq = bn.NormalEquations(bias := bn.Group("bias", count=300))
+    weight = bn.autoregressive(np.zeros(m, int), 0.9)
+    neq.observe(l, bias.at(rng.integers(300, size=m)), weight=weight, name="rows")
+    assert sorted(bn.snoop(neq, sigma0=1, threshold=5.5).outliers["rows"]) == blunders.tolist()
+
+
+def test_sigma_follows_the_labels_of_the_series():
+    series, sigma = pd.Series([0, 0], ["a", "b"]), pd.Series([2.0, 1.0], ["b", "a"])
+    assert_allclose(bn.autoregressive(series, 0, sigma=sigma).diagonal(), [1, 0.25])
+
+
+def test_a_weight_that_rounding_spoils_gives_a_warning():
+    neq, weight = (
+        bn.NormalEquations(mean := bn.Group("mean")),
+        bn.autoregressive([0] * 9, 1 - 1e-10),
+    )
+    with pytest.warns(bn.BlocknormWarning, match="nearly singular"):
+        neq.observe(np.zeros(9), mean.at(0), weight=weight)

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import cg
 
 import blocknorm as bn
 from blocknorm.factorization.direct import DirectFactor
+from tests.expected import UnitVectors
 
 N = 900
 HEIGHT = bn.Group("height", count=N, apriori=np.arange(N) / 10, units="m")
@@ -164,3 +165,37 @@ def test_operators_hold_dense_rows_and_refuse_exact_ones():
     for method in levelling(0).to_operator, levelling(0).right_hand_side:
         with pytest.raises(bn.InputError, match="exact conditions of 'datum'"):
             method()
+
+
+def two_points(prior, tie):
+    neq = bn.NormalEquations(point := bn.Group("point", count=2))
+    neq.constrain(point, sigma=prior, name="prior")
+    terms = point.at([0]), point.at([1], -1)
+    return point, bn.constrain_linear(neq, [5 * tie], *terms, sigma=tie, name="tie")
+
+
+def test_tests_beside_very_loose_priors():
+    point, neq = two_points(1e6, 1e-4)
+    both = bn.solve(neq, sigma0=1).propagate([0, 0], point.at([0, 1]))
+    assert both.test()[:2] == pytest.approx((25, 2), rel=1e-3)
+    point, neq = two_points(1e7, 0)
+    neq.observe([0.005], point.at(0), sigma=0.001)
+    other = bn.solve(neq, sigma0=1).propagate([0], point.at(1))
+    assert other.test()[:2] == pytest.approx((25, 1))
+
+
+@pytest.mark.parametrize(("prior", "tie"), [(1, 1e-9), (1e3, 1e-7)])
+def test_the_contribution_of_a_tight_row(prior, tie):
+    neq = bn.NormalEquations(point := bn.Group("point", count=2))
+    neq.constrain(point, sigma=prior)
+    terms = point.at([0], 0.7), point.at([1], -1.3)
+    solution = bn.solve(bn.constrain_linear(neq, [0], *terms, sigma=tie, name="tie"))
+    assert_allclose(solution.contribution("tie")["point"], np.array([0.49, 1.69]) / 2.18)
+
+
+def test_samples_of_a_weak_direction_without_rows():
+    neq, i = bn.NormalEquations(point := bn.Group("point", count=5)), np.arange(4)
+    neq.observe(np.zeros(4), point.at(i + 1), point.at(i, -1), keep=False)
+    neq.observe([0], point.at(0), sigma=3e5, keep=False)
+    draws = bn.solve(neq, "superlu", sigma0=1).sample(5, seed=UnitVectors(np.random.PCG64()))
+    assert np.linalg.norm(draws["point"][:, 0]) == pytest.approx(3e5, rel=1e-3)

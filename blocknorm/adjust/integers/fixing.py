@@ -234,7 +234,7 @@ def _conditioned(fit: Fit, g: int, C: sp.csr_array, c: Floats, Y: Floats, fix: F
     )
     system = fit.system.plus(assemble(fit.layout, rows, "integers", CONSTRAINED))
     fits = {}
-    for k, (mask, v, R) in fit.inverse.border_fits.items():
+    for k, (mask, v, R, _) in fit.inverse.border_fits.items():
         own = system.contributions[k].rows
         assert own is not None
         AY = own.multiply(fit.layout, Y)[mask.ravel()]

@@ -132,7 +132,7 @@ class Bordered:
             mask = np.zeros(rows.misclosure.shape, bool)
             mask.flat[weighted.row[own]] = True
             forms = basis[own] @ basis[own].T + moved[own] @ G[:ours, :ours] @ moved[own].T
-            fits[k] = BorderFit(mask, v[own], np.eye(len(forms)) - forms)
+            fits[k] = BorderFit(mask, v[own], np.eye(len(forms)) - forms, (basis[own] @ obeyed.F).T)
         log_ratio = math.nan  # det N / det K = det(S + C Z) / det S times det(I - E'Z)
         if obeyed.R.shape == (len(mean), len(mean)):
             log_ratio = self._log_released - 2 * float(np.linalg.slogdet(obeyed.R)[1])
