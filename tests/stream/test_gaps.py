@@ -86,3 +86,15 @@ def test_defects_that_last_long_are_mended_by_late_observations(seen, sigma):
         noise += sigma**2 * early @ early.T
     right = np.linalg.inv(1e4 * late.T @ late + early.T @ np.linalg.solve(noise, early))
     np.testing.assert_allclose(stream.solution().cofactor("track"), right, rtol=1e-5)
+
+
+@pytest.mark.parametrize("loose", [10, 1000])
+def test_states_that_only_tight_rows_know(loose):
+    """The velocity is held at -1 and the position at 40, in all three states."""
+    pulse, stream = bn.Pulses(count=2, size=1), bn.Stream("sweep pulse; solve")
+    links = {"transition": [[1, 1], [0, 1]], "gain": [[0], [1]]}
+    chunk = stream.chunk(bn.Chain("track", start=bn.InitialState(size=2), inputs=pulse, **links))
+    chunk.constrain(pulse, sigma=loose, mean=-1)
+    chunk.constrain("track", sigma=1e-3, mean=[40, -1])
+    stream.append(chunk)
+    np.testing.assert_allclose(stream.solution()["track"], [[39.5, -1]], rtol=1e-6)

@@ -144,15 +144,21 @@ class Bordered:
         system, x, left = border.inside, self.x_of(self.y), self.inner.shared
         scale = check.Scale(np.maximum(self.inner.information, self.inner.system.diagonal))
         scale.inverse[border.substitution.dependent] = 0
+        forces, layout = abs(C.T) @ np.abs(m), self.inner.system.layout
+        for c, parts in layout.chains.items():  # on states that only the border knows, too
+            unseen = forces[layout.span(c)] * (scale.root[layout.span(c)] == 0)
+            links = layout.links(c)
+            own = np.einsum("irc,ir->ic", abs(links), unseen.reshape(links.shape[:2]))
+            forces[layout.span(parts.inputs)] += own[1:, layout.sizes[c] :].ravel()
         size = max(
-            scale.size(self.y, abs(C.T) @ np.abs(m)),
+            scale.size(self.y, forces),
             check.Scale(system.diagonal).size(x, system.rhs),
         )
         r = system.rhs - multiply(system.layout, system.tiles, x[:, None])[:, 0]
         r = border.substitution.T.T @ r - C.T @ m
         if len(left):  # it is held at zero, by whatever force that takes
             r[left] -= self.inner.reduce(r[:, None])[:, 0]
-        layout, chains = self.inner.system.layout, self.inner.chains
+        chains = self.inner.chains
         errors = [check.imbalance(layout, scale, chains, self.y / size, r / size)]
 
         reach = abs(border.substitution.T) @ scale.inverse * size + np.abs(x)
