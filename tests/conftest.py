@@ -7,6 +7,7 @@ import pytest
 
 import blocknorm as bn
 from blocknorm.engine import poison
+from tests.problems import HAS_CHOLMOD
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -24,6 +25,11 @@ def poisoned(make):
         return array
 
     return allocate
+
+
+def pytest_sessionstart():
+    if os.environ.get("CI") == "true" and not HAS_CHOLMOD:
+        pytest.exit("under CI=true no test of CHOLMOD may be skipped, but it is not installed", 1)
 
 
 @pytest.fixture(scope="session", autouse=True)

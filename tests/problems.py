@@ -110,7 +110,7 @@ class Problem:
         close(np.array(solution.sigma0), sigma0)
         for group in self.neq.groups:
             E = self.basis[group.name]
-            blocks = sigma0**2 * E @ Q @ E.transpose(0, 2, 1)
+            blocks = sigma0**2 * (E.reshape(-1, self.n) @ Q).reshape(E.shape) @ E.mT
             assert solution[group].shape == solution.std(group).shape == group.shape
             close(solution[group], E @ x)
             close(solution.std(group) ** 2, np.diagonal(blocks, axis1=1, axis2=2))
@@ -119,12 +119,13 @@ class Problem:
         close(solution.covariance(*self.neq.groups[::-1]), sigma0**2 * E @ Q @ E.T)
         for name, (A, _, P) in self.sets.items():
             Qvv = np.linalg.inv(P) - A @ Q @ A.T
+            R = Qvv @ P
             close(solution.residuals(name), v[name])
-            close(solution.redundancy(name), np.diag(Qvv @ P))
-            checked = np.diag(Qvv @ P) > 1e-2
+            close(solution.redundancy(name), np.diag(R))
+            checked = np.diag(R) > 1e-2
             right = v[name][checked] / (sigma0 * np.sqrt(np.diag(Qvv)[checked]))
             close(solution.standardized_residuals(name).ravel()[checked] / 100, right / 100)
-            M = np.diag(P @ Qvv @ P)
+            M = np.einsum("ij,ji->i", P, R)
             checked = 1e-2 * np.diag(P) < M
             w, bias = (P @ v[name])[checked], 4.132148 * sigma0 / np.sqrt(M[checked])
             close(

@@ -163,7 +163,9 @@ def test_a_users_program_passes_mypy(tmp_path):
     from mypy import api
 
     program = [each.text for each in examples_of(ROOT / "docs/tutorial.md")]
-    program.append('print(bn.compare(neq, ["rapid", plan]), bn.compare(neq, {"a": "auto", "b": plan}))')
+    program.append(
+        'print(bn.compare(neq, ["rapid", plan]), bn.compare(neq, {"a": "auto", "b": plan}))'
+    )
     (tmp_path / "program.py").write_text("\n".join(program))
     with contextlib.chdir(ROOT):
         report, _, failed = api.run([str(tmp_path / "program.py")])
@@ -182,7 +184,9 @@ def test_the_first_pages_show_what_they_print_and_draw(page):
 def test_the_readme_repeats_its_figures_exactly():
     number = r"\d+(?:[.,]\d+)*"
     headline = re.search(r"## Speed and accuracy(.*?)##", PAGES[0].read_text(), re.DOTALL)[1]
-    sources = "".join((ROOT / "docs" / page).read_text() for page in ("performance.md", "orbits.md"))
+    sources = "".join(
+        (ROOT / "docs" / page).read_text() for page in ("performance.md", "orbits.md")
+    )
     assert {*re.findall(number, headline)} <= {*re.findall(number, sources)}
 
 
