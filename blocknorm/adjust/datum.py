@@ -193,7 +193,7 @@ def _for_each_axis(group: Group, sort: str, value: Any, count: int) -> list[Any]
     values = list(value)
     if len(values) != count or (sort == "rotation" and group.size > 3):
         raise InputError(
-            f"{group.name!r} has {count} of the sort {sort!r}, but {len(values)} standard "
+            f"{group.name!r} has {count} of the kind {sort!r}, but {len(values)} standard "
             "deviations are given: give one number, or in up to three dimensions one for each"
         )
     # The planes xy, xz and yz turn about z, y and x.

@@ -214,7 +214,7 @@ def _seconds(values: Any, what: str, rule: str) -> np.ndarray:
     if array.dtype.kind not in "biufO" or (
         array.dtype.kind == "O" and any(_is_dated(each, what) for each in array.flat)
     ):
-        raise InputTypeError(f"{what} must be {rule}, and all of one sort")
+        raise InputTypeError(f"{what} must be {rule}, and all of one kind")
     if array.dtype.kind in "iu" and array.size and max(-int(array.min()), int(array.max())) > 2**53:
         raise InputError(f"{what}: such large numbers lose digits as seconds; give datetime64")
     if unit is None:

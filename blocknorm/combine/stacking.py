@@ -79,7 +79,7 @@ def stack(
     InputError
         If there is no input, if `weights` or `names` do not have one valid entry for each, or if
         `ignore_times` names no shared group. Also if groups of one name conflict in their units,
-        components, kinds or sort of times, or if a label and time that repeat within one input
+        components, kinds or type of times, or if a label and time that repeat within one input
         occur in another.
 
     Warns

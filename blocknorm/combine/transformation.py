@@ -129,7 +129,7 @@ def add_velocities(
     ------
     InputError
         If `group` matches no group or several, lacks labels or times, or is part of a chain, if
-        `epoch` is not of the same sort as its times, or if `name` is taken.
+        `epoch` is not of the same kind as its times, or if `name` is taken.
     """
     layout, epoch = system_of(neq).layout, times.one(epoch, "epoch")
     old = layout.groups[layout.find(group)]

@@ -41,7 +41,7 @@ class Invented(Flag):
 
 
 class Group:
-    """Parameters of one sort, arranged as `count` blocks of `size` parameters each.
+    """Like parameters, arranged as `count` blocks of `size` parameters each.
 
     A block is the set of parameters that belong together, such as the three coordinates of one
     station. The unknowns are corrections to the a priori values. Groups are immutable; `replace`

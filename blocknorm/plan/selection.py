@@ -124,7 +124,7 @@ class Selection:
         ------
         InputError
             If a group, a label or a pattern matches nothing, or a named group has no times of the
-            sort that `start` and `end` have.
+            kind that `start` and `end` have.
         """
         layout = system_of(neq).layout
         return {layout.groups[g].name: index for g, index in blocks_of(self, layout).items()}

@@ -65,6 +65,7 @@ def _logarithmic_with_zero(axes: Axes, values: Sequence[float]) -> None:
         return
     least = 10.0 ** math.floor(math.log10(min(filter(None, values), default=1)))
     axes.set_yscale("symlog", linthresh=least)
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylim(-0.2 * least, 10 * max(*values, least))
 
 

@@ -715,7 +715,7 @@ def fit_of(solution: Solution) -> Fit:
 
 
 def with_fit(solution: Solution, fit: Fit) -> Solution:
-    """A solution of the same sort, with other results."""
+    """A solution of the same kind, with other results."""
     other = copy.copy(solution)
     for name in "condition", "backward_error", "log_determinant":
         vars(other).pop(name, None)

@@ -1,5 +1,6 @@
 import csv
 import gzip
+import itertools
 import json
 import sys
 import types
@@ -198,6 +199,18 @@ def test_the_plot_shows_each_total(arc, without_cholmod, tmp_path):
     (totals,) = (each for each in figure.axes[0].lines if each.get_label() == "total")
     expected = [[1e3 * comparison[name]["seconds"], y] for name, y in (("$a_$", 0), ("c", 2))]
     np.testing.assert_allclose(totals.get_xydata(), expected)
+
+
+def test_long_names_do_not_overlap_and_every_plan_shows_in_both_panels(arc):
+    names = {"rapid": "rapid"} | {f"{k} {'a long name ' * 9}": "literal" for k in range(3)}
+    comparison = bn.compare(arc, names, repeats=1)
+    figure = comparison.plot()
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
+    assert all(upper.y0 > lower.y1 for upper, lower in itertools.pairwise(boxes))
+    for axes in comparison.plot_accuracy().axes:
+        low, high = axes.get_ylim()
+        assert [low < line.get_ydata()[0] < high for line in axes.lines] == [True] * 4
 
 
 def test_a_kernel_that_is_generated_in_a_later_run_is_not_timed(monkeypatch):
