@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from blocknorm.arrays import Floats
 from blocknorm.engine.backends import Noise
 from blocknorm.factorization.inverse import BorderFit, Inverse
-from blocknorm.factorization.tolerances import HALF_LOST
+from blocknorm.factorization.tolerances import allowed_cancellation
 from blocknorm.model.rows import Rows
 from blocknorm.model.system import System
 from blocknorm.model.tiles import Tiles, diagonal_tiles
@@ -89,7 +89,9 @@ class LowRank(Inverse):
         inner = self.inner.variances()
         variances = inner + np.einsum("ij,ij->i", self.YG, self.Y)
         terms = inner + np.einsum("ij,ij->i", np.abs(self.Y) @ self._sizes, np.abs(self.Y))
-        self._cancelled = terms > HALF_LOST * np.maximum(variances, 0)
+        self._cancelled = terms > allowed_cancellation(self.direct.growth) * np.maximum(
+            variances, 0
+        )
         at = np.flatnonzero(self._cancelled)
         variances[at] = self.elements(at, at)
         return variances

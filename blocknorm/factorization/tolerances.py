@@ -50,3 +50,8 @@ FREE_FROM_ROWS = 1e-10  # no file has rounded these, and a long traverse is bare
 FREE_BESIDE_CONSTRAINTS = 10 * NULL_FROM_NORMALS  # these may make up nearly all of the diagonal
 LOOSE_PRIOR = 1e-4  # of the weight of the observations: it moves them by 1% of their sigma
 REPEATED = 1e-10  # of the variance of one coordinate: a function with less is held already
+
+
+def allowed_cancellation(growth: float) -> float:
+    """By how much cofactors of two origins may cancel, if each has errors of this growth."""
+    return min(max(10 * DOUBT / growth, 100.0), HALF_LOST)

@@ -8,13 +8,13 @@ import numpy as np
 
 from blocknorm.arrays import Floats
 from blocknorm.errors import InputError, warn
-from blocknorm.factorization.tolerances import DOUBT
+from blocknorm.factorization.tolerances import DOUBT, allowed_cancellation
 from blocknorm.model.arithmetic import reassembled, spread
 from blocknorm.model.layout import Layout
 from blocknorm.model.rows import Rows
 from blocknorm.model.tiles import Tiles, multiply
 from blocknorm.solution.fit import Fit, finite
-from blocknorm.solution.function_cofactors import as_columns
+from blocknorm.solution.function_cofactors import as_columns, term_sizes
 
 _ROUGH = 1e-3  # of a share
 
@@ -45,8 +45,8 @@ def _with_rows_apart(fit: Fit, k: int) -> Rows | None:
     rows, border = fit.system.contributions[k].rows, fit.inverse.border_fits.get(k)
     if rows is None or rows.correlation is not None:
         return None
-    sizes = rows.absolute().multiply(fit.layout, np.sqrt(fit.variances())[:, None])
-    apart = sizes.reshape(rows.misclosure.shape) ** 2 > DOUBT
+    most = DOUBT if fit.has_one_factor else allowed_cancellation(fit.growth)
+    apart = term_sizes(fit, rows) ** 2 > most
     if rows.border is not None:
         apart |= rows.border
     if border is not None:

@@ -79,6 +79,11 @@ class Fit:
             return None
         return self.statistics.dof
 
+    @property
+    def has_one_factor(self) -> bool:
+        """Then the errors of its cofactors are alike, and mostly cancel in a difference."""
+        return self.inverse.sparse_part() is self.inverse and not len(self.inverse.shared)
+
     @_once
     def apriori(self) -> Floats:
         return self.layout.apriori()

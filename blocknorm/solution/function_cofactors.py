@@ -19,7 +19,7 @@ from blocknorm.analysis.analysis import Analysis
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import MemoryLimitError, PrecisionError, SingularError, gathering_warnings
 from blocknorm.factorization.factor import border_of, factor
-from blocknorm.factorization.tolerances import DOUBT, HALF_LOST
+from blocknorm.factorization.tolerances import HALF_LOST, allowed_cancellation
 from blocknorm.model.arithmetic import muted
 from blocknorm.model.assembly import assemble
 from blocknorm.model.layout import Layout
@@ -135,11 +135,15 @@ def _is_short(fit: Fit, rows: Rows) -> bool:
 
 
 def _unless_cancelled(fit: Fit, rows: Rows, forms: Floats) -> Floats:
-    """NaN where a sum of cofactors has lost half its digits, as for neighbours in a loose net."""
-    variances, part, most = fit.variances(), fit.inverse.sparse_part(), HALF_LOST
+    """NaN where a sum of cofactors has lost too many digits, as for neighbours in a loose net."""
+    most = HALF_LOST if fit.has_one_factor else allowed_cancellation(fit.growth)
+    return np.where(term_sizes(fit, rows) ** 2 <= most * forms, forms, np.nan)
+
+
+def term_sizes(fit: Fit, rows: Rows) -> Floats:
+    """The standard deviations that rows would have if nothing cancelled, conditions included."""
+    variances, part = fit.variances(), fit.inverse.sparse_part()
     if part is not fit.inverse:
         variances = np.maximum(variances, part.variances())
-    if part is not fit.inverse or len(part.shared):  # the errors of two parts do not cancel
-        most = min(max(DOUBT / fit.growth, 100), most)
     sizes = rows.absolute().multiply(fit.layout, np.sqrt(variances)[:, None])
-    return np.where(sizes.reshape(forms.shape) ** 2 <= most * forms, forms, np.nan)
+    return sizes.reshape(rows.misclosure.shape)

@@ -16,11 +16,12 @@ from blocknorm.arguments.units import factors, scaled
 from blocknorm.arrays import Floats
 from blocknorm.errors import InputError, memory_errors
 from blocknorm.factorization.tolerances import AGREE, HALF_LOST, NO_VARIANCE, SLIGHT
+from blocknorm.model.arithmetic import EPS
 from blocknorm.model.border_rows import exact_parts
 from blocknorm.model.groups import Term
 from blocknorm.model.rows import make_rows
 from blocknorm.solution.fit import Fit
-from blocknorm.solution.function_cofactors import as_columns, cofactors_of, variances_of
+from blocknorm.solution.function_cofactors import as_columns, cofactors_of, term_sizes, variances_of
 from blocknorm.solution.reliability import probability
 
 
@@ -147,29 +148,39 @@ class Propagation:
 
     def _chi_squared(self, mean: Floats) -> tuple[float, int]:
         """d' pinv(C) d and the rank of C."""
-        fit, Q = self._fit, cofactors_of(self._fit, self._rows)
-        d, fixed = (self._values - mean) / fit.sigma, self._fixed(Q.diagonal())
+        fit, Q, exact = (
+            self._fit,
+            cofactors_of(self._fit, self._rows),
+            exact_parts(self._fit.system),
+        )
+        d, fixed = (self._values - mean) / fit.sigma, Q.diagonal() <= 0
         rounding = AGREE * (abs(self._values) + abs(mean) + self._sizes_at(abs(fit.x))) / fit.sigma
+        if exact:  # what they have cancelled leaves its rounding too
+            left = 100 * AGREE * term_sizes(fit, self._rows).ravel()
+            fixed |= (Q.diagonal() < (left / 100) ** 2) | self._is_rounding(Q.diagonal())
+            rounding += left
         contradicts = (abs(d) > rounding + 1000 * np.sqrt(abs(Q.diagonal())))[fixed].any()
 
         variances, V = self._principal_axes(Q, ~fixed)
-        d, free = V.T @ d, variances > NO_VARIANCE
-        if not free.all() and not exact_parts(fit.system):  # then only dependence leaves none
-            free[~free] = (variances[~free] > 0) & ~self._cancel(V[:, ~free])
+        d, free, small = V.T @ d, variances > NO_VARIANCE, variances < 1 / HALF_LOST
+        if small.any():  # then the partials tell which are dependent
+            partials = self._share_left(V[:, small])
+            free[small] &= partials > min(1000 * EPS * fit.growth, 1 / SLIGHT)
+            if not exact:
+                free[small] |= (partials > 1 / SLIGHT) & (variances[small] > 0)
         statistic = float(np.sum(d[free] ** 2 / variances[free]))
-        slack = rounding @ abs(V) + 10 * math.sqrt(NO_VARIANCE * (1 + statistic))
-        contradicts |= (abs(d) > slack)[~free].any()
+        noise = np.maximum(variances, NO_VARIANCE) * (1 + statistic)
+        contradicts |= (abs(d) > rounding @ abs(V) + 10 * np.sqrt(noise))[~free].any()
         return math.inf if contradicts else statistic, int(free.sum())
 
-    def _fixed(self, cofactors: Floats) -> np.ndarray:
-        """Those that exact conditions fix. Their cofactors are rounding, and do not repeat."""
-        fit, fixed = self._fit, cofactors <= 0
-        if exact_parts(fit.system):
-            for at, B in as_columns(fit.layout, self._rows, np.arange(len(fixed))):
-                for factor in np.pi, np.e:
-                    again = fit.inverse.variances_of(factor * B) / factor**2
-                    fixed[at] |= abs(again - cofactors[at]) > 0.01 * cofactors[at]
-        return fixed
+    def _is_rounding(self, cofactors: Floats) -> np.ndarray:
+        """Those of functions that conditions fix are. They do not repeat on another scale."""
+        fit, found = self._fit, np.zeros(len(cofactors), bool)
+        for at, B in as_columns(fit.layout, self._rows, np.arange(len(found))):
+            for factor in np.pi, np.e:
+                again = fit.inverse.variances_of(factor * B) / factor**2
+                found[at] |= abs(again - cofactors[at]) > 0.01 * cofactors[at]
+        return found
 
     def _principal_axes(self, Q: Floats, used: np.ndarray) -> tuple[Floats, Floats]:
         """Uncorrelated combinations of some equilibrated functions: their cofactors and factors."""
@@ -185,10 +196,10 @@ class Propagation:
             V[:, small] = V[:, small] @ turn
         return variances, V
 
-    def _cancel(self, V: Floats) -> np.ndarray:
-        """Which combinations have no partials left, because the functions depend on each other."""
+    def _share_left(self, V: Floats) -> Floats:
+        """Of the partials in each combination. It is none if the functions depend on each other."""
         deviations = np.sqrt(self._fit.variances())
-        return deviations @ abs(self._combined(V)) < self._sizes_at(deviations) @ abs(V) / SLIGHT
+        return deviations @ abs(self._combined(V)) / (self._sizes_at(deviations) @ abs(V) + 1e-300)
 
     def _combined(self, V: Floats) -> Floats:
         """A'V, on the unknowns alone."""

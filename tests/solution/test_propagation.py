@@ -199,3 +199,41 @@ def test_samples_of_a_weak_direction_without_rows():
     neq.observe([0], point.at(0), sigma=3e5, keep=False)
     draws = bn.solve(neq, "superlu", sigma0=1).sample(5, seed=UnitVectors(np.random.PCG64()))
     assert np.linalg.norm(draws["point"][:, 0]) == pytest.approx(3e5, rel=1e-3)
+
+
+def ambiguities(seed, tie=None):
+    rng, ambiguity, other = np.random.default_rng(seed), bn.Ambiguity(count=2), bn.Group("other")
+    neq, A = bn.NormalEquations(ambiguity, other), rng.normal(size=(8, 3))
+    terms = ambiguity.design(A[:, :2]), other.design(A[:, 2:])
+    neq.observe(rng.normal(0, 0.02, 8), *terms, sigma=0.02)
+    if tie:
+        neq.observe([0.0], ambiguity.at(0), other.at(0, 0.7), sigma=tie, name="tie")
+    return ambiguity, neq
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_fixed_integers_pass_their_own_test(seed):
+    ambiguity, neq = ambiguities(seed)
+    fixed = bn.fix_integers(bn.solve(neq, sigma0=1), ambiguity).solution
+    found = fixed.propagate(np.zeros(2), ambiguity.at([0, 1]))
+    assert found.test(0) == (0, 0, 1, True)
+    assert not found.test([0, 1])
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("tie", [1e-5, 1e-6])
+def test_what_a_tight_row_ties_to_a_fixed_integer(tie, seed):
+    ambiguity, neq = ambiguities(seed, tie)
+    fixed = bn.fix_integers(bn.solve(neq, "superlu", sigma0=1), ambiguity).solution
+    assert fixed.std("other") == pytest.approx(tie / 0.7, rel=1e-4)
+    shares = fixed.contribution("tie")
+    assert_allclose([*shares["ambiguity"], *shares["other"]], [0, 0, 1], atol=1e-3)
+
+
+def test_all_differences_of_a_loosely_held_network():
+    (i, j), rng = np.triu_indices(20, 1), np.random.default_rng(0)
+    neq = bn.NormalEquations(point := bn.Group("point", count=20))
+    terms = point.at(j), point.at(i, -1)
+    neq.observe(rng.normal(0, 0.001, 190), *terms, sigma=rng.uniform(0.001, 0.002, 190))
+    solution = bn.solve(bn.constrain(neq, (point, [0]), sigma=100), sigma0=1)
+    assert solution.propagate(np.zeros(190), *terms).test().dof == 19
