@@ -15,6 +15,7 @@ from blocknorm.analysis import cost
 from blocknorm.analysis.auto import choose
 from blocknorm.analysis.tape import Tape, make_tape
 from blocknorm.arrays import Floats, Ints
+from blocknorm.compiled.threads import blas_in_one_thread
 from blocknorm.compiled.vector import NO_WEIGHTS, inner
 from blocknorm.engine.backends import (
     Breakdown,
@@ -190,7 +191,8 @@ class DirectFactor(Inverse):
         """W'Q W for such."""
         if self.chains:
             return W.T @ self.solve_at(at, W)[at]
-        return self.elimination.forms(at, W, self.rest, len(self.information))
+        with blas_in_one_thread():  # its idle threads would spin, and hinder ours afterwards
+            return self.elimination.forms(at, W, self.rest, len(self.information))
 
     def draw(self, noise: Noise) -> Floats:
         remaining = self.rest.draw(noise)
