@@ -33,7 +33,7 @@ def experiment(
     repeats = checks.natural(repeats, "repeats", 1)
     backend, arcs = "CHOLMOD" if has_cholmod() else "SuperLU", list[dict[str, Any]]()
     for hours, published in PUBLISHED.items():
-        times = []
+        times: list[dict[str, float]] = []
         for minutes in spacings:
             done, total = len(arcs) * len(spacings) + len(times), len(PUBLISHED) * len(spacings)
             progress(f"arc {done + 1} of {total}: {hours} h, pulses every {minutes} min")
