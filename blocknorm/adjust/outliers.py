@@ -143,14 +143,15 @@ class Suspects:
             checked = redundancy > _CHECKED
             root = (vectors[:, checked] / np.sqrt(redundancy[checked])).T
             step, size = root @ (a.T @ x - E.T @ l), float(sizes[worst])
-            if dof - len(step) >= SPARE and step @ step > 0.999 * size**2:
-                yield _Suspect(worst, size, vpv - step @ step, dof - len(step))
+            lost = float(step @ step)
+            if dof - len(step) >= SPARE and lost > 0.999 * size**2:
+                yield _Suspect(worst, size, vpv - lost, dof - len(step))
             else:  # without the whole of it too little is left, so only the element goes
                 yield _Suspect(worst, size, vpv - size**2, dof - 1)
             if not checked.all():
                 return
             U = Qa @ root.T
-            x, vpv, dof = x + U @ step, vpv - step @ step, dof - len(own)
+            x, vpv, dof = x + U @ step, vpv - lost, dof - len(own)
             AU = self._product(U)
             if any(rows.correlation for rows in self._rows):  # its neighbours lose a part too
                 AU -= gone @ (gone.T @ AU) + E @ root.T

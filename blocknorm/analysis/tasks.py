@@ -51,7 +51,7 @@ def _even(heap: list[tuple[float, int]], lanes: int) -> bool:
     loads = np.zeros(lanes)
     for negative, _ in sorted(heap):
         loads[loads.argmin()] -= negative
-    return loads.max() < _BALANCED * loads.mean()
+    return bool(loads.max() < _BALANCED * loads.mean())
 
 
 @kernel

@@ -60,8 +60,11 @@ def joined(parts: Sequence[np.ndarray], what: str) -> np.ndarray:
     """Vectors of times as one. NumPy alone lets dates overflow in the finer resolution."""
     if len({each.dtype for each in parts}) == 1:
         return np.concatenate(parts)
+    dtypes: list[Any] = []
     with contextlib.suppress(OverflowError):
-        for dtype in np.result_type(*{each.dtype for each in parts}), "M8[us]", "M8[s]":
+        dtypes = [np.result_type(*{each.dtype for each in parts}), "M8[us]", "M8[s]"]
+    for dtype in dtypes:
+        with contextlib.suppress(OverflowError):  # which newer versions of NumPy notice themselves
             cast = [each.astype(dtype) for each in parts]
             if all((b.astype(a.dtype) == a).all() for a, b in zip(parts, cast, strict=True)):
                 return np.concatenate(cast)

@@ -172,7 +172,7 @@ def _gains_by_refinement(direct: DirectFactor, growth: float) -> bool:
     stages = direct.tape.stages
     if stages.expanded:
         return True
-    return growth > 10 * SLIGHT if direct.tape.local else bool(stages.sparse) and growth > HALF_LOST
+    return bool(direct.tape.local or stages.sparse) and growth > 10 * SLIGHT
 
 
 def _allowed(direct: DirectFactor, growth: float) -> float:

@@ -138,7 +138,7 @@ def _data_spans(reference: Coordinates) -> np.ndarray:
 def _unless_epoch(spans: np.ndarray, epochs: np.ndarray) -> np.ndarray:
     """No velocity comes from an instant, so there the epoch only stands in for an unknown span."""
     instant = (spans == epochs[:, None]).all(axis=1, keepdims=True)
-    return np.where(instant, np.datetime64("NaT"), spans)
+    return np.where(instant, np.datetime64("NaT", "s"), spans)
 
 
 def _unbroken(ours: _Solution, theirs: _Solution, pieces: Pieces | None) -> bool:

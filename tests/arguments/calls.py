@@ -39,7 +39,8 @@ def levelling(group=H):
 
 
 def survey(day=0):
-    station = bn.Stations(labels=[*"ABCDE"], times=[DAY + day] * 5, apriori=CORNERS, units="m")
+    time = DAY + np.timedelta64(day, "D")
+    station = bn.Stations(labels=[*"ABCDE"], times=[time] * 5, apriori=CORNERS, units="m")
     neq, random = bn.NormalEquations(station), np.random.default_rng(day)
     neq.observe(random.normal(0, 0.01, (10, 3)), station.at(2 * [*range(5)]), sigma=0.01)
     return neq

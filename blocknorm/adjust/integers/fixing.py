@@ -188,7 +188,7 @@ class _Floats:
 
     def fixed(self, fix: Fix) -> _Stage:
         fit, pieces, whole = fit_of(self.solution), fix.pieces, np.rint(self._values)
-        Z = sp.block_diag([each.Z for each in pieces], format="csr")
+        Z = sp.block_diag([sp.csr_array(each.Z) for each in pieces], format="csr")
         columns = self.used[np.concatenate([each.at for each in pieces])]
         Z = sp.csr_array((Z.data, columns[Z.indices], Z.indptr), (Z.shape[0], len(whole)))
         Z.eliminate_zeros()
