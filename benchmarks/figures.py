@@ -31,18 +31,23 @@ def draw(results: dict[str, dict], folder: Path) -> None:
         first_solves(shapes).savefig(folder / "first-solves.png", dpi=130)
 
 
+def three_digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
+
+
 def first_solves(shapes: dict[str, dict]) -> Figure:
-    """`auto` beside the best peer, for each shape of problem."""
+    """`rapid` on the day and else `auto`, beside CHOLMOD or LAPACK."""
     figure = Figure(figsize=(8, 1.4 + 0.55 * len(shapes)), layout="constrained")
     axes, legend = figure.subplots(), {}
     for row, result in enumerate(shapes.values()):
-        bars = [("blocknorm, auto", result["first_seconds"]["auto"], -0.2, "C0")]
+        ours = result["first_seconds"]
+        bars = [("blocknorm", ours.get("rapid", ours["auto"]), -0.2, "C0")]
         for (key, label), colour in zip(_RIVALS.items(), ("C1", "C7"), strict=True):
             if key in result["rival_seconds"]:
                 bars.append((label, result["rival_seconds"][key], 0.2, colour))
         for label, seconds, shift, colour in bars:
             legend[label] = axes.barh(row + shift, 1e3 * seconds, 0.38, color=colour, log=True)
-            axes.bar_label(legend[label], fmt="{:,.1f}", padding=3, fontsize=8)
+            axes.bar_label(legend[label], fmt=three_digits, padding=3, fontsize=8)
     axes.set_yticks(range(len(shapes)), shapes)
     axes.set_xlabel("milliseconds for a first solve from normal equations, analysis included")
     axes.set_xlim(1, 2 * axes.get_xlim()[1])

@@ -4,7 +4,12 @@ import json
 import sys
 from pathlib import Path
 
-BACKENDS = {"cholmod": "CHOLMOD", "superlu": "SuperLU"}
+PEERS = {
+    "solve cholmod": "CHOLMOD on the whole of N",
+    "solve cholmod sparse": "CHOLMOD's best case",
+    "solve superlu": "SuperLU on the whole of N",
+    "solve superlu sparse": "SuperLU's best case",
+}
 
 
 def against(ours: float, theirs: float) -> str:
@@ -19,10 +24,9 @@ def verdict(comparison: dict) -> str:
         return "No plan could run."
     first, *others = rows.values()
     parts, seconds = [], first["seconds"]
-    for plan, title in BACKENDS.items():
-        for name, case in (plan, " on the whole of N"), (f"{plan}_sparse", "'s best case"):
-            if name in rows and rows[name] in others:
-                parts.append(f"{against(seconds, rows[name]['backend_seconds'])} {title}{case}")
+    for row in others:
+        if row["plan"] in PEERS:
+            parts.append(f"{against(seconds, row['backend_seconds'])} {PEERS[row['plan']]}")
     text = f"The plan {first['name']} solved {comparison['unknowns']:,} unknowns"
     return f"{text} in {1e3 * seconds:,.1f} ms{': ' if parts else ''}{', and '.join(parts)}."
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PHASES = {"analysis": "^", "solve": "s", "covariance": "v", "backend": "D"}
+_LABELS = {"analysis": "our analysis", "solve": "solve", "backend": "backend's part of it"}
 _ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 
 
@@ -24,7 +25,7 @@ def plot_costs(rows: Sequence[dict[str, Any]], title: str, notes: Sequence[str])
     figure = new_figure(10, 2 + max(0.5, 0.2 * (lines + 1)) * len(rows))
     time, memory = figure.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     for k, (phase, marker) in enumerate(_PHASES.items()):  # each in a lane, so that none is hidden
-        label = "backend's part" if phase == "backend" else phase
+        label = _LABELS.get(phase, phase)
         _dots(time, rows, f"{phase}_seconds", 1e3, 0.16 * (k - 1.5), f"C{k}{marker}", label)
     _dots(time, rows, "seconds", 1e3, 0, "k|", "total", markersize=22, markeredgewidth=2)
     _dots(memory, rows, "memory", 1e-6, -0.1, "ko", "predicted", fillstyle="none")
@@ -42,7 +43,9 @@ def plot_costs(rows: Sequence[dict[str, Any]], title: str, notes: Sequence[str])
         axes.set_xlabel(label)
         axes.set_xmargin(0.2 if axes is time else 0.5)
         axes.grid(axis="x", alpha=0.3)
-        if axes.lines:
+        if not axes.lines:
+            axes.set_xticks([])
+        else:
             logarithmic(axes, "x")
             axes.legend(ncols=5, handletextpad=0.2, columnspacing=1, **_ABOVE)
     time.set_yticks(range(len(rows)), names)

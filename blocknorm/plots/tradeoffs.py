@@ -52,7 +52,7 @@ def plot_growth(summaries: Sequence[dict[str, Any]]) -> Figure:
         logarithmic(axes, "y")
     axes.set(xlabel="unknowns", ylabel="milliseconds")
     if any(line.get_linestyle() == ":" for line in axes.lines):
-        axes.set_title("Dotted: the backend's own part", fontsize="medium")
+        axes.set_xlabel("unknowns\nDotted lines are the backend's own part.")
     axes.grid(alpha=0.3)
     _legend(figure, [*named])
     return figure
@@ -79,5 +79,5 @@ def _legend(figure: Figure, names: Sequence[str]) -> None:
     from matplotlib.lines import Line2D
 
     handles = [Line2D([], [], linestyle="", **_style(k)) for k in range(len(names))]
-    texts = [literally(textwrap.fill(name, 28, max_lines=4)) for name in names]
+    texts = [literally(textwrap.fill(name, 28, max_lines=6)) for name in names]
     figure.legend(handles, texts, loc="outside right center", frameon=False)

@@ -42,7 +42,7 @@ class _Scaled:
         self._system, self._A = system, rows.C
         self._chains = [Expansion(layout, c, []) for c in layout.chains]
         # With random signs, the mean square is N's diagonal; for a chain's inputs, roughly.
-        self._signs: Floats = np.random.default_rng(0).choice([-1.0, 1.0], (layout.length, 16))
+        self._signs = 2.0 * np.random.default_rng(0).integers(2, size=(layout.length, 16)) - 1
         diagonal = np.abs(system.diagonal) + rows.C.power(2).sum(axis=0)
         probes = self._pulled(np.sqrt(diagonal)[:, None] * self._signs)
         self.root = np.hypot.reduce(probes / 4, axis=1, keepdims=True)

@@ -68,8 +68,10 @@ class Propagation:
         self._missing = np.zeros(given.size, bool)
         if fit.inverse.untouched.any():
             self._missing = self._sizes_at(1.0 * fit.inverse.untouched) > 0
-        self._values = given.ravel() + self._rows.multiply(fit.layout, fit.x[:, None])[:, 0]
-        self.estimate = np.where(self._missing, np.nan, self._values).reshape(given.shape)
+        self._given = given.flatten()
+        self._change = self._rows.multiply(fit.layout, fit.x[:, None])[:, 0]
+        estimate = np.where(self._missing, np.nan, self._given + self._change)
+        self.estimate = estimate.reshape(given.shape)
 
     def __repr__(self) -> str:
         return f"<Propagation: functions of shape {self.estimate.shape}>"
@@ -105,7 +107,8 @@ class Propagation:
         """Test whether all the functions together have given values.
 
         It is a chi-squared test if `solve` was given a sigma0, and else an F test. Functions that
-        follow from the others, or that exact conditions fix, add no degree of freedom.
+        follow from the others, or that exact conditions fix, add no degree of freedom. Nor does a
+        combination that is more than 1e11 times as precise as the functions in it.
 
         Parameters
         ----------
@@ -148,51 +151,55 @@ class Propagation:
 
     def _chi_squared(self, mean: Floats) -> tuple[float, int]:
         """d' pinv(C) d and the rank of C."""
-        fit, Q, exact = (
-            self._fit,
-            cofactors_of(self._fit, self._rows),
-            exact_parts(self._fit.system),
-        )
-        d, fixed = (self._values - mean) / fit.sigma, Q.diagonal() <= 0
-        rounding = AGREE * (abs(self._values) + abs(mean) + self._sizes_at(abs(fit.x))) / fit.sigma
-        if exact:  # what they have cancelled leaves its rounding too
-            left = 100 * AGREE * term_sizes(fit, self._rows).ravel()
-            fixed |= (Q.diagonal() < (left / 100) ** 2) | self._is_rounding(Q.diagonal())
-            rounding += left
+        fit, rows, given = self._fit, self._rows, self._given
+        d, Q = (given - mean + self._change) / fit.sigma, cofactors_of(fit, rows)
+        sizes = (abs(given) + abs(mean)) * (given != mean) + self._sizes_at(abs(fit.x))
+        rounding, fixed = AGREE * sizes / fit.sigma, Q.diagonal() <= 0
+        if exact_parts(fit.system):  # what they have cancelled leaves its rounding too
+            left = AGREE * term_sizes(fit, rows).ravel()
+            fixed |= Q.diagonal() < left**2
+            for at, B in as_columns(fit.layout, rows, np.arange(len(Q))):
+                fixed[at] |= self._is_rounding(B, Q.diagonal()[at])
+            rounding += 100 * left
         contradicts = (abs(d) > rounding + 1000 * np.sqrt(abs(Q.diagonal())))[fixed].any()
 
         variances, V = self._principal_axes(Q, ~fixed)
-        d, free, small = V.T @ d, variances > NO_VARIANCE, variances < 1 / HALF_LOST
-        if small.any():  # then the partials tell which are dependent
-            partials = self._share_left(V[:, small])
-            free[small] &= partials > min(1000 * EPS * fit.growth, 1 / SLIGHT)
-            if not exact:
-                free[small] |= (partials > 1 / SLIGHT) & (variances[small] > 0)
+        d, limit = V.T @ d, np.full(len(variances), NO_VARIANCE)
+        if (variances < 1 / HALF_LOST).any():  # partials that cancel leave a little of each term
+            limit += (4 * EPS * self._sizes_at(np.sqrt(fit.variances())) @ abs(V)) ** 2
+        free, doubtful = variances > limit, variances <= limit
+        if doubtful.any():  # a combination may be that precise, if it is no rounding error
+            own, least = V[:, doubtful], variances[doubtful]
+            real = (self._share_left(own) > 1 / SLIGHT) & (least > (100 * AGREE) ** 2)
+            free[doubtful] = real & ~self._is_rounding(self._combined(own), least)
+        free &= variances > (EPS * sizes @ abs(V) / fit.sigma) ** 2  # or the values cannot tell
         statistic = float(np.sum(d[free] ** 2 / variances[free]))
         noise = np.maximum(variances, NO_VARIANCE) * (1 + statistic)
         contradicts |= (abs(d) > rounding @ abs(V) + 10 * np.sqrt(noise))[~free].any()
         return math.inf if contradicts else statistic, int(free.sum())
 
-    def _is_rounding(self, cofactors: Floats) -> np.ndarray:
-        """Those of functions that conditions fix are. They do not repeat on another scale."""
-        fit, found = self._fit, np.zeros(len(cofactors), bool)
-        for at, B in as_columns(fit.layout, self._rows, np.arange(len(found))):
-            for factor in np.pi, np.e:
-                again = fit.inverse.variances_of(factor * B) / factor**2
-                found[at] |= abs(again - cofactors[at]) > 0.01 * cofactors[at]
-        return found
+    def _is_rounding(self, B: Floats, cofactors: Floats) -> np.ndarray:
+        """That of a function which conditions fix is. It does not repeat on another scale."""
+        again = [self._fit.inverse.variances_of(f * B) / f**2 for f in (np.pi, np.e)]
+        return abs(again - cofactors).max(axis=0) > 0.01 * cofactors
 
     def _principal_axes(self, Q: Floats, used: np.ndarray) -> tuple[Floats, Floats]:
         """Uncorrelated combinations of some equilibrated functions: their cofactors and factors."""
-        scale = Q.diagonal()[used, None] ** -0.5
+        fit, scale = self._fit, Q.diagonal()[used, None] ** -0.5
         variances, axes = np.linalg.eigh(scale * Q[np.ix_(used, used)] * scale.T)
         V = np.zeros((len(Q), len(axes)))
         V[used] = scale * axes
-        # What has cancelled in Q is propagated anew, which tells the precise from the dependent.
-        small = variances < 1 / HALF_LOST
-        if small.any():
+        # What has cancelled in Q is propagated anew, and freed of what it has of the other axes.
+        for limit in 1 / HALF_LOST, 1 / HALF_LOST**2:
+            small = variances < limit
+            if not small.any():
+                break
+            for _ in range(2):
+                X = fit.inverse.solve(self._combined(V[:, small]))
+                shares = V[:, ~small].T @ self._rows.multiply(fit.layout, X)
+                V[:, small] -= V[:, ~small] @ (shares / variances[~small, None])
             B = self._combined(V[:, small])
-            variances[small], turn = np.linalg.eigh(B.T @ self._fit.inverse.solve(B))
+            variances[small], turn = np.linalg.eigh(B.T @ fit.inverse.solve(B))
             V[:, small] = V[:, small] @ turn
         return variances, V
 

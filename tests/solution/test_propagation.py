@@ -237,3 +237,21 @@ def test_all_differences_of_a_loosely_held_network():
     neq.observe(rng.normal(0, 0.001, 190), *terms, sigma=rng.uniform(0.001, 0.002, 190))
     solution = bn.solve(bn.constrain(neq, (point, [0]), sigma=100), sigma0=1)
     assert solution.propagate(np.zeros(190), *terms).test().dof == 19
+
+
+def test_large_values_of_nearly_dependent_functions():
+    neq = bn.NormalEquations(field := bn.Group("field", count=12))
+    neq.observe(np.random.default_rng(0).normal(0, 0.002, 12), field.at(np.arange(12)), sigma=0.002)
+    term = field.design(np.cos(np.outer(np.linspace(0.3, 0.31, 10), np.arange(12))))
+    solution = bn.solve(neq, sigma0=1)
+    small, large = (solution.propagate(np.full(10, v), term).test(v) for v in (0, 6.4e6))
+    assert small == large
+    assert small.statistic <= np.sum(solution[field] ** 2) / 0.002**2
+
+
+def test_an_exact_condition_elsewhere_hides_no_precise_combination():
+    point, neq = two_points(100, 1e-9)
+    other = bn.NormalEquations(bn.Group("other"))
+    other.constrain("other", sigma=0)
+    both = bn.solve(bn.stack([neq, other]), sigma0=1).propagate([0, 0], point.at([0, 1]))
+    assert both.test()[:2] == pytest.approx((25, 2), rel=1e-3)

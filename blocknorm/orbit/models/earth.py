@@ -36,9 +36,10 @@ class Earth:
                 "run pip install --upgrade astropy-iers-data"
             )
         if mjd + (self._seconds + length) / _DAY > measured + 1:
+            last = MJD_ORIGIN + np.timedelta64(measured, "D")
             warn(
                 f"the Earth orientation for {midnight} is only predicted, as the measured values "
-                f"end on {MJD_ORIGIN + np.timedelta64(measured, 'D')}: run pip install --upgrade astropy-iers-data"
+                f"end on {last}: run pip install --upgrade astropy-iers-data"
             )
         self._orientation = Tabulated(days[near] * _DAY - self._seconds, table[near, 1:], 4)
 
