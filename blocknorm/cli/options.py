@@ -34,18 +34,19 @@ def _single(command: TyperCommand) -> list[TyperOption]:
 def _check_repeats(ctx: Any, option: TyperOption, texts: list[Any]) -> None:
     if len({*texts}) < 2:
         return
-    first, *others = (_meaning(option.name, option.process_value(ctx, text)) for text in texts)
+    first, *others = (_meaning(option, option.process_value(ctx, text)) for text in texts)
     if any(each != first for each in others):
         raise BadParameter("it is given more than once, with different values", ctx, option)
 
 
-def _meaning(name: str | None, value: Any) -> object:
+def _meaning(option: TyperOption, value: Any) -> object:
     """What is the same however an option's value is spelt."""
     from blocknorm.arguments import times
     from blocknorm.plan.plan import as_plan
 
-    if isinstance(value, Path):
-        return value.absolute()
+    name = option.name
+    if option.type.name == "path":
+        return Path(value).absolute()
     with contextlib.suppress(bn.BlocknormError):  # what cannot be read is compared as it is
         if name == "plan":
             return as_plan(value)

@@ -106,7 +106,7 @@ def _prepared(
     if (np.diff(order) != 1).any():
         N, b = N[np.ix_(order, order)], b[order]
     G, diagonal = helmert.design(apriori), system.diagonal[order]
-    if np.linalg.matrix_rank(G[:, :parameters], rtol=1e-9) < parameters:
+    if parameters and np.linalg.matrix_rank(G[:, :parameters], rtol=1e-9) < parameters:
         raise InputError(
             f"its {station.count} stations are too few for {parameters} Helmert parameters, or lie "
             "on a line"
