@@ -12,3 +12,4 @@ for requirements in project["dependencies"], *for_users:
         bound = re.match(r"([\w-]+)>=([\w.]+)", requirement)
         if bound:
             print(f"{bound[1]}=={bound[2]}")
+print("pyparsing<3.3")  # later ones warn of the way in which old Matplotlib calls them

@@ -27,7 +27,8 @@ def compare(
         Path | None, Argument(help="Normal equations. By default a simulated 8 h arc.")
     ] = None,
     plan: Annotated[
-        list[str] | None, Option(parser=plan_text, metavar="PLAN", help=f"{PLAN} May be repeated.")
+        list[str] | None,
+        Option("--plan", parser=plan_text, metavar="PLAN", help=f"{PLAN} May be repeated."),
     ] = None,
     covariance: Annotated[
         bool, Option("--covariance", help="Also time all standard deviations.")

@@ -34,19 +34,18 @@ def _single(command: TyperCommand) -> list[TyperOption]:
 def _check_repeats(ctx: Any, option: TyperOption, texts: list[Any]) -> None:
     if len({*texts}) < 2:
         return
-    first, *others = (_meaning(option, option.process_value(ctx, text)) for text in texts)
+    first, *others = (_meaning(option.name, option.process_value(ctx, text)) for text in texts)
     if any(each != first for each in others):
         raise BadParameter("it is given more than once, with different values", ctx, option)
 
 
-def _meaning(option: TyperOption, value: Any) -> object:
+def _meaning(name: str | None, value: Any) -> object:
     """What is the same however an option's value is spelt."""
     from blocknorm.arguments import times
     from blocknorm.plan.plan import as_plan
 
-    name = option.name
-    if option.type.name == "path":
-        return Path(value).absolute()
+    if isinstance(value, tuple):
+        return [_meaning(name, each) for each in value]
     with contextlib.suppress(bn.BlocknormError):  # what cannot be read is compared as it is
         if name == "plan":
             return as_plan(value)
@@ -54,7 +53,12 @@ def _meaning(option: TyperOption, value: Any) -> object:
             return times.one(value, name)
     if name in ("matrix", "triangle", "dynamics"):
         return value.strip().lower()
-    return value
+    if not isinstance(value, str | Path):
+        return value
+    try:  # some versions of Typer convert numbers and paths only later
+        return float(str(value))
+    except ValueError:
+        return Path(value).absolute()
 
 
 def _bytes(text: str) -> float | None:
@@ -78,7 +82,7 @@ Output = Annotated[
     Path, Option("--output", "-o", help="The normal equations to write: .bneq, .snx or .mtx.")
 ]
 PLAN = "A preset, a plan's text, or @FILE."
-PlanText = Annotated[str, Option(parser=plan_text, metavar="PLAN", help=PLAN)]
+PlanText = Annotated[str, Option("--plan", parser=plan_text, metavar="PLAN", help=PLAN)]
 Refine = Annotated[bool, Option("--refine", help="Refine from the observations' residuals.")]
 MemoryLimit = Annotated[
     float | None, Option(parser=_bytes, metavar="SIZE", help="The most a plan may need, as 2GiB.")

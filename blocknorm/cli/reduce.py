@@ -22,7 +22,8 @@ from blocknorm.cli.outputs import check_equations, write_equations
 def reduce(
     file: File,
     plan: Annotated[
-        str, Option(parser=plan_text, metavar="PLAN", help=f"{PLAN} It runs up to its solve.")
+        str,
+        Option("--plan", parser=plan_text, metavar="PLAN", help=f"{PLAN} It runs up to its solve."),
     ],
     output: Output,
     memory_limit: MemoryLimit = None,

@@ -23,6 +23,8 @@ def net():
 @pytest.fixture
 def started(monkeypatch):
     """The threads that start, on a machine that claims to have four cores."""
+    if any(each["version"] in ("0.3.27", "0.3.28") for each in threadpool_info()):
+        pytest.skip("this OpenBLAS crashes if it is given more threads than it started with")
     for module in threads, tasks:
         monkeypatch.setattr(module, "cores", lambda: 4)
     seen, start = [], threading.Thread.start
