@@ -108,7 +108,8 @@ class Propagation:
 
         It is a chi-squared test if `solve` was given a sigma0, and else an F test. Functions that
         follow from the others, or that exact conditions fix, add no degree of freedom. Nor does a
-        combination that is more than 1e11 times as precise as the functions in it.
+        combination that is more than 1e9 times as precise as the functions in it, or whose
+        standard deviation is lost in the last digits of the values.
 
         Parameters
         ----------
@@ -154,14 +155,17 @@ class Propagation:
         fit, rows, given = self._fit, self._rows, self._given
         d, Q = (given - mean + self._change) / fit.sigma, cofactors_of(fit, rows)
         sizes = (abs(given) + abs(mean)) * (given != mean) + self._sizes_at(abs(fit.x))
-        rounding, fixed = AGREE * sizes / fit.sigma, Q.diagonal() <= 0
+        sizes, std = sizes / fit.sigma, np.sqrt(abs(Q.diagonal()))
+        # The values may have been formed as differences of estimates.
+        rounding = AGREE * (sizes + self._sizes_at(abs(fit.apriori())) / fit.sigma)
+        fixed = (Q.diagonal() <= 0) | (std < AGREE * sizes)  # as far as the values can tell
         if exact_parts(fit.system):  # what they have cancelled leaves its rounding too
             left = AGREE * term_sizes(fit, rows).ravel()
             fixed |= Q.diagonal() < left**2
             for at, B in as_columns(fit.layout, rows, np.arange(len(Q))):
                 fixed[at] |= self._is_rounding(B, Q.diagonal()[at])
             rounding += 100 * left
-        contradicts = (abs(d) > rounding + 1000 * np.sqrt(abs(Q.diagonal())))[fixed].any()
+        contradicts = (abs(d) > rounding + 1000 * std)[fixed].any()
 
         variances, V = self._principal_axes(Q, ~fixed)
         d, limit = V.T @ d, np.full(len(variances), NO_VARIANCE)
@@ -172,7 +176,7 @@ class Propagation:
             own, least = V[:, doubtful], variances[doubtful]
             real = (self._share_left(own) > 1 / SLIGHT) & (least > (100 * AGREE) ** 2)
             free[doubtful] = real & ~self._is_rounding(self._combined(own), least)
-        free &= variances > (EPS * sizes @ abs(V) / fit.sigma) ** 2  # or the values cannot tell
+        free &= variances > np.minimum(EPS * sizes @ abs(V), 0.1) ** 2
         statistic = float(np.sum(d[free] ** 2 / variances[free]))
         noise = np.maximum(variances, NO_VARIANCE) * (1 + statistic)
         contradicts |= (abs(d) > rounding @ abs(V) + 10 * np.sqrt(noise))[~free].any()

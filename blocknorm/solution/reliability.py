@@ -30,6 +30,7 @@ from blocknorm.solution.function_cofactors import variances_of
 from blocknorm.solution.residual_cofactors import row_forms
 
 _UNCHECKED = 1e-9  # a redundancy so small gives no test, even where it is more than rounding
+_MARGIN = 50  # over an estimate of the rounding in a redundancy, since the growth is only probed
 _LONG = 100  # components, from which skipping a triangle's zeros repays a call for each vector
 
 
@@ -101,10 +102,10 @@ class Batch:
             Q = own - self._forms(_turned(rows, F, lower))  # with no block of r by r
         else:
             Q = np.sum(F @ self.redundancy_blocks() * F, axis=2)
-        noise = np.full(Q.shape, max(_UNCHECKED, 5 * EPS * self.fit.growth))
+        noise = np.full(Q.shape, max(_UNCHECKED, _MARGIN * EPS * self.fit.growth))
         # The growth may miss a single heavy row, and that of two parts understates the whole.
         if len(self.fit.inverse.shared) or not self._observed:
-            noise = np.maximum(noise, 5 * self._rounding() * ~self._beside)
+            noise = np.maximum(noise, _MARGIN * self._rounding() * ~self._beside)
         return np.where(noise * own < Q, Q, np.nan)
 
     @property
@@ -166,7 +167,7 @@ class CorrelatedBatch(Batch):
     def _less(self, own: Floats, M: sp.csr_array) -> Floats:
         """own - diag(M A Q (M A)'), where it is more than rounding."""
         Q = own[:, None] - self._variances(M)
-        noise = max(_UNCHECKED, 5 * EPS * self.fit.growth)
+        noise = max(_UNCHECKED, _MARGIN * EPS * self.fit.growth)
         return np.where(noise * own[:, None] < Q, Q, np.nan)
 
     def _variances(self, M: sp.csr_array) -> Floats:

@@ -255,3 +255,20 @@ def test_an_exact_condition_elsewhere_hides_no_precise_combination():
     other.constrain("other", sigma=0)
     both = bn.solve(bn.stack([neq, other]), sigma0=1).propagate([0, 0], point.at([0, 1]))
     assert both.test()[:2] == pytest.approx((25, 2), rel=1e-3)
+
+
+def test_a_point_that_is_held_beyond_the_digits_of_its_value_hides_no_other():
+    neq = bn.NormalEquations(point := bn.Group("point", count=2))
+    neq.observe([0.0], point.at(1), point.at(0, -1), sigma=0.002)
+    neq = bn.constrain(neq, (point, [0]), sigma=1e-10, mean=0.01)
+    both = bn.solve(neq, sigma0=1).propagate([6.4e6, 6.4e6], point.at([0, 1]))
+    assert both.test(both.estimate + np.array([0, 0.02]))[:2] == pytest.approx((100, 1), rel=1e-5)
+
+
+def test_displacements_from_geocentric_estimates_agree_with_the_datum():
+    point = bn.Group("point", count=3, apriori=[4000000.1, 4001000.2, 4802000.3])
+    neq = bn.NormalEquations(point)
+    neq.observe([0.001, 0.002, -0.0007], point.at([0, 1, 2]), point.at([1, 2, 0], -1), sigma=0.002)
+    solution = bn.solve(bn.constrain_linear(neq, [0], point.design(np.ones((1, 3))), sigma=0))
+    moved = solution.propagate(np.zeros(3), point.at([0, 1, 2]))
+    assert moved.test(solution.estimate(point) - point.apriori)[1:3] == pytest.approx((2, 1))
