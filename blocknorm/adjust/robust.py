@@ -109,8 +109,8 @@ def solve_robust(
     ------
     InputError
         If a name is unknown, no observations are named, their rows were not kept or have a weight
-        matrix between them, a number is not positive, or
-        `sigma0` is not given and most residuals are zero.
+        matrix between them, a number is not positive, or `sigma0` is not given and most residuals
+        are zero.
     ConvergenceError
         If the weights do not settle within `max_iterations`.
     BlocknormError

@@ -6,7 +6,7 @@ from typing import Any
 
 from blocknorm.arrays import Record
 from blocknorm.compiled.kernel import instruction
-from blocknorm.compiled.signature import Floats1D, Indices1D, Ints1D
+from blocknorm.compiled.signature import Floats1D, Ints1D
 
 
 @instruction
@@ -17,8 +17,3 @@ def floats_of(code: Any, record: Record) -> Floats1D:
 @instruction
 def ints_of(code: Any, record: Record) -> Ints1D:
     return code.array("Ints1D", record)
-
-
-@instruction
-def indices_of(code: Any, record: Record) -> Indices1D:
-    return code.array("Indices1D", record)

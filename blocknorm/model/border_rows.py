@@ -25,7 +25,7 @@ _FEW = 16  # times as many parameters as such rows; with more rows, N is the sma
 def with_dense_apart(rows: Rows) -> Rows:
     if rows.correlation is not None or all(each.index is not None for each in rows.columns):
         return rows
-    widths = _widths(rows)
+    widths = rows.widths()
     dense = widths > DENSE
     if rows.root.ndim == 3:
         dense[:] = dense.any(axis=1, keepdims=True)
@@ -40,7 +40,7 @@ def with_dense_inside(system: System) -> System:
     def formed(each: Contribution) -> Contribution:
         if (rows := each.rows) is None or not rows.weighted_border.any():
             return each
-        needed = 64.0 * float(_widths(rows).max()) ** 2
+        needed = 64.0 * float(rows.widths().max()) ** 2
         if needed > allowed_bytes(needed):
             raise MemoryLimitError(
                 f"N with the dense rows of {each.title} in it needs about {in_units(needed, 'B')}. "
@@ -55,7 +55,7 @@ def with_a_small_border(system: System) -> System:
     """Batches that each brought a few dense rows may add up to many."""
     batches = [each.rows for each in system.contributions if each.rows and each.bordered]
     count = sum(np.count_nonzero(rows.weighted_border) for rows in batches)
-    widest = max((_widths(rows).max(initial=0) for rows in batches), default=0)
+    widest = max((rows.widths().max(initial=0) for rows in batches), default=0)
     return with_dense_inside(system) if count > 64 and 4 * count > widest else system
 
 
@@ -63,7 +63,7 @@ def with_small_observations_inside(system: System) -> System:
     """For a reduction, which fills N anyway."""
 
     def formed(each: Contribution) -> Contribution:
-        small = each.rows and each.bordered and _widths(each.rows).max() <= 10 * DENSE
+        small = each.rows and each.bordered and each.rows.widths().max() <= 10 * DENSE
         if each.rows is None or not small or each.facts.role is not Role.OBSERVATIONS:
             return each
         return reassembled(system.layout, each, each.rows._replace(border=each.rows.exact))
@@ -118,12 +118,3 @@ def rows_over(layout: Layout, A: np.ndarray, l: np.ndarray, *, exact: bool = Fal
             columns.append(Columns(g, None, part.copy() if dense else sp.csr_array(part)))
     mask = np.ones((len(l), 1), bool) if exact else None
     return Rows(tuple(columns), l[:, None].copy(), np.ones((len(l), 1)), l.shape, None, mask, mask)
-
-
-def _widths(rows: Rows) -> np.ndarray:
-    """How many parameters each row touches through design matrices."""
-    widths = np.zeros(rows.misclosure.size, np.int64)
-    for _, index, A in rows.columns:
-        if index is None:
-            widths += np.diff(A.tocsr().indptr) if sp.issparse(A) else A.shape[1]
-    return widths.reshape(rows.misclosure.shape)

@@ -144,6 +144,10 @@ def apriori_states(chain: Chain) -> Floats | None:
     return push_forward(links_of(chain).matrices, unknowns)[:, :, 0]
 
 
+def apriori_of(group: Group) -> Floats | None:
+    return apriori_states(group) if isinstance(group, Chain) else group.apriori
+
+
 def last_state(chain: Chain, times: np.ndarray | None = None) -> Group:
     """The chain's last state as a group of one block, under the chain's name."""
     states = apriori_states(chain)

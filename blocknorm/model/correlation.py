@@ -26,6 +26,11 @@ _DONE, _FILLS = -1, -2
 _TOGETHER = 256  # rows that are taken out by one dense solve
 
 
+def nearly_full(M: sp.csr_array) -> bool:
+    """Whether dense arithmetic is the quicker; on a small matrix it does not matter."""
+    return bool(4 * M.nnz > M.shape[0] * M.shape[1] > 64**2)
+
+
 class Correlation(NamedTuple):
     """P = C'C, for rows that are scaled so that its diagonal is about 1."""
 
@@ -40,7 +45,7 @@ class Correlation(NamedTuple):
         P.sum_duplicates()
         if P.nnz == m and (P.diagonal() == 1).all():
             return None
-        if 4 * P.nnz > m * m > 64**2:
+        if nearly_full(P):
             return Correlation(P, _dense_root(P), True)
         upper = P.indices >= np.repeat(np.arange(m), np.diff(P.indptr))
         starts = np.append(0, np.cumsum(upper))[P.indptr]

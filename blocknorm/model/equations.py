@@ -229,14 +229,15 @@ class NormalEquations:
             standard deviation is negative, or both `mean` and `value` are given.
         """
         layout = self._system.layout
-        found = layout.groups[layout.own(group)]
+        g = layout.own(group)
+        found = layout.groups[g]
         shape = (found.count, found.size)
         sigma = spread(found, sigma, "sigma")
         checks.refuse_any(sigma < 0, sigma, f"sigma of {found.name!r}", "positive or zero")
         mean = spread(found, mean, "mean").reshape(shape)
         if value is not None:
             value = spread(found, value, "value").reshape(shape)
-            mean = toward(value, layout.apriori_blocks(layout.own(group)), mean)
+            mean = toward(value, layout.apriori_blocks(g), mean)
         terms = [found.at(np.arange(shape[0]))]
         rows = make_rows(layout, mean, terms, sigma.reshape(shape), None, conditions=True)
         self._add(self._assembled(rows._replace(shape=found.shape), name, CONSTRAINED))

@@ -96,15 +96,11 @@ class Expansion:
 
     def pull(self, B: Floats) -> None:
         """Move right-hand sides, (stored variables, r), from the states to the unknowns."""
-        span = self.layout.span(self.c)
-        states = B[span].reshape(*self.links.shape[:2], B.shape[1]).copy()
-        B[self.unknowns] += pull_back(self.links, states)
-        B[span] = 0
+        self.layout.pull(self.c, B)
 
     def push(self, X: Floats) -> None:
         """Fill in the states of solutions, of shape (stored variables, r)."""
-        states = X[self.layout.span(self.c)]
-        states[...] = push_forward(self.links, X[self.unknowns]).reshape(states.shape)
+        self.layout.push(self.c, X)
 
     def _basis(self) -> Floats:
         return push_forward(self.links, np.eye(len(self.unknowns)))

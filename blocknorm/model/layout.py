@@ -15,7 +15,7 @@ import numpy as np
 
 from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, UnknownNameError
-from blocknorm.model.chain import Chain, apriori_states, links_of, pull_back, push_forward
+from blocknorm.model.chain import Chain, apriori_of, links_of, pull_back, push_forward
 from blocknorm.model.groups import FIELDS, Group, Selector, word_for
 
 OFFSET, SIZE, COUNT = range(3)  # the rows of `Layout.extents`
@@ -95,13 +95,24 @@ class Layout:
         """How many vectors to solve for together: enough for speed, and few enough for memory."""
         return max(16, 2**21 // max(self.length, 1))
 
+    def push(self, c: int, X: Floats) -> None:
+        """Fill in the states of chain c, in solutions of shape (stored variables, r)."""
+        states = X[self.span(c)]
+        made = push_forward(self.links(c), X[self.positions(self.chains[c])])
+        states[...] = made.reshape(states.shape)
+
+    def pull(self, c: int, B: Floats) -> None:
+        """The transpose: move right-hand sides from its states to its start and inputs."""
+        states = B[self.span(c)].reshape(self.counts[c], self.sizes[c], B.shape[1])
+        B[self.positions(self.chains[c])] += pull_back(self.links(c), np.ascontiguousarray(states))
+        B[self.span(c)] = 0
+
     def with_states(self, X: Floats, chains: Iterable[int] | None = None) -> Floats:
         """Columns in which the states of the chains follow from their starts and inputs."""
         chains = list(self.chains if chains is None else chains)
         X = X.copy() if chains else X
         for c in chains:
-            states = push_forward(self.links(c), X[self.positions(self.chains[c])])
-            X[self.span(c)] = states.reshape(self.counts[c] * self.sizes[c], X.shape[1])
+            self.push(c, X)
         return X
 
     def without_states(self, B: Floats, chains: Iterable[int] | None = None) -> Floats:
@@ -109,26 +120,21 @@ class Layout:
         chains = list(self.chains if chains is None else chains)
         B = np.array(B, order="C") if chains else B
         for c in chains:
-            states = B[self.span(c)].reshape(self.counts[c], self.sizes[c], B.shape[1])
-            B[self.positions(self.chains[c])] += pull_back(self.links(c), states)
-            B[self.span(c)] = 0
+            self.pull(c, B)
         return B
 
     def apriori(self) -> Floats:
-        """The a priori values of all stored variables; zero where there are none.
-
-        Those of a chain's states follow from its start's and its inputs'.
-        """
+        """The a priori values of all stored variables; zero where there are none."""
         values = np.zeros(self.length)
         for g, group in enumerate(self.groups):
-            own = apriori_states(group) if isinstance(group, Chain) else group.apriori
-            if own is not None:
+            if (own := apriori_of(group)) is not None:
                 values[self.span(g)] = own.ravel()
         return values
 
     def apriori_blocks(self, g: int) -> Floats:
         """The same for one group, as (count, size)."""
-        return self.apriori()[self.span(g)].reshape(self.counts[g], self.sizes[g])
+        own, shape = apriori_of(self.groups[g]), (self.counts[g], self.sizes[g])
+        return np.zeros(shape) if own is None else own.reshape(shape)
 
     def called(self, word: str) -> list[int]:
         """The group of that name and every group of that kind."""

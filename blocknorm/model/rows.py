@@ -133,6 +133,14 @@ class Rows(NamedTuple):
         """With the sizes of the partials, by which the rounding of their sums goes."""
         return self._replace(columns=tuple(c._replace(values=abs(c.values)) for c in self.columns))
 
+    def widths(self) -> Ints:
+        """How many parameters each row touches through design matrices."""
+        widths = np.zeros(self.misclosure.size, np.int64)
+        for _, index, A in self.columns:
+            if index is None:
+                widths += np.diff(A.tocsr().indptr) if sp.issparse(A) else A.shape[1]
+        return widths.reshape(self.misclosure.shape)
+
     def touched(self, layout: Layout) -> np.ndarray:
         """A mask of the stored variables that have a partial."""
         touched = np.zeros(layout.length, bool)

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.conditions.border_matrix import BorderMatrix
-from blocknorm.model.expansion import Expansion
 from blocknorm.model.system import System
 from blocknorm.model.tiles import multiply
 
@@ -40,19 +39,18 @@ class _Scaled:
         layout, rows = system.layout, BorderMatrix.of(system)
         rows = rows.picked(np.flatnonzero(~rows.exact))  # these belong to N, but are kept beside it
         self._system, self._A = system, rows.C
-        self._chains = [Expansion(layout, c, []) for c in layout.chains]
         # With random signs, the mean square is N's diagonal; for a chain's inputs, roughly.
         self._signs = 2.0 * np.random.default_rng(0).integers(2, size=(layout.length, 16)) - 1
         diagonal = np.abs(system.diagonal) + rows.C.power(2).sum(axis=0)
-        probes = self._pulled(np.sqrt(diagonal)[:, None] * self._signs)
+        probes = layout.without_states(np.sqrt(diagonal)[:, None] * self._signs)
         self.root = np.hypot.reduce(probes / 4, axis=1, keepdims=True)
         self.inverse_root = 1 / np.where(self.root > 0, self.root, np.inf)
-        self.b = self.inverse_root * self._pulled((system.rhs + rows.C.T @ rows.c)[:, None])
+        self.b = self._scaled((system.rhs + rows.C.T @ rows.c)[:, None])
 
     def times(self, y: Floats) -> Floats:
         x, system = self._stored(y), self._system
         product = multiply(system.layout, system.tiles, x) + self._A.T @ (self._A @ x)
-        return self.inverse_root * self._pulled(product)
+        return self._scaled(product)
 
     def norm(self) -> float:
         """Power iteration stays below the norm, so the error is not flattered."""
@@ -69,7 +67,7 @@ class _Scaled:
         C = sp.diags_array(1 / np.where(lengths > 0, lengths, np.inf)) @ C
         forces = LinearOperator(
             C.shape[::-1],
-            matvec=lambda m: self.inverse_root * self._pulled(C.T @ m.reshape(-1, 1)),
+            matvec=lambda m: self._scaled(C.T @ m.reshape(-1, 1)),
             rmatvec=lambda y: C @ self._stored(y.reshape(-1, 1)),
             dtype=float,
         )
@@ -80,15 +78,10 @@ class _Scaled:
         return residual
 
     def _stored(self, y: Floats) -> Floats:
-        x = self.inverse_root * y
-        for chain in self._chains:
-            chain.push(x)
-        return x
+        return self._system.layout.with_states(self.inverse_root * y)
 
-    def _pulled(self, B: Floats) -> Floats:
-        for chain in self._chains:
-            chain.pull(B)
-        return B
+    def _scaled(self, B: Floats) -> Floats:
+        return self.inverse_root * self._system.layout.without_states(B)
 
 
 def _norm(vector: Floats) -> float:

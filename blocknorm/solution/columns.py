@@ -9,7 +9,7 @@ import numpy as np
 from blocknorm.arguments.times import joined
 from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
-from blocknorm.model.chain import Chain, apriori_states
+from blocknorm.model.chain import Chain, apriori_of
 from blocknorm.model.groups import Group
 from blocknorm.solution.fit import Fit
 
@@ -53,10 +53,6 @@ def corrections_and_std(fit: Fit) -> tuple[Floats, Floats]:
     """Over the stored variables; NaN where nothing touches."""
     missing = np.where(fit.inverse.untouched, np.nan, 0.0)
     return fit.x + missing, fit.sigma * np.sqrt(fit.variances() + missing)
-
-
-def apriori_of(group: Group) -> Floats | None:
-    return apriori_states(group) if isinstance(group, Chain) else group.apriori
 
 
 def times_of(group: Group) -> np.ndarray | None:

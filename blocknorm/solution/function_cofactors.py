@@ -127,10 +127,7 @@ def _from_twin(fit: Fit, rows: Rows) -> Floats | float:
 
 def _is_short(fit: Fit, rows: Rows) -> bool:
     """Whether looking up the pairs of a row's parameters is quicker than substituting it."""
-    pairs = np.full(rows.misclosure.size, float(sum(c.index is not None for c in rows.columns)))
-    for _, index, A in rows.columns:
-        if index is None:
-            pairs += np.diff(A.tocsr().indptr) if sp.issparse(A) else A.shape[1]
+    pairs = rows.widths().ravel() + float(sum(c.index is not None for c in rows.columns))
     return bool(_LOOKUP * np.mean(pairs**2) < max(fit.inverse.bytes_held() / 8, 10 * _LOOKUP**2))
 
 

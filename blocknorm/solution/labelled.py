@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from blocknorm.errors import InputError, import_extra
-from blocknorm.solution.columns import apriori_of, corrections_and_std, parameter_columns, times_of
+from blocknorm.model.chain import apriori_of
+from blocknorm.solution.columns import corrections_and_std, parameter_columns, times_of
 from blocknorm.solution.fit import Fit
 
 

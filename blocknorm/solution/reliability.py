@@ -19,6 +19,7 @@ from blocknorm.arrays import Floats
 from blocknorm.errors import InputError
 from blocknorm.factorization.direct import best_factor
 from blocknorm.model.arithmetic import EPS
+from blocknorm.model.correlation import nearly_full
 from blocknorm.model.facts import Role
 from blocknorm.model.groups import Group
 from blocknorm.model.layout import Layout
@@ -102,11 +103,16 @@ class Batch:
             Q = own - self._forms(_turned(rows, F, lower))  # with no block of r by r
         else:
             Q = np.sum(F @ self.redundancy_blocks() * F, axis=2)
-        noise = np.full(Q.shape, max(_UNCHECKED, _MARGIN * EPS * self.fit.growth))
+        noise = np.full(Q.shape, self._noise)
         # The growth may miss a single heavy row, and that of two parts understates the whole.
         if len(self.fit.inverse.shared) or not self._observed:
             noise = np.maximum(noise, _MARGIN * self._rounding() * ~self._beside)
         return np.where(noise * own < Q, Q, np.nan)
+
+    @property
+    def _noise(self) -> float:
+        """The redundancy up to which a row gets no test."""
+        return max(_UNCHECKED, _MARGIN * EPS * self.fit.growth)
 
     @property
     def _beside(self) -> np.ndarray:
@@ -167,11 +173,10 @@ class CorrelatedBatch(Batch):
     def _less(self, own: Floats, M: sp.csr_array) -> Floats:
         """own - diag(M A Q (M A)'), where it is more than rounding."""
         Q = own[:, None] - self._variances(M)
-        noise = max(_UNCHECKED, _MARGIN * EPS * self.fit.growth)
-        return np.where(noise * own[:, None] < Q, Q, np.nan)
+        return np.where(self._noise * own[:, None] < Q, Q, np.nan)
 
     def _variances(self, M: sp.csr_array) -> Floats:
-        M = M.toarray() if 4 * M.nnz > math.prod(M.shape) > 64**2 else M
+        M = M.toarray() if nearly_full(M) else M
         return variances_of(self.fit, self.rows.combined(self.fit.layout, M))[:, None]
 
 

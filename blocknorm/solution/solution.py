@@ -15,13 +15,14 @@ from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError, InputTypeError, memory_errors
 from blocknorm.factorization.condition import condition_number
 from blocknorm.model.border_rows import refuse_exact
+from blocknorm.model.chain import apriori_of
 from blocknorm.model.equations import NormalEquations, equations_of
 from blocknorm.model.groups import Group, Selector, Term
 from blocknorm.model.operators import symmetric_operator
 from blocknorm.model.rows import joined_batches
 from blocknorm.printing import Table
 from blocknorm.solution.backward_error import backward_error
-from blocknorm.solution.columns import apriori_of, parameter_columns
+from blocknorm.solution.columns import parameter_columns
 from blocknorm.solution.contribution import contribution_of
 from blocknorm.solution.fit import Fit, finite
 from blocknorm.solution.labelled import as_data_frame, as_dataset

@@ -34,11 +34,7 @@ class _VectorModel(models.PrimitiveModel):
 # By the annotations of instructions.
 _TYPES = {"int": types.int64, "float": types.float64, "None": types.void}
 _TYPES |= {"Vector": _Vector("vector")}
-_TYPES |= {
-    "Floats1D": types.float64[::1],
-    "Ints1D": types.int64[::1],
-    "Indices1D": types.int32[::1],
-}
+_TYPES |= {"Floats1D": types.float64[::1], "Ints1D": types.int64[::1]}
 
 
 @global_compiler_lock

@@ -14,7 +14,6 @@ from blocknorm.arrays import Floats, Ints
 from blocknorm.errors import InputError
 from blocknorm.factorization.tolerances import AGREE, CANCELLED, DEPENDENT
 from blocknorm.model.border_rows import NOISE, row_sizes
-from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 from blocknorm.model.system import System
 
@@ -152,7 +151,7 @@ def _equilibrated(C: sp.csr_array, layout: Layout) -> Floats:
     if C[:, layout.positions(layout.chains)].nnz:
         A = C.T.toarray()
         for c in layout.chains:
-            Expansion(layout, c, []).pull(A)
+            layout.pull(c, A)
         A = A[A.any(axis=1)]
     else:
         A = dense_part(C)[0].T

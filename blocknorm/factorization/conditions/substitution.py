@@ -14,7 +14,6 @@ from blocknorm.arrays import Floats, Ints
 from blocknorm.factorization.conditions.border_matrix import BorderMatrix, made_up_errors
 from blocknorm.factorization.tolerances import AGREE, CANCELLED, PIVOT, SLIGHT
 from blocknorm.model.border_rows import DENSE
-from blocknorm.model.expansion import Expansion
 from blocknorm.model.layout import Layout
 
 _MANY = 16  # rows in a round. Fewer, if longer than a tie, cost less in the border than their fill
@@ -45,7 +44,7 @@ class Substitution:
             self._rounds(allowed & (block >= 0), allowed, block)
             pushed = self.offset.copy()
             for c in layout.chains if pushed.any() else ():
-                Expansion(layout, c, []).push(pushed[:, None])
+                layout.push(c, pushed[:, None])
             self._shift(pushed - self.offset, AGREE * np.abs(pushed - self.offset))
         plain = allowed.copy()
         plain[layout.positions(layout.chained)] = False
